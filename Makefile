@@ -1,0 +1,53 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PLUGIN_SOURCES := $(shell find lammps_plugin -type f)
+CPP := $(shell find lammps_plugin tests -name '*.cpp' -o -name '*.h')
+export PATH := $(abspath $(BIN)):$(PATH)
+
+.PHONY: install demo test lint format sanitize validate validate-quick bench
+
+install: .venv/installed
+.venv/installed: pyproject.toml $(PLUGIN_SOURCES)
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet --upgrade 'pip>=25.1'
+	$(BIN)/pip install --quiet --group dev
+	touch $@
+
+demo: install
+	$(BIN)/pyamd hyper inputs/ag100.lmp -T 400 --events 12 -o runs/demo-$$(date +%Y%m%d-%H%M%S)
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q -n 2
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CPP)
+	$(BIN)/cmake -S lammps_plugin -B build/strict -G Ninja -DPYAMD_WERROR=ON > /dev/null
+	$(BIN)/cmake --build build/strict
+
+format: .venv/installed-dev
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(CPP)
+
+# Python is not built with the sanitisers, so their runtime has to be loaded first.
+sanitize: .venv/installed-dev
+	$(BIN)/cmake -S lammps_plugin -B build/sanitize -G Ninja -DPYAMD_SANITIZE=ON > /dev/null
+	$(BIN)/cmake --build build/sanitize
+	PYAMD_PLUGIN_DIR=$(abspath build/sanitize/lib) ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	$(BIN)/pytest -q -n 2 tests/plugin tests/engine
+
+validate: install
+	$(BIN)/python -m validation
+
+validate-quick: install
+	$(BIN)/python -m validation --quick
+
+bench: install
+	$(BIN)/python -m benchmarks

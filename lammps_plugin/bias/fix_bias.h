@@ -1,0 +1,54 @@
+// What every bias fix shares: the clock, the outputs, restart files and the thermostat check.
+#pragma once
+
+#include "arguments.h"
+#include "core/clock.h"
+#include "core/linear.h"
+#include "fix.h"
+
+namespace pyamd {
+
+class FixBias : public LAMMPS_NS::Fix {
+ public:
+  FixBias(LAMMPS_NS::LAMMPS *lmp, int narg, char **arg);
+
+  int setmask() override;
+  void init() override;
+  void setup_post_neighbor() override { post_neighbor(); }
+  void setup_pre_reverse(int, int) override;
+  void pre_reverse(int, int) override;
+  double compute_scalar() override { return energy_; }
+  double compute_vector(int n) override;
+  void write_restart(FILE *file) override;
+  void restart(char *buffer) override;
+  int modify_param(int narg, char **arg) override;
+
+  double physical_time() const { return clock_.physical.value(); }
+
+ protected:
+  // Adds the bias forces to owned and ghost atoms, and returns the bias energy on every rank.
+  virtual double add_bias() = 0;
+  virtual void after_step(double /*boost*/) {}
+  // Takes the present positions as the state's minimum.
+  virtual void take_reference() {}
+  // What a restart file holds beyond the clock. Both are called on every rank.
+  virtual void save(Vector & /*values*/) {}
+  virtual void load(const double * /*values*/, std::size_t /*count*/) {}
+
+  // The rank with the lowest value; `value` becomes that lowest value everywhere.
+  int rank_of_lowest(double &value) const;
+  void require_ghosts_within(double distance);
+
+  Arguments arguments_;  // valid in constructors only
+  double temperature_, kT_;
+
+ private:
+  void evaluate();
+  void check_thermostat();
+
+  Clock clock_;
+  double energy_ = 0, boost_ = 1;
+  bool thermostat_checked_ = false;
+};
+
+}  // namespace pyamd

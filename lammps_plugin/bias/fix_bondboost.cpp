@@ -1,0 +1,280 @@
+#include "bias/fix_bondboost.h"
+
+#include <algorithm>
+#include <limits>
+#include <utility>
+
+#include "atom.h"
+#include "comm.h"
+#include "core/bias_forms.h"
+#include "driver/roster.h"
+#include "group.h"
+
+using namespace LAMMPS_NS;
+
+namespace pyamd {
+
+static constexpr int steps_between_updates = 250;
+static constexpr std::size_t values_per_bond = 7;
+
+FixBondBoost::FixBondBoost(LAMMPS *lmp, int narg, char **arg) : FixBias(lmp, narg, arg) {
+  Arguments &words = arguments_;
+  learning_ = true;
+  while (words.more()) {
+    const std::string key = words.word("a keyword");
+    if (key == "cutoff") {
+      cutoff_ = words.positive(key);
+    } else if (key == "q") {
+      q_ = words.positive(key);
+    } else if (key == "strength") {
+      learning_ = words.skip("learn");
+      if (!learning_) strength_ = words.non_negative(key);
+    } else if (key == "form") {
+      const std::string form = words.word(key);
+      if (form != "min" && form != "envelope") words.fail("form is min or envelope, not " + form);
+      envelope_ = form == "envelope";
+    } else if (key == "p") {
+      p_ = words.non_negative(key);
+    } else {
+      words.fail("unknown keyword '" + key + "'");
+    }
+  }
+  if (cutoff_ == 0 || q_ == 0) words.fail("needs cutoff and q");
+  if (q_ >= 1 || p_ >= 1) words.fail("q and p must be below 1");
+  if (learning_ && envelope_) words.fail("form envelope needs a number for its strength");
+  size_vector = 7;
+  take_reference();
+}
+
+void FixBondBoost::take_reference() {
+  const Roster roster(lmp);
+  const Vector flat = roster.positions();
+  std::vector<Vec3> positions(roster.size());
+  for (int k = 0; k < roster.size(); ++k) positions[k] = Vec3::at(&flat[3 * k]);
+  Vector in_group(roster.size(), 0.0);
+  for (int i = 0; i < atom->nlocal; ++i)
+    in_group[roster.owned()[i]] = (atom->mask[i] & groupbit) != 0;
+  roster.sum_over_ranks(in_group);
+
+  std::vector<ClosePair> pairs;
+  try {
+    pairs = close_pairs(positions, cell_of(*domain), cutoff_);
+  } catch (const std::runtime_error &problem) {
+    error->all(FLERR, "fix bondboost: {}", problem.what());
+  }
+  bonds_.clear();
+  for (const ClosePair &pair : pairs) {
+    // A bond to an atom's own image never stretches.
+    if (pair.i == pair.j || in_group[pair.i] + in_group[pair.j] == 0) continue;
+    if (square(pair.vector) == 0)
+      error->all(FLERR, "fix bondboost: atoms {} and {} overlap", roster.id(pair.i),
+                 roster.id(pair.j));
+    bonds_.push_back({roster.id(pair.i), roster.id(pair.j), pair.vector, {}});
+  }
+  if (bonds_.empty())
+    error->all(FLERR, "fix bondboost: group {} has no bond shorter than the cutoff {:g}",
+               group->names[igroup], cutoff_);
+  owned_ = {};
+  fresh_counts_.assign(2 * bonds_.size(), 0.0);
+  adopt_records();
+}
+
+void FixBondBoost::init() {
+  FixBias::init();
+  require_ghosts_within(cutoff_ * (1 + q_));
+}
+
+void FixBondBoost::post_neighbor() {
+  bank_counts();
+  const int nall = atom->nlocal + atom->nghost;
+  std::vector<std::pair<tagint, int>> copies(nall);
+  for (int i = 0; i < nall; ++i) copies[i] = {atom->tag[i], i};
+  std::sort(copies.begin(), copies.end());
+
+  Vector last_strain(bonds_.size(), 0.0);
+  for (std::size_t k = 0; k < owned_.bond.size(); ++k)
+    last_strain[owned_.bond[k]] = owned_.last_strain[k];
+  owned_ = {};
+  for (int i = 0; i < atom->nlocal; ++i) {
+    auto bond = std::lower_bound(bonds_.begin(), bonds_.end(), atom->tag[i],
+                                 [](const Bond &b, tagint id) { return b.first < id; });
+    for (; bond != bonds_.end() && bond->first == atom->tag[i]; ++bond) {
+      // In a small cell the bonded image is not always the nearest one.
+      const Vec3 expected = Vec3::at(atom->x[i]) + bond->vector;
+      int partner = -1;
+      double nearest = std::numeric_limits<double>::infinity();
+      auto copy = std::lower_bound(copies.begin(), copies.end(), std::make_pair(bond->second, 0));
+      for (; copy != copies.end() && copy->first == bond->second; ++copy) {
+        const double miss = square(Vec3::at(atom->x[copy->second]) - expected);
+        if (miss < nearest) nearest = miss, partner = copy->second;
+      }
+      if (partner < 0) {
+        owned_.broken = true;
+        continue;
+      }
+      const int index = int(bond - bonds_.begin());
+      owned_.bond.push_back(index);
+      owned_.first.push_back(3 * i);
+      owned_.second.push_back(3 * partner);
+      owned_.inverse_length.push_back(1 / norm(bond->vector));
+      owned_.strength.push_back(strengths_[index]);
+      owned_.last_strain.push_back(last_strain[index]);
+    }
+  }
+  if (owned_.bond.empty()) return;
+  // Padding repeats the last bond, which changes no minimum.
+  const std::size_t padded = (owned_.bond.size() + most_lanes - 1) / most_lanes * most_lanes;
+  for (auto *column : {&owned_.first, &owned_.second}) column->resize(padded, column->back());
+  for (auto *column : {&owned_.inverse_length, &owned_.strength, &owned_.last_strain})
+    column->resize(padded, column->back());
+  for (auto *column : {&owned_.strain, &owned_.centre_passes, &owned_.edge_passes})
+    column->resize(padded, 0.0);
+}
+
+void FixBondBoost::setup_pre_reverse(int eflag, int vflag) {
+  FixBias::setup_pre_reverse(eflag, vflag);
+  owned_.last_strain = owned_.strain;  // atoms that were moved between runs passed nothing
+}
+
+double FixBondBoost::add_bias() { return envelope_ ? add_envelope_bias() : add_min_bias(); }
+
+// Applies the force of an energy whose derivative by the bond's strain is `slope`.
+void FixBondBoost::pull(int bond, double slope) {
+  const int first = owned_.first[bond], second = owned_.second[bond];
+  const Vec3 vector = Vec3::at(atom->x[0] + second) - Vec3::at(atom->x[0] + first);
+  const double inverse = owned_.inverse_length[bond];
+  const Vec3 force = (slope * inverse * inverse / (1 + owned_.strain[bond])) * vector;
+  force.add_to(atom->f[0] + first);
+  (-1 * force).add_to(atom->f[0] + second);
+}
+
+Weakest FixBondBoost::strain_bonds() {
+  if (owned_.bond.empty()) return {std::numeric_limits<double>::infinity(), -1};
+  // The loop reads four doubles an atom, one more than the last atom has when x is full.
+  if (atom->nlocal + atom->nghost == atom->nmax) {
+    roomy_x_.assign(atom->x[0], atom->x[0] + 3 * atom->nmax);
+    roomy_x_.push_back(0);
+  }
+  const double *x = atom->nlocal + atom->nghost == atom->nmax ? roomy_x_.data() : atom->x[0];
+  return kernels().strain_bonds(x, int(owned_.first.size()), owned_.first.data(),
+                                owned_.second.data(), owned_.inverse_length.data(),
+                                owned_.strength.data(), q_, owned_.strain.data());
+}
+
+double FixBondBoost::add_min_bias() {
+  const Weakest weakest = strain_bonds();
+  double energy = owned_.broken ? 0 : weakest.energy;
+  const int rank = rank_of_lowest(energy);
+  if (!(energy > 0) || std::isinf(energy)) return 0;
+  if (rank == comm->me)
+    pull(weakest.bond,
+         -2 * owned_.strength[weakest.bond] * owned_.strain[weakest.bond] / (q_ * q_));
+  return energy;
+}
+
+double FixBondBoost::add_envelope_bias() {
+  // With equal strengths the bond of lowest energy is the most strained one.
+  const Weakest weakest = strain_bonds();
+  double lowest = owned_.broken ? 0 : weakest.energy;
+  const int rank = rank_of_lowest(lowest);
+  if (!(lowest > 0) || std::isinf(lowest)) return 0;
+
+  const int count = int(owned_.bond.size());
+  double sums[2] = {0, rank == comm->me ? owned_.strain[weakest.bond] / q_ : 0};
+  for (int k = 0; k < count; ++k) sums[0] += owned_.strain[k] * owned_.strain[k];
+  if (comm->nprocs > 1) MPI_Allreduce(MPI_IN_PLACE, sums, 2, MPI_DOUBLE, MPI_SUM, world);
+  const double per_strain_squared = strength_ / (double(bonds_.size()) * q_ * q_);
+  const double mean_energy = strength_ - per_strain_squared * sums[0];
+  const ValueAndSlope shape = envelope(sums[1], p_);
+  for (int k = 0; k < count; ++k) pull(k, -2 * shape.value * per_strain_squared * owned_.strain[k]);
+  if (rank == comm->me) pull(weakest.bond, mean_energy * shape.slope / q_);
+  return shape.value * mean_energy;
+}
+
+void FixBondBoost::after_step(double boost) {
+  if (!learning_) return;
+  kernels().count_passes(int(owned_.first.size()), owned_.strain.data(), owned_.last_strain.data(),
+                         q_, boost, owned_.centre_passes.data(), owned_.edge_passes.data());
+  if (++steps_since_update_ < steps_between_updates) return;
+  steps_since_update_ = 0;
+  Vector counts;
+  sum_counts(counts);
+  set_counts(counts.data());
+}
+
+void FixBondBoost::bank_counts() {
+  for (std::size_t k = 0; k < owned_.bond.size(); ++k) {
+    fresh_counts_[2 * owned_.bond[k]] += std::exchange(owned_.centre_passes[k], 0.0);
+    fresh_counts_[2 * owned_.bond[k] + 1] += std::exchange(owned_.edge_passes[k], 0.0);
+  }
+}
+
+void FixBondBoost::sum_counts(Vector &counts) const {
+  counts = fresh_counts_;
+  for (std::size_t k = 0; k < owned_.bond.size(); ++k) {
+    counts[2 * owned_.bond[k]] += owned_.centre_passes[k];
+    counts[2 * owned_.bond[k] + 1] += owned_.edge_passes[k];
+  }
+  if (comm->nprocs > 1)
+    MPI_Allreduce(MPI_IN_PLACE, counts.data(), int(counts.size()), MPI_DOUBLE, MPI_SUM, world);
+  for (std::size_t k = 0; k < bonds_.size(); ++k) {
+    counts[2 * k] += bonds_[k].record.centre_passes;
+    counts[2 * k + 1] += bonds_[k].record.edge_passes;
+  }
+}
+
+std::vector<FixBondBoost::Bond> FixBondBoost::bonds() const {
+  Vector counts;
+  sum_counts(counts);
+  std::vector<Bond> copy = bonds_;
+  for (std::size_t k = 0; k < copy.size(); ++k) copy[k].record = {counts[2 * k], counts[2 * k + 1]};
+  return copy;
+}
+
+void FixBondBoost::set_counts(const double *counts) {
+  for (auto *column : {&fresh_counts_, &owned_.centre_passes, &owned_.edge_passes})
+    std::fill(column->begin(), column->end(), 0.0);
+  for (std::size_t k = 0; k < bonds_.size(); ++k)
+    bonds_[k].record = {counts[2 * k], counts[2 * k + 1]};
+  adopt_records();
+}
+
+void FixBondBoost::adopt_records() {
+  strengths_.resize(bonds_.size());
+  for (std::size_t k = 0; k < bonds_.size(); ++k)
+    strengths_[k] = learning_ ? learned_strength(bonds_[k].record, kT_) : strength_;
+  for (std::size_t k = 0; k < owned_.strength.size(); ++k)
+    owned_.strength[k] = strengths_[owned_.bond[std::min(k, owned_.bond.size() - 1)]];
+}
+
+double FixBondBoost::compute_vector(int n) {
+  if (n == 4) return double(bonds_.size());
+  if (n == 5) return *std::min_element(strengths_.begin(), strengths_.end());
+  if (n == 6) return *std::max_element(strengths_.begin(), strengths_.end());
+  return FixBias::compute_vector(n);
+}
+
+void FixBondBoost::save(Vector &values) {
+  values.insert(values.end(), {cutoff_, q_, temperature_});
+  for (const Bond &bond : bonds())
+    values.insert(values.end(),
+                  {double(bond.first), double(bond.second), bond.vector.x, bond.vector.y,
+                   bond.vector.z, bond.record.centre_passes, bond.record.edge_passes});
+}
+
+// The positions in a restart file are thermal, so the bonds come from the file too.
+void FixBondBoost::load(const double *values, std::size_t count) {
+  if (values[0] != cutoff_ && comm->me == 0)
+    error->warning(FLERR, "fix bondboost keeps the restart file's bonds, found with cutoff {:g}",
+                   values[0]);
+  cutoff_ = values[0];
+  const bool records_apply = values[1] == q_ && values[2] == temperature_;
+  bonds_.clear();
+  for (const double *v = values + 3; v < values + count; v += values_per_bond)
+    bonds_.push_back({tagint(v[0]), tagint(v[1]), Vec3::at(v + 2),
+                      records_apply ? BondRecord{v[5], v[6]} : BondRecord{}});
+  fresh_counts_.assign(2 * bonds_.size(), 0.0);
+  adopt_records();
+}
+
+}  // namespace pyamd

@@ -1,0 +1,39 @@
+// The bias functions, each with its derivative.
+#pragma once
+
+#include <cmath>
+
+namespace pyamd {
+
+struct ValueAndSlope {
+  double value = 0, slope = 0;
+};
+
+// Wang, Pal and Fichthorn (2001) Eq. 7-8: gap * c gap^n / (1 + c gap^n), against site energy.
+inline ValueAndSlope gap_bias(double site, double threshold, double c, double n) {
+  const double gap = threshold - site;
+  if (gap <= 0) return {};
+  const double g = 1 / (1 + 1 / (c * (n == 1 ? gap : std::pow(gap, n))));
+  return {gap * g, -g * (1 + n * (1 - g))};
+}
+
+// Their Eq. 3-6: V (1 - S) / S with S = 1 + c / (1 + exp(gamma / gap)), against site energy V.
+inline ValueAndSlope scale_bias(double site, double threshold, double c, double gamma) {
+  const double gap = threshold - site;
+  if (gap <= 0) return {};
+  const double decay = std::exp(-gamma / gap);
+  if (decay == 0) return {};
+  const double f = c * decay / (1 + decay);
+  const double df_dgap = f / (1 + decay) * gamma / (gap * gap);
+  return {-site * f / (1 + f), -f / (1 + f) + site * df_dgap / ((1 + f) * (1 + f))};
+}
+
+// Miron and Fichthorn's envelope (1 - x^2)^2 / (1 - P^2 x^2), against x = strain / q.
+inline ValueAndSlope envelope(double x, double p) {
+  const double top = 1 - x * x;
+  if (top <= 0) return {};
+  const double ratio = top / (1 - p * p * x * x);
+  return {top * ratio, 2 * x * ratio * (p * p * ratio - 2)};
+}
+
+}  // namespace pyamd

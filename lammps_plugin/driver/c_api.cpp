@@ -1,0 +1,202 @@
+// What the Python package calls through ctypes: keep in step with pyamd/engine/plugin.py.
+// Arrays hold every atom in order of id, the same on all ranks. A call returns 0, or sets the
+// error.
+#include <algorithm>
+#include <stdexcept>
+
+#include "atom.h"
+#include "bias/fix_bondboost.h"
+#include "core/minimiser.h"
+#include "driver/fix_pyamd_planes.h"
+#include "driver/fix_pyamd_surface.h"
+#include "driver/fix_pyamd_watch.h"
+#include "force.h"
+#include "group.h"
+#include "modify.h"
+#include "pair.h"
+#include "simd/kernels.h"
+
+using namespace pyamd;
+using LAMMPS_NS::LAMMPS;
+
+#define PYAMD_EXPORT extern "C" __attribute__((visibility("default")))
+
+namespace {
+
+thread_local std::string last_error;
+thread_local std::vector<ClosePair> found_pairs;
+
+template <class Work>
+int guarded(Work work) {
+  try {
+    work();
+    return 0;
+  } catch (const std::exception &problem) {
+    last_error = problem.what();
+    return 1;
+  }
+}
+
+template <class Style>
+Style &the(LAMMPS *lmp) {
+  for (int k = 0; k < lmp->modify->nfix; ++k)
+    if (auto *fix = dynamic_cast<Style *>(lmp->modify->fix[k])) return *fix;
+  throw std::runtime_error("a fix that pyamd needs is not defined");
+}
+
+bool is_near(const Vector &x, const double *home, const char *watched, double distance,
+             bool drifts) {
+  Vec3 mean;
+  const int atoms = int(x.size()) / 3;
+  const auto moved = [&](int i) { return Vec3::at(&x[3 * i]) - Vec3::at(home + 3 * i); };
+  if (drifts) {
+    for (int i = 0; i < atoms; ++i)
+      if (watched[i]) mean = mean + moved(i);
+    mean = (1.0 / double(std::count(watched, watched + atoms, 1))) * mean;
+  }
+  for (int i = 0; i < atoms; ++i)
+    if (watched[i] && !(square(moved(i) - mean) < distance * distance)) return false;
+  return true;
+}
+
+}  // namespace
+
+PYAMD_EXPORT const char *pyamd_error() { return last_error.c_str(); }
+
+PYAMD_EXPORT int pyamd_simd(const char **name) {
+  return guarded([&] { *name = kernels().name; });
+}
+
+// Finds the pairs and gives their number; pyamd_take_pairs then hands them over.
+PYAMD_EXPORT int pyamd_find_pairs(int atoms, const double *x, const double *edges,
+                                  const char *periodic, double cutoff, int *count) {
+  return guarded([&] {
+    std::vector<Vec3> positions(atoms);
+    for (int i = 0; i < atoms; ++i) positions[i] = Vec3::at(x + 3 * i);
+    Cell cell;
+    for (int k = 0; k < 3; ++k)
+      cell.edge[k] = Vec3::at(edges + 3 * k), cell.periodic[k] = periodic[k];
+    found_pairs = close_pairs(positions, cell, cutoff);
+    *count = int(found_pairs.size());
+  });
+}
+
+PYAMD_EXPORT int pyamd_take_pairs(int *atoms, double *vectors) {
+  for (const ClosePair &pair : found_pairs) {
+    *atoms++ = pair.i, *atoms++ = pair.j;
+    pair.vector.store(vectors);
+    vectors += 3;
+  }
+  found_pairs = {};
+  return 0;
+}
+
+// Sets the positions, and the velocities if given. A run with set-up must follow.
+PYAMD_EXPORT int pyamd_place(LAMMPS *lmp, const double *x, const double *v) {
+  return guarded([&] {
+    Roster roster(lmp);
+    roster.place(x);
+    for (int i = 0; v && i < lmp->atom->nlocal; ++i)
+      std::copy_n(v + 3 * roster.owned()[i], 3, lmp->atom->v[i]);
+  });
+}
+
+PYAMD_EXPORT int pyamd_surface_centre(LAMMPS *lmp, const double *x) {
+  return guarded([&] { the<FixPyamdSurface>(lmp).centre(x); });
+}
+
+PYAMD_EXPORT int pyamd_surface_evaluate(LAMMPS *lmp, const double *x, double *forces,
+                                        double *energy) {
+  return guarded([&] { *energy = the<FixPyamdSurface>(lmp).evaluate(x, forces); });
+}
+
+// Given `home`, it ends as soon as the watched atoms are within `near` of it.
+// Given a unit `normal`, it stays in the plane across that.
+PYAMD_EXPORT int pyamd_surface_minimise(LAMMPS *lmp, double *x, double force_norm,
+                                        double longest_step, int evaluations, const double *home,
+                                        const char *watched, double near, int drifts,
+                                        const double *normal, double *energy, int *outcome) {
+  return guarded([&] {
+    auto &surface = the<FixPyamdSurface>(lmp);
+    Vector positions(x, x + surface.coordinates());
+    const Vector across(normal, normal ? normal + positions.size() : nullptr);
+    const auto evaluate = [&](const Vector &at, Vector &forces) {
+      const double value = surface.evaluate(at.data(), forces.data());
+      if (normal) add_scaled(forces, -dot(forces, across), across);
+      return value;
+    };
+    const Minimum minimum = minimise(
+        positions, evaluate, {force_norm, longest_step, evaluations},
+        [&](const Vector &at) { return home && is_near(at, home, watched, near, drifts); });
+    std::copy(positions.begin(), positions.end(), x);
+    *energy = minimum.energy;
+    *outcome = int(minimum.outcome);
+  });
+}
+
+PYAMD_EXPORT int pyamd_watch_begin(LAMMPS *lmp) {
+  return guarded([&] { the<FixPyamdWatch>(lmp).begin(); });
+}
+
+PYAMD_EXPORT int pyamd_watch_reference(LAMMPS *lmp, const double *x) {
+  return guarded([&] { the<FixPyamdWatch>(lmp).set_reference(x); });
+}
+
+PYAMD_EXPORT int pyamd_watch_arm(LAMMPS *lmp, const Alarm *alarm) {
+  return guarded([&] { the<FixPyamdWatch>(lmp).arm(*alarm); });
+}
+
+PYAMD_EXPORT int pyamd_watch_read(LAMMPS *lmp, Reading *reading) {
+  return guarded([&] { *reading = the<FixPyamdWatch>(lmp).reading(); });
+}
+
+PYAMD_EXPORT int pyamd_watch_frame(LAMMPS *lmp, std::int64_t step, double *x, double *v,
+                                   double *time) {
+  return guarded([&] { *time = the<FixPyamdWatch>(lmp).frame(step, x, v); });
+}
+
+// Seven numbers for each bond: its two atom ids, its vector, and its two counts.
+PYAMD_EXPORT int pyamd_bonds_get(LAMMPS *lmp, double *rows) {
+  return guarded([&] {
+    for (const auto &bond : the<FixBondBoost>(lmp).bonds()) {
+      rows[0] = double(bond.first), rows[1] = double(bond.second);
+      bond.vector.store(rows + 2);
+      rows[5] = bond.record.centre_passes, rows[6] = bond.record.edge_passes;
+      rows += 7;
+    }
+  });
+}
+
+PYAMD_EXPORT int pyamd_bonds_set_counts(LAMMPS *lmp, const double *counts) {
+  return guarded([&] { the<FixBondBoost>(lmp).set_counts(counts); });
+}
+
+PYAMD_EXPORT int pyamd_planes_set(LAMMPS *lmp, int count, const double *normals,
+                                  const double *offsets, const Restraint *restraint) {
+  return guarded([&] { the<FixPyamdPlanes>(lmp).set(count, normals, offsets, *restraint); });
+}
+
+PYAMD_EXPORT int pyamd_planes_samples(LAMMPS *lmp, const double **samples, int *count) {
+  return guarded([&] {
+    const Vector &all = the<FixPyamdPlanes>(lmp).samples();
+    *samples = all.data(), *count = int(all.size());
+  });
+}
+
+PYAMD_EXPORT int pyamd_group_bit(LAMMPS *lmp, const char *name, int *bit) {
+  const int index = lmp->group->find(name);
+  *bit = index < 0 ? 0 : lmp->group->bitmask[index];
+  return 0;
+}
+
+PYAMD_EXPORT int pyamd_cutoff(LAMMPS *lmp, double *cutoff) {
+  *cutoff = lmp->force->pair ? lmp->force->pair->cutforce : 0;
+  return 0;
+}
+
+// Retained fixes put their energy into the surface's, as their forces are in it.
+PYAMD_EXPORT int pyamd_count_fix_energies(LAMMPS *lmp) {
+  for (auto *fix : lmp->modify->get_fix_list())
+    if (fix->energy_global_flag) fix->thermo_energy = 1;
+  return 0;
+}

@@ -1,0 +1,50 @@
+// fix pyamd/planes: restraints on heights above planes in configuration space, on one rank.
+//
+// The first plane's height is held by a spring, or exactly. The others are walls that push back
+// only beyond themselves, so the samples taken inside them are those of hard walls.
+#pragma once
+
+#include <optional>
+
+#include "driver/roster.h"
+#include "fix.h"
+
+namespace pyamd {
+
+// Shared with Python: keep in step with pyamd/engine/plugin.py.
+struct Restraint {
+  double centre, spring, wall_spring;
+  int exact;
+};
+
+class FixPyamdPlanes : public LAMMPS_NS::Fix {
+ public:
+  using Fix::Fix;
+  int setmask() override;
+  void setup_post_neighbor() override;
+  void post_neighbor() override;
+  void setup(int) override { push(); }
+  void post_integrate() override;
+  void post_force(int) override;
+
+  // Each normal has three numbers for every atom. A run with set-up must follow.
+  void set(int count, const double *normals, const double *offsets, const Restraint &restraint);
+  // The first plane's height at every step since `set` that was inside the walls.
+  const Vector &samples() const { return samples_; }
+
+ private:
+  struct Plane {
+    std::vector<std::pair<int, Vec3>> terms;  // local atom, its part of the normal
+    double offset;                            // for wrapped positions
+  };
+
+  double height(const Plane &plane) const;
+  std::optional<double> push();
+
+  Vector normals_, offsets_, samples_;
+  Restraint restraint_{};
+  std::optional<Roster> roster_;
+  std::vector<Plane> planes_;
+};
+
+}  // namespace pyamd

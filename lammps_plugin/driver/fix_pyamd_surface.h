@@ -1,0 +1,29 @@
+// fix pyamd/surface: the energy surface as a function of all positions. Its group is what moves.
+#pragma once
+
+#include <optional>
+
+#include "driver/force_call.h"
+#include "driver/roster.h"
+#include "fix.h"
+
+namespace pyamd {
+
+class FixPyamdSurface : public LAMMPS_NS::Fix {
+ public:
+  FixPyamdSurface(LAMMPS_NS::LAMMPS *lmp, int narg, char **arg) : Fix(lmp, narg, arg), call_(lmp) {}
+  int setmask() override { return 0; }
+  void setup(int) override;
+
+  int coordinates() const { return 3 * roster_->size(); }
+  // Builds the lists around these positions, and forgets all earlier calls.
+  void centre(const double *x);
+  double evaluate(const double *x, double *forces);
+
+ private:
+  ForceCall call_;
+  std::optional<Roster> roster_;
+  Vector centre_;
+};
+
+}  // namespace pyamd

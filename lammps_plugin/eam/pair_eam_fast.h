@@ -1,0 +1,61 @@
+// pair_style eam/fast, eam/alloy/fast and eam/fs/fast.
+#pragma once
+
+#include <map>
+
+#include "eam/eam_layout.h"
+#include "pair.h"
+
+namespace pyamd {
+
+class PairEamFast : public LAMMPS_NS::Pair {
+ public:
+  PairEamFast(LAMMPS_NS::LAMMPS *lmp, EamFormat format);
+  ~PairEamFast() override;
+
+  void settings(int narg, char **arg) override;
+  void coeff(int narg, char **arg) override;
+  void init_style() override;
+  double init_one(int, int) override { return tables_.cutoff; }
+  void compute(int eflag, int vflag) override;
+  int pack_forward_comm(int n, int *atoms, double *buffer, int, int *) override;
+  void unpack_forward_comm(int n, int first, double *buffer) override;
+  int pack_reverse_comm(int n, int first, double *buffer) override;
+  void unpack_reverse_comm(int n, int *atoms, double *buffer) override;
+  double memory_usage() override;
+
+  const EamTables &tables() const { return tables_; }
+  // Of an owned atom, as of the last force call.
+  double embedding_energy(int i) const { return layout_.work.embedding_energy[i]; }
+  double embedding_slope(int i) const { return layout_.work.records[4 * i + 3]; }
+
+ private:
+  void allocate();
+  EamFile read(const std::string &name);
+  void assign_funcfl(char **arg);
+  void assign_alloy(int narg, char **arg);
+  void make_tables();
+
+  void describe_system();
+  void find_images();
+  void lay_out(const Vector &reference);
+  void load_positions();
+  void tally_energy();
+  void tally_virial_pair_by_pair();
+
+  const EamFormat format_;
+  std::string frozen_group_;
+  std::vector<EamFile> files_;
+  std::map<std::string, int> funcfl_index_;
+  std::vector<int> element_of_type_;
+  EamTables tables_;
+  bool tables_stale_ = true;
+
+  EamSystem system_;
+  EamLayout layout_;
+  bool layout_stale_ = true;
+  Vector position_sum_;
+  int calls_since_rebuild_ = 0;
+};
+
+}  // namespace pyamd

@@ -1,0 +1,76 @@
+// The inner loops, compiled once for each instruction path and chosen at run time.
+#pragma once
+
+#include <cstdint>
+
+namespace pyamd {
+
+constexpr int most_lanes = 8;
+
+struct Weakest {
+  double energy;
+  int bond;
+};
+
+// What the EAM loops work on. An atom's data is a record of four doubles, addressed by its offset.
+// A block is one vector of atoms, and a row gives each of them one partner.
+struct EamWork {
+  int atoms, slots, images, blocks;  // owned atoms; those plus ghosts; periodic copies of atoms
+  const int *block_atoms, *first_row;
+  const float *row_distance;      // no pair in this or a later row is closer in the reference
+  const int *partner, *owner;     // the record that gives its position; the one that sums for it
+  const int *table, *table_back;  // alloys only: where the pair's table starts, in each direction
+  const int *image_owner, *image_shift;
+  const double *shifts;
+  int receivers;  // the slots that get forces
+  const int *receiver;
+
+  double *records;  // x, y, z, F'
+  double *sums;     // density and pair energy, later the force
+  const double *reference, *fixed_sums;
+  double *moved;  // squared distance of each slot from the reference
+  double furthest, shift_change;
+
+  // Passed from the density loop to the force loop, for the rows that have a pair in range.
+  int *active_rows, *first_active;
+  double *slopes;
+  double *scratch;  // for one block
+  int *table_rows;  // for one block
+
+  const double *radial;  // rows of a density cubic and an r * phi cubic; row 0 is zero
+  double cutoff, per_dr;
+  int last_radial;
+  const double *embedding;  // rows of one cubic
+  const int *embedding_table;
+  double per_drho, rho_end;
+  int last_embedding;
+  double *embedding_energy, *pair_energy;  // of each atom
+
+  double energy, virial[6];
+};
+
+struct Kernels {
+  const char *name;
+  int lanes;
+
+  void (*eam_load)(EamWork &work, const double *x);
+  void (*eam_density)(EamWork &work, bool per_atom_energy);
+  void (*eam_embed)(EamWork &work);
+  void (*eam_forces)(EamWork &work, bool virial, double *f);
+
+  // Fills `strain` and finds the lowest strength * (1 - strain^2 / q^2). `count` is whole vectors.
+  Weakest (*strain_bonds)(const double *x, int count, const int *first, const int *second,
+                          const double *inverse_length, const double *strength, double q,
+                          double *strain);
+  void (*count_passes)(int count, const double *strain, double *last_strain, double q, double boost,
+                       double *centre_passes, double *edge_passes);
+
+  // Two standard normal numbers for each counter, a pure function of key and counter.
+  void (*gaussians)(int count, const std::uint64_t *counters, std::uint64_t key, float *first,
+                    float *second);
+};
+
+// The widest path that this CPU has, or the one that PYAMD_SIMD names. Throws if it cannot run.
+const Kernels &kernels();
+
+}  // namespace pyamd

@@ -1,0 +1,23 @@
+"""The `lammps.plugins` entry point. It runs on every `import lammps`, so it must never raise."""
+
+import contextlib
+import ctypes
+import os
+import sys
+from importlib import metadata
+
+
+def plugin_folder() -> str:
+    """The folder that holds the compiled plugin: `PYAMD_PLUGIN_DIR`, or the installed one."""
+    with contextlib.suppress(Exception):
+        _preload_mpi()
+    # An editable install has two package folders, and only one has the library.
+    folders = [os.path.join(root, "lib") for root in sys.modules["pyamd"].__path__]
+    installed = next((folder for folder in folders if os.path.isdir(folder)), folders[0])
+    return os.environ.get("PYAMD_PLUGIN_DIR") or installed
+
+
+def _preload_mpi() -> None:
+    # The lammps wheel cannot find the mpich wheel's library by itself.
+    library = next(file for file in metadata.files("mpich") or [] if file.name == "libmpi.so.12")
+    ctypes.CDLL(str(library.locate()))
