@@ -1,0 +1,129 @@
+"""The Python API. Keyword options are those of the command line, with `_` for `-`."""
+
+import os
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from pyamd.analysis.run import Run
+from pyamd.errors import InputError, PyamdError  # noqa: F401
+
+Folder = str | os.PathLike[str]
+System = Any  # the path of a LAMMPS script or a structure file, or ase.Atoms
+
+
+def md(system: System, temperature: float, output: Folder, **options: Any) -> Run:
+    """Plain Langevin MD, with events detected as in every other method."""
+    return _start("md", system, output, temperature=temperature, **options)
+
+
+def hyper(system: System, temperature: float, output: Folder, **options: Any) -> Run:
+    """Hyperdynamics. With no bias option, a bond boost that learns and audits itself."""
+    return _start("hyper", system, output, temperature=temperature, **options)
+
+
+def parrep(system: System, temperature: float, output: Folder, **options: Any) -> Run:
+    """Parallel-replica dynamics, on all the ranks of the MPI job."""
+    return _start("parrep", system, output, temperature=temperature, **options)
+
+
+def tad(
+    system: System, temperature: float, output: Folder, *, t_high: float, **options: Any
+) -> Run:
+    """Temperature-accelerated dynamics."""
+    return _start("tad", system, output, temperature=temperature, t_high=t_high, **options)
+
+
+def partad(
+    system: System, temperature: float, output: Folder, *, t_high: float, **options: Any
+) -> Run:
+    """Spatially parallel TAD, for large surfaces."""
+    return _start("partad", system, output, temperature=temperature, t_high=t_high, **options)
+
+
+def tst(system: System, temperature: float, output: Folder, **options: Any) -> Run:
+    """The TST rate with dynamical corrections, for `atom=ID` or `saddle=FOLDER`."""
+    return _start("tst", system, output, temperature=temperature, **options)
+
+
+def kmc(folder: Folder | Run, temperature: float, output: Folder, **options: Any) -> Run:
+    """Kinetic Monte Carlo on the rates of a tst, tad or hyper run."""
+    return _start("kmc", os.fspath(folder), output, temperature=temperature, **options)
+
+
+def saddle(system: System, final: System, output: Folder, **options: Any) -> Run:
+    """The saddle between two minima, with its barrier and prefactor."""
+    return _with_plot(_start("saddle", system, output, final=final, **options))
+
+
+def resume(
+    folder: Folder | Run,
+    *,
+    state_function: Callable[[Any], object] | None = None,
+    progress: Callable[[dict[str, Any]], None] | None = None,
+    **limits: Any,
+) -> Run:
+    """Goes on with a run. New limits replace the old, and count from the run's start."""
+    from pyamd.runs import runner
+
+    runner.resume(Path(folder), limits, progress, state_function)
+    return _with_plot(_finished(folder))
+
+
+def load(folder: Folder) -> Run:
+    """Opens a run folder, finished or not. Nothing in it is executed."""
+    return Run(folder)
+
+
+def report(*folders: Folder | Run, output: Folder | None = None) -> Path:
+    """Writes one self-contained HTML page, by default report.html in the first folder."""
+    from pyamd.analysis.report import write_report
+
+    if not folders:
+        raise InputError("report needs at least one run folder")
+    return write_report(
+        [Run(folder) for folder in folders], Path(output or Path(folders[0]) / "report.html")
+    )
+
+
+def info() -> dict[str, str]:
+    """The versions, the plugin's styles and the instruction path in use."""
+    from pyamd._autoload import plugin_folder
+    from pyamd.engine import plugin
+
+    return {
+        "pyamd": metadata.version("pyamd"),
+        **plugin.describe(),
+        "plugin": plugin_folder(),
+        "potentials": str(plugin.POTENTIALS),
+    }
+
+
+def _start(
+    name: str,
+    system: System,
+    output: Folder,
+    progress: Callable[[dict[str, Any]], None] | None = None,
+    **options: Any,
+) -> Run:
+    from pyamd.runs import runner
+
+    if isinstance(options.get("saddle"), Run):
+        options["saddle"] = os.fspath(options["saddle"])
+    runner.start(name, system, Path(output), options, progress)
+    return _finished(output)
+
+
+def _finished(folder: Folder | Run) -> Run:
+    from pyamd.engine import mpi
+
+    return mpi.on_root(lambda: Run(folder))  # only rank 0 need see the folder
+
+
+def _with_plot(run: Run) -> Run:
+    from pyamd.engine import mpi
+
+    if run.method == "saddle" and run.summary["status"] == "finished":
+        mpi.on_root(lambda: run.figures()["path"].savefig(run.path / "path.png", dpi=150))
+    return run

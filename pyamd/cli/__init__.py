@@ -1,0 +1,1 @@
+"""Argument parsing and progress display, over the public API."""

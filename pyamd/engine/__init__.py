@@ -1,0 +1,1 @@
+"""The only code that imports lammps or spells a LAMMPS command, and the MPI layout."""

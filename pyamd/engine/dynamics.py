@@ -1,0 +1,209 @@
+"""The trajectory: Langevin MD with a bias, a screen for transitions and a short history."""
+
+import ctypes
+import math
+from ctypes import byref, c_double, c_int, c_int64
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.engine import mpi, plugin
+from pyamd.engine.biases import Bias, BondBias, Learned, LocalBias
+from pyamd.engine.instance import BIASED, FROZEN, MOBILE, WATCHED, Instance
+from pyamd.engine.model import Model
+from pyamd.engine.plugin import Alarm, Reading
+from pyamd.errors import InputError, PyamdError
+from pyamd.structure import Frame, State, Structure
+
+HISTORY_BYTES = 64e6
+NO_ALARM = Alarm(math.inf, math.inf, 0, math.inf)
+
+
+class BlowUp(PyamdError):
+    def __init__(self, symptom: str) -> None:
+        super().__init__(
+            f"the dynamics blew up ({symptom}). Try a shorter --timestep, a lower temperature or a weaker bias"
+        )
+
+
+@dataclass(frozen=True)
+class Bath:
+    temperature: float
+    damping: float  # 0 for constant energy
+
+
+@dataclass(frozen=True, eq=False)
+class Planes:
+    """Plane 0 is held near a height, or at it exactly; the others are walls. All keep normal·x ≤ offset."""
+
+    normals: ndarray
+    offsets: ndarray
+    height: float
+    spring: float
+    wall_spring: float
+    exact: bool = False
+
+
+class Dynamics:
+    def __init__(self, model: Model, comm: mpi.Comm, timestep: float, history: int = 1) -> None:
+        """Frames are kept for the last `history` steps."""
+        self.model = model
+        self.timestep = timestep
+        self.structure = model.structure
+        self.stride = max(4, math.ceil(history * 48 * len(model.x) / comm.size / HISTORY_BYTES))
+        self._instance = Instance(model, comm, (0.85, 0.4))
+        drift = "" if model.structure.anchored else "drift"
+        self._instance.run(
+            f"timestep {timestep}",
+            f"fix pyamd_watch {WATCHED} pyamd/watch {self.stride} {history // self.stride + 2} {drift}",
+        )
+        if model.skip_frozen_pairs:
+            self._instance.run(f"neigh_modify exclude group {FROZEN} {FROZEN}")
+        self._bias: Bias | None = None
+        self._has_planes = False
+        self._seed = 0
+
+    def close(self) -> None:
+        self._instance.close()
+
+    def thermal_frame(
+        self, structure: Structure, x: ndarray, temperature: float, random: np.random.Generator
+    ) -> Frame:
+        units = self.model.units
+        spread = (
+            np.sqrt(units.boltzmann * temperature / units.mvv2e / structure.masses)
+            * structure.mobile
+        )
+        return Frame(
+            x, random.normal(size=x.shape) * spread[:, None], 0, int(random.integers(2**62))
+        )
+
+    def temperatures(self, frame: Frame) -> ndarray:
+        """Of each mobile atom."""
+        units, structure = self.model.units, self.structure
+        return (units.mvv2e / (3 * units.boltzmann) * structure.masses * (frame.v**2).sum(1))[
+            structure.mobile
+        ]
+
+    def start(
+        self,
+        state: State,
+        frame: Frame,
+        bath: Bath,
+        bias: Bias | None = None,
+        *,
+        learned: Learned | None = None,
+        watched: ndarray | None = None,
+        planes: Planes | None = None,
+    ) -> None:
+        """Continues from the frame. The bias and the screen measure from the state's minimum."""
+        instance = self._instance
+        if self._bias:
+            instance.run("unfix pyamd_bias")
+        self._bias, self.structure, self._seed = None, state.structure, frame.seed
+        instance.use(state.structure, state.x)
+        instance.set_group(WATCHED, state.structure.mobile if watched is None else watched)
+        instance.call("watch_arm", byref(NO_ALARM))
+        instance.run(
+            f"reset_timestep {frame.step}",
+            f"fix pyamd_bath {MOBILE} pyamd/langevin {bath.temperature} {bath.damping} {frame.seed}",
+        )
+        self._set_planes(planes)
+        if bias:
+            self._define(bias, state, bath.temperature)
+        if learned:
+            self._teach(learned)
+        instance.place(frame.x, frame.v)
+        instance.run("run 0 post no")
+        self.watch(state.x)
+        instance.call("watch_begin")
+
+    def watch(self, reference: ndarray) -> None:
+        self._instance.call("watch_reference", plugin.doubles(reference))
+
+    def run(self, steps: int, alarm: Alarm = NO_ALARM) -> Reading:
+        """Ends early at the alarm. There is no set-up, so the trajectory does not notice the pause."""
+        reading = Reading()
+        self._instance.call("watch_arm", byref(alarm))
+        try:
+            self._instance.run(f"run {min(steps, 2**30)} pre no post no")
+        except plugin.LammpsError as error:
+            raise BlowUp(str(error)) from None
+        self._instance.call("watch_read", byref(reading))
+        if not reading.distance < 1e6 * self.structure.spacing:
+            raise BlowUp("positions are no longer finite")
+        return reading
+
+    def frame(self, step: int) -> tuple[Frame, float]:
+        """The present or a recorded step, and its physical time since the start."""
+        x, v, time = (
+            np.empty((len(self.structure), 3)),
+            np.empty((len(self.structure), 3)),
+            c_double(),
+        )
+        self._instance.call("watch_frame", c_int64(step), x, v, byref(time))
+        return Frame(x, v, step, self._seed), time.value
+
+    def bias_energy(self) -> float:
+        return self._instance.lmp.extract_fix("pyamd_bias", 0, 0)
+
+    def bias_output(self, index: int) -> float:
+        """An element of the fix's vector, counted from 1."""
+        return self._instance.lmp.extract_fix("pyamd_bias", 0, 1, index - 1)
+
+    def learned(self) -> Learned | None:
+        if not isinstance(self._bias, BondBias) or self._bias.strength is not None:
+            return None
+        rows = np.empty((int(self.bias_output(5)), 7))
+        self._instance.call("bonds_get", rows)
+        return Learned(np.searchsorted(self.structure.ids, rows[:, :2]), rows[:, 5:].copy())
+
+    def _teach(self, learned: Learned) -> None:
+        """Gives each bond the counts of the bond between the same two atoms."""
+        own = self.learned()
+        if own is None:
+            return
+        theirs, ours = (
+            np.sort(each.pairs, axis=1) @ [len(self.structure), 1] for each in (learned, own)
+        )
+        keys, first, repeats = np.unique(theirs, return_index=True, return_counts=True)
+        place = np.searchsorted(keys, ours).clip(max=len(keys) - 1)
+        # In a tiny cell two atoms may share several bonds; those start afresh.
+        known = (keys[place] == ours) & (repeats[place] == 1)
+        self._instance.call(
+            "bonds_set_counts", plugin.doubles(learned.counts[first[place]] * known[:, None])
+        )
+
+    def heights(self) -> ndarray:
+        """Above plane 0, at every step since the start that was inside the walls."""
+        pointer, count = ctypes.POINTER(c_double)(), c_int()
+        self._instance.call("planes_samples", byref(pointer), byref(count))
+        return np.ctypeslib.as_array(pointer, (count.value,)).copy() if count.value else np.zeros(0)
+
+    def _define(self, bias: Bias, state: State, temperature: float) -> None:
+        instance, members = self._instance, state.structure.mobile
+        if bias.group:
+            members = members & self.model.members(bias.group, state.structure)
+        instance.set_group(BIASED, members)
+        instance.place(state.x)
+        try:
+            instance.run(f"fix pyamd_bias {BIASED} {bias.arguments(temperature)}")
+            self._bias = bias
+            if isinstance(bias, LocalBias):  # its margins count from the first set-up
+                instance.run("run 0 post no")
+        except plugin.LammpsError as error:
+            raise InputError(str(error).replace(BIASED, bias.group or "of mobile atoms")) from None
+
+    def _set_planes(self, planes: Planes | None) -> None:
+        if self._has_planes != (planes is not None):
+            self._instance.run(
+                "fix pyamd_planes all pyamd/planes" if planes else "unfix pyamd_planes"
+            )
+            self._has_planes = planes is not None
+        if planes:
+            restraint = plugin.Restraint(
+                planes.height, planes.spring, planes.wall_spring, planes.exact
+            )
+            arrays = plugin.doubles(planes.normals), plugin.doubles(planes.offsets)
+            self._instance.call("planes_set", len(planes.offsets), *arrays, byref(restraint))

@@ -1,0 +1,80 @@
+"""The ranks of a run, and how they agree and fail together."""
+
+import functools
+import os
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from mpi4py import MPI
+
+from pyamd.errors import InputError, PyamdError
+
+Comm = MPI.Intracomm
+WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
+Result = TypeVar("Result")
+
+_LAUNCHER_SIZES = (
+    "OMPI_COMM_WORLD_SIZE",
+    "PMI_SIZE",
+    "MV2_COMM_WORLD_SIZE",
+    "SLURM_STEP_NUM_TASKS",
+)
+
+
+def library() -> str:
+    return " ".join(MPI.Get_library_version().splitlines()[0].split())
+
+
+def check_launcher() -> None:
+    _failure_channel()
+    for name in _LAUNCHER_SIZES:
+        size = os.environ.get(name, "")
+        if WORLD.size == 1 and size.isdigit() and int(size) > 1:
+            raise InputError(
+                f"the launcher started {size} processes ({name}), but each believes that it is "
+                f"alone: it belongs to another MPI than pyamd's ({library()}). Use the mpiexec "
+                "beside the pyamd command, or srun --mpi=pmi2"
+            )
+
+
+def on_root(work: Callable[[], Result], comm: Comm = WORLD) -> Result:
+    """Does the work on rank 0, and gives all ranks its result or its error."""
+    if comm.size == 1:
+        return work()
+    outcome: Result | PyamdError | None = None
+    if comm.rank == 0:
+        try:
+            outcome = work()
+        except PyamdError as error:
+            outcome = error
+    shared = comm.bcast(outcome)
+    if isinstance(shared, PyamdError):
+        raise shared
+    return shared
+
+
+def wait_quietly(request: MPI.Request, seconds: float = float("inf")) -> bool:
+    """MPI's own waiting keeps a core busy."""
+    deadline = time.monotonic() + seconds
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.003)
+    return True
+
+
+def fail_together(say: Callable[[], None], exit_code: int) -> None:
+    """Gives one message for an error, and ends the job if the other ranks have not met it."""
+    # Higher ranks wait longer, so that the lowest one that failed is the one that speaks.
+    patience = 3 + 0.5 * min(WORLD.rank, 20)
+    if WORLD.size > 1 and not wait_quietly(_failure_channel().Ibarrier(), patience):
+        say()
+        WORLD.Abort(exit_code)
+    if WORLD.rank == 0:
+        say()
+
+
+@functools.cache
+def _failure_channel() -> Comm:
+    return WORLD.Dup()

@@ -1,0 +1,148 @@
+"""The plugin's C interface: keep in step with lammps_plugin/driver/c_api.cpp."""
+
+import ctypes
+import functools
+import os
+from ctypes import byref, c_char_p, c_double, c_int, c_int64, c_void_p
+from pathlib import Path
+from typing import Any
+
+import lammps
+import numpy as np
+from numpy import ndarray
+
+from pyamd._autoload import plugin_folder
+from pyamd.engine import mpi
+from pyamd.errors import PyamdError
+from pyamd.structure import Structure
+
+POTENTIALS = Path(lammps.__file__).parent / "share" / "lammps" / "potentials"
+
+
+class LammpsError(PyamdError):
+    pass
+
+
+class Alarm(ctypes.Structure):
+    _fields_ = [
+        ("distance", c_double),
+        ("quiet_distance", c_double),
+        ("quiet_until", c_int64),
+        ("time_limit", c_double),
+    ]
+
+
+class Reading(ctypes.Structure):
+    _fields_ = [
+        ("step", c_int64),
+        ("oldest_frame", c_int64),
+        ("time", c_double),
+        ("distance", c_double),
+        ("alarmed", c_int64),
+    ]
+
+
+class Restraint(ctypes.Structure):
+    _fields_ = [
+        ("centre", c_double),
+        ("spring", c_double),
+        ("wall_spring", c_double),
+        ("exact", c_int),
+    ]
+
+
+def open_lammps(comm: mpi.Comm, *arguments: str) -> Any:
+    """A silent instance that has the plugin's styles."""
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    lmp = lammps.lammps(
+        comm=comm, cmdargs=["-screen", "none", "-log", "none", "-nocite", *arguments]
+    )
+    if not lmp.has_style("fix", "pyamd/watch"):
+        loader = Path(plugin_folder()) / "pyamdplugin.so"
+        if not loader.exists():
+            raise PyamdError(f"the plugin is not in {loader.parent}: install pyamd again")
+        built_for = ctypes.CDLL(str(loader)).pyamd_built_for()
+        if built_for != lmp.version():
+            raise PyamdError(
+                f"the plugin was built for LAMMPS {built_for}, but this is LAMMPS {lmp.version()}: build it again"
+            )
+        command(lmp, f'plugin load """{loader}"""')
+        lmp._available_styles = None  # the wrapper remembers its last answer
+        if not lmp.has_style("fix", "pyamd/watch"):
+            raise PyamdError(f"LAMMPS could not load {loader}")
+    return lmp
+
+
+def command(lmp: Any, text: str) -> None:
+    try:
+        lmp.command(text)
+    except Exception as error:  # the wrapper raises plain Exception
+        raise LammpsError(plain_message(error)) from None
+
+
+def plain_message(error: Exception) -> str:
+    lines = str(getattr(error, "message", error)).strip().splitlines() or ["unknown error"]
+    return lines[0].split(": ", 1)[-1].split(" (src/")[0].split(" (pyamd/")[0]
+
+
+@functools.cache
+def _styles() -> ctypes.CDLL:
+    open_lammps(mpi.SELF).close()  # loads the symbols that the styles need
+    library = ctypes.CDLL(str(Path(plugin_folder()) / "pyamd_styles.so"))
+    library.pyamd_error.restype = c_char_p
+    return library
+
+
+def call(name: str, *arguments: Any) -> None:
+    """Arrays must be contiguous and of the C type; a Python float is passed as a double."""
+    passed = [
+        c_void_p(each.ctypes.data)
+        if isinstance(each, ndarray)
+        else c_double(each)
+        if isinstance(each, float)
+        else each
+        for each in arguments
+    ]
+    if getattr(_styles(), "pyamd_" + name)(*passed):
+        raise LammpsError(
+            plain_message(Exception(_styles().pyamd_error().decode(errors="replace")))
+        )
+
+
+def doubles(values: ndarray) -> ndarray:
+    return np.ascontiguousarray(values, np.float64)
+
+
+def close_pairs(structure: Structure, x: ndarray, cutoff: float) -> tuple[ndarray, ndarray]:
+    """The index pairs within the cutoff, each once, and the vectors from first to second."""
+    count = c_int()
+    periodic = np.ascontiguousarray(structure.periodic, np.int8)
+    call(
+        "find_pairs",
+        len(x),
+        doubles(x),
+        doubles(structure.cell),
+        periodic,
+        float(cutoff),
+        byref(count),
+    )
+    pairs, vectors = np.empty((count.value, 2), np.intc), np.empty((count.value, 3))
+    call("take_pairs", pairs, vectors)
+    return pairs, vectors
+
+
+def describe() -> dict[str, str]:
+    """What is loaded."""
+    lmp = open_lammps(mpi.SELF)
+    path = c_char_p()
+    call("simd", byref(path))
+    ours = [name for name in lmp.available_styles("fix") if name.endswith("boost")]
+    ours += [name for name in lmp.available_styles("pair") if name.endswith("/fast")]
+    facts = {
+        "lammps": str(lmp.version()),
+        "mpi": mpi.library(),
+        "instruction_path": (path.value or b"").decode(),
+        "styles": " ".join(ours),
+    }
+    lmp.close()
+    return facts

@@ -1,0 +1,103 @@
+"""The potential energy surface: forces and minimisation, away from any trajectory."""
+
+import enum
+from ctypes import byref, c_double, c_int
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.engine import mpi, plugin
+from pyamd.engine.instance import FROZEN, MOBILE, Instance
+from pyamd.engine.model import Model
+from pyamd.structure import Structure
+
+
+class Outcome(enum.Enum):
+    CONVERGED = 0
+    NEAR_HOME = 1
+    NOT_CONVERGED = 2
+
+
+@dataclass(frozen=True)
+class Home:
+    """A minimisation may end as soon as the watched atoms are this near to these positions."""
+
+    x: ndarray
+    watched: ndarray
+    distance: float
+
+
+class Surface:
+    """An instance of its own, as every run set-up in the trajectory's would disturb it."""
+
+    def __init__(self, model: Model, comm: mpi.Comm) -> None:
+        self.model = model
+        self.structure = model.structure
+        self.force_tolerance = 3e-4 * model.units.typical_energy / model.structure.spacing
+        self._instance = Instance(model, comm, (1.0, 0.5))
+        self._instance.run(f"fix pyamd_surface {MOBILE} pyamd/surface", "run 0 post no")
+        # Pairs of frozen atoms add a constant, which is measured once for each structure.
+        self._constant = 0.0
+        if model.skip_frozen_pairs:
+            self._set_up(model.x)
+
+    def close(self) -> None:
+        self._instance.close()
+
+    def use(self, structure: Structure, x: ndarray) -> None:
+        """Must come before any other call for a new structure, or for moved frozen atoms."""
+        self.structure = structure
+        if self._instance.use(structure, x):
+            self._set_up(x)
+
+    def _set_up(self, x: ndarray) -> None:
+        if not self.model.skip_frozen_pairs:
+            return self._instance.run("run 0 post no")
+        self._constant = 0.0
+        self._instance.run("neigh_modify exclude none", "run 0 post no")
+        whole = self.evaluate(x)[0]
+        self._instance.run(f"neigh_modify exclude group {FROZEN} {FROZEN}", "run 0 post no")
+        self._constant = whole - self.evaluate(x)[0]
+        return None
+
+    def centre(self, x: ndarray) -> None:
+        """Builds the neighbour lists here, so that the calls nearby need no new ones."""
+        self._instance.call("surface_centre", plugin.doubles(x))
+
+    def evaluate(self, x: ndarray) -> tuple[float, ndarray]:
+        """The energy, and the forces on mobile atoms."""
+        forces, energy = np.empty(x.shape), c_double()
+        self._instance.call("surface_evaluate", plugin.doubles(x), forces, byref(energy))
+        return energy.value + self._constant, forces
+
+    def minimise(
+        self,
+        x: ndarray,
+        *,
+        home: Home | None = None,
+        across: ndarray | None = None,
+        calls: int = 2000,
+        tolerance: float | None = None,
+    ) -> tuple[ndarray, float, Outcome]:
+        """Goes downhill in short steps; with a unit vector `across`, only in the plane normal to it."""
+        x = np.array(x, np.float64, order="C")
+        energy, outcome = c_double(), c_int()
+        early = (
+            (plugin.doubles(home.x), home.watched.astype(np.int8), home.distance)
+            if home
+            else (None, None, 0.0)
+        )
+        self._instance.call(
+            "surface_minimise",
+            x,
+            float(tolerance or self.force_tolerance),
+            0.04 * self.structure.spacing,
+            calls,
+            *early,
+            int(not self.structure.anchored),
+            None if across is None else plugin.doubles(across),
+            byref(energy),
+            byref(outcome),
+        )
+        return x, energy.value + self._constant, Outcome(outcome.value)

@@ -1,0 +1,29 @@
+"""Frames as text for OVITO and ASE. ASE's own writer is ten times slower."""
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.structure import Structure
+
+
+def frame_text(structure: Structure, x: ndarray, **info: float) -> str:
+    def numbers(values: ndarray) -> str:
+        return " ".join(f"{value:.12g}" for value in values.ravel())
+
+    header = [
+        f'Lattice="{numbers(structure.cell)}" Origin="{numbers(structure.origin)}"',
+        "Properties=species:S:1:pos:R:3:id:I:1:type:I:1:mobile:I:1",
+        'pbc="{}"'.format(" ".join("FT"[bool(each)] for each in structure.periodic)),
+        *(f"{name}={value}" for name, value in info.items()),
+    ]
+    table = np.empty((len(x), 7), object)
+    table[:, 0] = np.array(structure.elements)[structure.types - 1]
+    table[:, 1:4], table[:, 4], table[:, 5], table[:, 6] = (
+        x,
+        structure.ids,
+        structure.types,
+        structure.mobile,
+    )
+    return f"{len(x)}\n{' '.join(header)}\n" + "%s %.6f %.6f %.6f %d %d %d\n" * len(x) % tuple(
+        table.ravel()
+    )

@@ -1,0 +1,1 @@
+"""The algorithms. Each is a generator of events, with its resumable state in one dataclass."""

@@ -1,0 +1,248 @@
+"""The one physical trajectory of md, hyper and parrep: crossings, settling, and events."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from pyamd.engine.biases import Bias, HessianBias, Learned
+from pyamd.engine.dynamics import Bath
+from pyamd.methods.audit import Audit, Redo
+from pyamd.methods.base import Output, Rewind, Tally
+from pyamd.methods.tuning import Tuner, check_bias_options
+from pyamd.options import Limits, Settings
+from pyamd.saddles.search import SaddleFinder
+from pyamd.states.walker import Exit, Walker, correlation_steps
+from pyamd.structure import Frame, Move, State, generator
+
+BLOCK = 2000  # steps, over which the clock's increments are about independent
+
+
+@dataclass
+class Clock:
+    """The spread of the boosted clock's increments over blocks of steps."""
+
+    squares: float = 0.0
+    blocks: int = 0
+    open_time: float = 0.0
+    open_steps: int = 0
+
+    def add(self, time: float, steps: int) -> None:
+        self.open_time += time
+        self.open_steps += steps
+        if self.open_steps >= BLOCK:
+            self.squares += self.open_time**2
+            self.blocks += 1
+            self.open_time, self.open_steps = 0.0, 0
+
+    def relative_variance(self, total: float) -> float:
+        return max(0.0, self.squares / total**2 - 1 / self.blocks) if self.blocks and total else 0.0
+
+
+@dataclass
+class Journey:
+    tally: Tally
+    bias: Bias | None
+    clock: Clock
+    frame: Frame
+    basin: State  # that the frame is in, which differs from the tally's state while settling
+    settling: int  # steps for which the basin must still last
+    crossed_at: float = 0.0
+    first_exit: State | None = None
+    unsettled_crossings: int = 0
+    entered_at: float = 0.0  # the time and the steps at which the tally's state began
+    entered_steps: int = 0
+    biased_steps: int = 0  # since settling last ended
+    early_escapes: int = 0
+    escapes: int = 0
+    retunings: int = 0
+    unconverged_steps: int = 0
+
+
+class Course:
+    def __init__(
+        self, walker: Walker, settings: Settings, bias_kind: str | None, journey: Journey | None
+    ) -> None:
+        self.walker = walker
+        self.settings = settings
+        self.bath = Bath(settings.temperature, settings.damping)
+        self.definition = walker.quencher.definition
+        tuner = Tuner(walker.dynamics, settings)
+        check_bias_options(settings, bias_kind)
+        if journey is None:
+            model = walker.dynamics.model
+            state = walker.quencher.ground(model.structure, model.x)
+            tally = Tally.starting_in(state, model, self.definition)
+            bias = tuner.first_bias(bias_kind, state) if bias_kind else None
+            journey = Journey(
+                tally, bias, Clock(), self._warm_start(tally), state, correlation_steps(settings)
+            )
+        self.journey, self.tally = journey, journey.tally
+        self.audit = None
+        if bias_kind:
+            self.audit = Audit(
+                self.tally, SaddleFinder(walker.quencher.surface, self.tally.warn, 150), tuner
+            )
+            self.audit.enter(journey.clock.squares)
+
+    def learned(self) -> Learned | None:
+        return self.audit.learned() if self.audit else None
+
+    def continue_walking(self) -> None:
+        """Puts the walker at the journey's frame, with the bias on unless the state is settling."""
+        journey = self.journey
+        bias = None if journey.settling else journey.bias
+        self.walker.start(
+            journey.basin, journey.frame, self.bath, bias, self.learned() if bias else None
+        )
+
+    def spend(self, time: float, steps: int) -> None:
+        """Counts time in the settled state."""
+        self.tally.time += time
+        self.tally.md_steps += steps
+        self.journey.biased_steps += steps
+        self.journey.clock.add(time, steps)
+
+    def count_unconverged(self, steps: int) -> None:
+        """Of the Hessian bias's eigensolver."""
+        self.journey.unconverged_steps += steps
+        self.tally.warnings.pop("not_converged", None)
+        if self.journey.unconverged_steps > 100 + 0.05 * self.tally.md_steps:
+            self.tally.warn(
+                "not_converged",
+                f"The Hessian bias's eigenvectors did not converge on {self.journey.unconverged_steps} of "
+                f"{self.tally.md_steps} steps, so its forces are inexact. Try a shorter --timestep.",
+            )
+
+    def cross(self, exit: Exit) -> None:
+        """The trajectory has entered another basin, which must now last."""
+        journey = self.journey
+        if not journey.settling and journey.bias:
+            self._check_escape()
+        if journey.first_exit is None or self.definition.same(journey.basin, self.tally.state):
+            journey.first_exit = exit.state
+        journey.basin, journey.frame = exit.state, exit.frame
+        journey.settling, journey.crossed_at = correlation_steps(self.settings), self.tally.time
+        journey.unsettled_crossings += 1
+        if journey.unsettled_crossings == 100:
+            self.tally.warn(
+                "never_settles",
+                "A hundred crossings in a row came within --t-corr of each other. The system may be "
+                "molten or have very low barriers: lower the temperature, or use --state-group.",
+            )
+        self.continue_walking()
+
+    def settle(self, steps: int, limits: Limits) -> Iterator[Output]:
+        """Runs unbiased for up to so many steps. Once `settling` is 0, the frame is up to date."""
+        journey = self.journey
+        steps = min(steps, journey.settling, self.tally.steps_left(limits))
+        leg = self.walker.run(steps, self.tally.time_left(limits), decide=steps == journey.settling)
+        self.tally.time += leg.time
+        self.tally.md_steps += leg.steps
+        if leg.exit:
+            return self.cross(leg.exit)
+        journey.frame = self.walker.frame()
+        journey.settling -= leg.steps
+        if not journey.settling:
+            journey.biased_steps = journey.unsettled_crossings = 0
+            if not self.definition.same(journey.basin, self.tally.state):
+                yield self._event()
+        return None
+
+    def results(self) -> dict[str, Any]:
+        journey = self.journey
+        bias = journey.bias and {
+            "style": journey.bias.arguments(0).split()[0],
+            **asdict(journey.bias),
+        }
+        solver = (
+            {"unconverged_steps": journey.unconverged_steps}
+            if isinstance(journey.bias, HessianBias)
+            else {}
+        )
+        return {"bias": bias, "bias_retunings": journey.retunings, **solver} if self.audit else {}
+
+    def clock_variance(self) -> float:
+        return self.journey.clock.relative_variance(self.tally.time) if self.audit else 0.0
+
+    def check_clock(self) -> None:
+        """The verdict is on the whole run so far, so a longer run can lift the warning."""
+        self.tally.warnings.pop("noisy_clock", None)
+        if self.journey.clock.blocks >= 50 and (variance := self.clock_variance()) > 0.05:
+            self.tally.warn(
+                "noisy_clock",
+                f"A few steps carry most of the physical time, which is uncertain by {math.sqrt(variance):.0%} "
+                "and more likely too short than too long. Use a weaker bias, or run longer.",
+            )
+
+    def _event(self) -> Output:
+        journey, tally = self.journey, self.tally
+        barrier, wait = math.nan, journey.crossed_at - journey.entered_at
+        if self.audit:
+            path = self.audit.examine(journey.first_exit or journey.basin, journey.bias)
+            if isinstance(path, Redo):
+                return self._redo(self.audit, path)
+            self.audit.count(path, wait)
+            barrier = path.barrier
+        boost = (tally.time - journey.entered_at) / (
+            (tally.md_steps - journey.entered_steps) * self.settings.timestep
+        )
+        move = Move.of(
+            self.definition.displacement(tally.state, journey.basin), tally.state.structure.spacing
+        )
+        event = tally.record(
+            journey.basin, move, journey.crossed_at, barrier, self.definition, boost=boost
+        )
+        journey.entered_at, journey.entered_steps = (
+            journey.crossed_at,
+            tally.md_steps - correlation_steps(self.settings),
+        )
+        if self.audit:
+            self.audit.enter(journey.clock.squares)
+        return event
+
+    def _redo(self, audit: Audit, redo: Redo) -> Rewind:
+        journey, tally, mark = self.journey, self.tally, redo.kind.first_visit
+        assert mark is not None
+        audit.forget_since(redo.kind)
+        tally.state, tally.state_number, tally.events, tally.time = (
+            redo.kind.state,
+            mark.state_number,
+            mark.events,
+            mark.time,
+        )
+        tally.numbering.forget_from(mark.states_numbered)
+        journey.bias, journey.clock = (
+            redo.bias,
+            Clock(mark.clock_squares, journey.clock.blocks if mark.time else 0),
+        )
+        journey.basin, journey.frame = tally.state, self._warm_start(tally)
+        journey.settling, journey.entered_at, journey.entered_steps = (
+            correlation_steps(self.settings),
+            mark.time,
+            tally.md_steps,
+        )
+        journey.escapes = journey.early_escapes = 0
+        journey.retunings += 1
+        audit.enter(mark.clock_squares)
+        self.continue_walking()
+        return Rewind(mark.events)
+
+    def _warm_start(self, tally: Tally) -> Frame:
+        """Half of the kinetic energy turns into potential energy within a vibration."""
+        tally.starts += 1
+        random = generator(self.settings.seed, "start", tally.starts)
+        return self.walker.dynamics.thermal_frame(
+            tally.state.structure, tally.state.x, 2 * self.settings.temperature, random
+        )
+
+    def _check_escape(self) -> None:
+        journey = self.journey
+        journey.escapes += 1
+        journey.early_escapes += journey.biased_steps < correlation_steps(self.settings)
+        if journey.early_escapes >= 6 + 0.3 * journey.escapes:
+            self.tally.warn(
+                "not_thermalised",
+                f"{journey.early_escapes} of {journey.escapes} escapes came within --t-corr of the bias "
+                "being switched on, before the state had thermalised, so the rate is too low. Use a weaker bias.",
+            )

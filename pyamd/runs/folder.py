@@ -1,0 +1,200 @@
+"""The live run folder: appended text and atomically replaced files, which any file system can hold."""
+
+import contextlib
+import errno
+import fcntl
+import itertools
+import math
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO, TypeVar
+
+from pyamd import layout, storage
+from pyamd.engine.model import Model
+from pyamd.errors import InputError, PyamdError
+from pyamd.options import Limits, Settings
+
+Stored = TypeVar("Stored")
+
+
+@dataclass(frozen=True)
+class Version:
+    format: int
+
+
+@dataclass(frozen=True)
+class Start:
+    format: int
+    method: str
+    settings: Settings
+    model: Model
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    format: int
+    progress: bytes
+    sizes: dict[str, int]  # of the appended files; what lies beyond came later, and is redone
+    limits: Limits
+    cpu_seconds: float
+
+
+def read_saved(folder: Path) -> tuple[Start, Checkpoint]:
+    if not (folder / layout.START).exists():
+        if (folder / layout.SUMMARY).exists():
+            layout.read_summary(folder)
+            raise layout.damaged(folder, layout.START, "it is missing")
+        raise InputError(
+            f"'{folder}' holds no run" if folder.exists() else f"there is no folder '{folder}'"
+        )
+    return _read(folder, layout.START, Start), _read(folder, layout.CHECKPOINT, Checkpoint)
+
+
+def read_progress(folder: Path, checkpoint: Checkpoint, kind: type[Stored]) -> Stored:
+    try:
+        return storage.load(kind, checkpoint.progress)
+    except storage.DAMAGE as error:
+        raise layout.damaged(folder, layout.CHECKPOINT, error) from None
+
+
+def _read(folder: Path, name: str, kind: type[Stored]) -> Stored:
+    try:
+        data = (folder / name).read_bytes()
+        layout.check_format(folder, storage.load(Version, data).format)
+        return storage.load(kind, data)
+    except storage.DAMAGE as error:
+        raise layout.damaged(folder, name, getattr(error, "strerror", None) or error) from None
+
+
+def csv_line(values: Iterable[Any]) -> str:
+    """Tables hold only numbers and pyamd's own words, so nothing needs quoting."""
+    return ",".join("" if value != value else str(value) for value in values) + "\n"
+
+
+def without_nan(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: without_nan(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [without_nan(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class RunFolder:
+    """Holds the folder's lock until it is closed."""
+
+    def __init__(self, path: Path, *, new: bool) -> None:
+        self.path = path.absolute()
+        self.sizes: dict[str, int] = {}
+        self._shown = path
+        self._files: dict[str, BinaryIO] = {}
+        try:
+            self._made = new and not path.exists()
+            if new:
+                path.mkdir(parents=True, exist_ok=True)
+            self._lock = (path / ".lock").open("ab")
+        except (OSError, ValueError) as error:
+            if not new:
+                read_saved(path)
+            raise InputError(
+                f"cannot write to the folder '{path}': {getattr(error, 'strerror', error)}"
+            ) from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (
+                errno.EAGAIN,
+                errno.EACCES,
+            ):  # anything else is a file system without locks
+                self._lock.close()
+                raise InputError(f"the folder '{path}' is in use by another run") from None
+        if new and (path / layout.START).exists():
+            self._lock.close()
+            raise InputError(
+                f"the folder '{path}' already holds a run: go on with 'pyamd resume', or choose another"
+            )
+        if new and (
+            taken := [
+                each.name for each in path.iterdir() if each.suffix in (".json", ".csv", ".extxyz")
+            ]
+        ):
+            self.close()
+            raise InputError(
+                f"the folder '{path}' holds {taken[0]}, and results are never overwritten: choose another"
+            )
+
+    def close(self) -> None:
+        for file in (*self._files.values(), self._lock):
+            with contextlib.suppress(OSError):
+                file.close()
+        if not (self.path / layout.START).exists():  # nothing began, so nothing is left behind
+            with contextlib.suppress(OSError):
+                (self.path / ".lock").unlink()
+                if self._made:
+                    self.path.rmdir()
+
+    def append(self, name: str, text: str) -> None:
+        with self._writing(name):
+            if name not in self._files:
+                self._files[name] = (self.path / name).open("ab")
+                self._files[name].truncate(self.sizes.setdefault(name, 0))
+            self.sizes[name] += self._files[name].write(text.encode())
+
+    def flush(self, *, to_disk: bool = False) -> None:
+        for name, file in self._files.items():
+            with self._writing(name):
+                file.flush()
+                if to_disk:
+                    os.fsync(file.fileno())
+
+    def replace(self, name: str, data: bytes) -> None:
+        draft = self.path / f".{name}.new"
+        with self._writing(name):
+            try:
+                with draft.open("wb") as file:
+                    file.write(data)
+                    file.flush()
+                    os.fsync(file.fileno())
+                draft.replace(self.path / name)
+            finally:
+                draft.unlink(missing_ok=True)
+
+    def cut_back_to(self, sizes: dict[str, int]) -> None:
+        for name, size in sizes.items():
+            file = self.path / Path(name).name
+            if size and (not file.is_file() or file.stat().st_size < size):
+                raise layout.damaged(self._shown, name, "it is shorter than the checkpoint says")
+        self.sizes = {Path(name).name: size for name, size in sizes.items()}
+        for name, size in self.sizes.items():
+            self.append(name, "")
+            with self._writing(name):
+                self._files[name].truncate(size)
+
+    def sizes_after(self, events: int, atoms: int) -> dict[str, int]:
+        self.flush()
+        sizes = dict(self.sizes)
+        for name, lines in ((layout.EVENTS, events + 1), (layout.STATES, events * (atoms + 2))):
+            with (self.path / name).open("rb") as file:
+                sizes[name] = sum(map(len, itertools.islice(file, lines)))
+        return sizes
+
+    @contextlib.contextmanager
+    def _writing(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            saved = (self.path / layout.START).exists()
+            advice = (
+                ". The last checkpoint is whole: make room, then use 'pyamd resume'"
+                if saved
+                else ""
+            )
+            raise WriteError(
+                f"cannot write {name} in '{self._shown}': {error.strerror}{advice}"
+            ) from None
+
+
+class WriteError(PyamdError):
+    pass

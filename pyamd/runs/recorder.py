@@ -1,0 +1,124 @@
+"""Turns a method's outputs into the files of its run folder. Only rank 0 has one."""
+
+import json
+from dataclasses import asdict
+from importlib import metadata
+from typing import Any
+
+from pyamd import layout, storage
+from pyamd.engine import mpi, plugin
+from pyamd.extxyz import frame_text
+from pyamd.methods.base import EVENT_COLUMNS, Event, Method, Record, Rewind
+from pyamd.options import Limits, Settings, declared
+from pyamd.runs.folder import Checkpoint, RunFolder, Start, csv_line, without_nan
+
+
+class Recorder:
+    def __init__(self, folder: RunFolder, start: Start, method: Method, limits: Limits) -> None:
+        self.folder = folder
+        self.start = start
+        self.method = method
+        self.limits = limits
+        self.cpu_seconds = 0.0
+        self._versions = {"pyamd": metadata.version("pyamd"), **plugin.describe()}
+        del self._versions["styles"]
+
+    def begin(self, checkpoint: Checkpoint | None) -> None:
+        folder, tally = self.folder, self.method.tally
+        if checkpoint:
+            folder.cut_back_to(checkpoint.sizes)
+        else:
+            self._write_checkpoint({})
+            folder.replace(layout.START, storage.dump(self.start))
+        if not folder.sizes:
+            text = frame_text(
+                tally.state.structure, tally.state.x, energy=tally.state.energy, time=0.0
+            )
+            folder.replace(layout.INITIAL, text.encode())
+            folder.append(layout.EVENTS, csv_line(EVENT_COLUMNS + self.method.columns))
+            folder.append(layout.STATES, "")
+        self.save("running")
+
+    def take(self, output: Event | Record | Rewind) -> None:
+        folder = self.folder
+        if isinstance(output, Event):
+            row, state = output.row, output.state
+            folder.append(layout.EVENTS, csv_line(row.values()))
+            if state:
+                folder.append(
+                    layout.STATES,
+                    frame_text(
+                        state.structure,
+                        state.x,
+                        event=row["event"],
+                        time=row["time"],
+                        energy=state.energy,
+                    ),
+                )
+        elif isinstance(output, Record):
+            header = "" if folder.sizes.get(output.table) else csv_line(output.row)
+            folder.append(output.table, header + csv_line(output.row.values()))
+        else:
+            sizes = folder.sizes_after(output.events, len(self.method.tally.state.x))
+            self._write_checkpoint(sizes)  # first, so that no checkpoint outlives its events
+            folder.cut_back_to(sizes)
+
+    def save(self, status: str) -> None:
+        self._write_checkpoint(self.folder.sizes)
+        for name, content in self.method.documents().items():
+            text = (
+                content
+                if isinstance(content, str)
+                else "".join(map(csv_line, [content[0], *(row.values() for row in content)]))
+            )
+            self.folder.replace(name, text.encode())
+        text = json.dumps(
+            without_nan(self.summary(status)), indent=1, default=lambda value: value.tolist()
+        )
+        self.folder.replace(layout.SUMMARY, text.encode() + b"\n")
+
+    def summary(self, status: str) -> dict[str, Any]:
+        method, model, settings = self.method, self.start.model, self.start.settings
+        tally = method.tally
+        return {
+            "format": layout.FORMAT,
+            "method": self.start.method,
+            "status": status,
+            "units": model.unit_style,
+            "temperature": settings.temperature or None,
+            "events": tally.events,
+            "time": tally.time,
+            "md_steps": tally.md_steps,
+            "cpu_seconds": round(self.cpu_seconds, 3),
+            "ranks": mpi.WORLD.size,
+            "boost": tally.time / (tally.md_steps * settings.timestep)
+            if tally.md_steps and tally.time
+            else None,
+            **method.results(),
+            "warnings": [
+                {"code": code, "message": message} for code, message in tally.warnings.items()
+            ],
+            "system": {
+                "source": model.source,
+                "atoms": len(tally.state.x),
+                "mobile_atoms": int(tally.state.structure.mobile.sum()),
+                "bond_length": model.structure.spacing,
+                "pair_style": model.pair_style,
+                "pair_style_used": model.faster_style or model.pair_style,
+                "set_aside": model.set_aside,
+                "kept_fixes": model.forces,
+            },
+            "settings": {
+                each.name: getattr(settings, each.name)
+                for each in declared(Settings, self.start.method)
+            },
+            "limits": asdict(self.limits),
+            "versions": self._versions,
+        }
+
+    def _write_checkpoint(self, sizes: dict[str, int]) -> None:
+        self.folder.flush(to_disk=True)
+        checkpoint = Checkpoint(
+            layout.FORMAT, storage.dump(self.method.progress), sizes, self.limits, self.cpu_seconds
+        )
+        self.folder.replace(layout.CHECKPOINT, storage.dump(checkpoint))

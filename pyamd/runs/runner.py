@@ -1,0 +1,211 @@
+"""Starts, saves, stops and resumes any method."""
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pyamd import layout
+from pyamd.engine import mpi
+from pyamd.engine.model import Model
+from pyamd.engine.reading import read_model
+from pyamd.errors import InputError, PyamdError
+from pyamd.methods.base import Method
+from pyamd.options import Limits, Settings, SystemOptions, flag, read_options, reject_unknown
+from pyamd.runs import sources
+from pyamd.runs.folder import Checkpoint, RunFolder, Start, WriteError, read_progress, read_saved
+from pyamd.runs.recorder import Recorder
+from pyamd.states.definitions import StateFunction
+from pyamd.units import UNITS
+
+SAVE_EVERY = 20.0  # seconds
+SHOW_EVERY = 0.5
+
+Watcher = Callable[[dict[str, Any]], None]  # is shown the summary so far, on rank 0
+
+
+@dataclass
+class Session:
+    """One stretch of a run, from a command's start to its end."""
+
+    watcher: Watcher | None
+    state_function: StateFunction | None
+    began: float = field(default_factory=time.monotonic)
+    began_cpu: float = field(default_factory=time.process_time)
+    signalled: bool = False
+
+
+def start(
+    name: str, system: Any, output: Path, given: dict[str, Any], watcher: Watcher | None
+) -> None:
+    reject_unknown(name, given)
+    function = given["state_function"] if callable(given.get("state_function")) else None
+    if function:
+        given = given | {"state_function": getattr(function, "__name__", "function")}
+    session = Session(watcher, function)
+    with _opened(session, output, new=True) as folder:
+        model, settings, limits, subject = mpi.on_root(lambda: _read_input(name, system, given))
+        method = sources.METHODS[name](model, settings, function)
+        with method.resources:
+            method.subject = subject
+            method.open(None)
+            _drive(
+                session, folder, Start(layout.FORMAT, name, settings, model), method, limits, None
+            )
+
+
+def resume(
+    path: Path, given: dict[str, Any], watcher: Watcher | None, function: StateFunction | None
+) -> None:
+    reject_unknown("resume", given)
+    session = Session(watcher, function)
+    with _opened(session, path, new=False) as folder:
+        begun, checkpoint = mpi.on_root(lambda: read_saved(path))
+        method = sources.method_of(path, begun)(begun.model, begun.settings, function)
+        given = {name: value for name, value in given.items() if value is not None}
+        reject_unknown(
+            begun.method, {name: value for name, value in given.items() if name != "wall_time"}
+        )
+        limits = read_options(Limits, "resume", given, begun.model.units)
+        if not limits.has_goal:
+            old = checkpoint.limits
+            limits = replace(
+                old, wall_time=limits.wall_time or (None if old.has_goal else old.wall_time)
+            )
+        _check_limits(begun.method, begun.settings, limits)
+        with method.resources:
+            method.open(read_progress(path, checkpoint, method.progress_type))
+            _drive(session, folder, begun, method, limits, checkpoint)
+
+
+def _read_input(
+    name: str, system: Any, given: dict[str, Any]
+) -> tuple[Model, Settings, Limits, Any]:
+    options = read_options(SystemOptions, name, given, UNITS["metal"])
+    model = sources.model_of(Path(system)) if name == "kmc" else read_model(system, options)
+    final = given.get("final")
+    if final is not None and hasattr(final, "positions"):
+        given = given | {"final": "ase.Atoms"}
+    settings = read_options(Settings, name, given, model.units)
+    limits = read_options(Limits, name, given, model.units)
+    if name == "tst":
+        limits = replace(limits, trajectories=limits.trajectories or 1000)
+    _check_limits(name, settings, limits)
+    return (
+        model,
+        settings,
+        limits,
+        sources.subject_of(name, system, final, model, settings, options),
+    )
+
+
+def _check_limits(name: str, settings: Settings, limits: Limits) -> None:
+    if name != "saddle" and not limits.has_goal and not limits.wall_time:
+        names = ["events", "time", *(["steps"] if name != "kmc" else []), "wall_time"]
+        raise InputError(f"there is no stop condition: give one of {', '.join(map(flag, names))}")
+    if limits.coverage and not settings.deposit:
+        raise InputError("--coverage needs --deposit")
+    if settings.timestep and not settings.timestep <= settings.t_corr <= 1e6 * settings.timestep:
+        raise InputError("--t-corr must be between one and a million times --timestep")
+    if settings.check_every > 10**6:
+        raise InputError("--check-every is over the limit of a million steps")
+
+
+@contextlib.contextmanager
+def _opened(session: Session, path: Path, new: bool) -> Iterator[RunFolder | None]:
+    mpi.check_launcher()
+    held: list[RunFolder] = []
+    # Threads in small matrix products only fight the other ranks for their cores.
+    with _catching_signals(session), threadpool_limits(1, "blas"):
+        mpi.on_root(lambda: held.append(RunFolder(path, new=new)))
+        try:
+            yield held[0] if held else None
+        finally:
+            for folder in held:
+                folder.close()
+    mpi.WORLD.Barrier()
+
+
+@contextlib.contextmanager
+def _catching_signals(session: Session) -> Iterator[None]:
+    def stop(number: int, _: object) -> None:
+        if session.signalled and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        session.signalled = True
+
+    numbers = (
+        (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+        if threading.current_thread() is threading.main_thread()
+        else ()
+    )
+    before = {number: signal.signal(number, stop) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+
+def _drive(
+    session: Session,
+    folder: RunFolder | None,
+    begun: Start,
+    method: Method,
+    limits: Limits,
+    checkpoint: Checkpoint | None,
+) -> None:
+    recorder = folder and Recorder(folder, begun, method, limits)
+    earlier_cpu = checkpoint.cpu_seconds if checkpoint else 0.0
+
+    def pause() -> bool:
+        """Whether any rank has a reason to stop."""
+        late = limits.wall_time is not None and time.monotonic() - session.began > limits.wall_time
+        own = np.array(
+            [
+                session.signalled,
+                late,
+                time.process_time() - session.began_cpu + method.helper_cpu_seconds(),
+            ]
+        )
+        total = np.empty(3)
+        mpi.WORLD.Allreduce(own, total)
+        if recorder:
+            recorder.cpu_seconds = earlier_cpu + float(total[2])
+        session.signalled |= bool(total[0])
+        return bool(total[0] or total[1])
+
+    method.tally.warnings.pop("failed", None)
+    pause()
+    mpi.on_root(lambda: recorder.begin(checkpoint) if recorder else None)
+    status, saved, shown = "finished", time.monotonic(), 0.0
+    try:
+        for output in method.run(limits):
+            if output is not None:
+                if recorder:
+                    recorder.take(output)
+                continue
+            if pause() and not method.reached(limits):
+                status = "stopped" if session.signalled or limits.has_goal else "finished"
+                break
+            if recorder and time.monotonic() - shown > SHOW_EVERY:
+                shown = time.monotonic()
+                recorder.folder.flush()
+                if session.watcher:
+                    session.watcher(recorder.summary("running"))
+                if shown - saved > SAVE_EVERY:
+                    recorder.save("running")
+                    saved = time.monotonic()
+    except PyamdError as error:
+        if recorder and not isinstance(error, WriteError):
+            method.tally.warn("failed", f"The run ended with an error: {error}.")
+            recorder.save("failed")
+        raise
+    pause()
+    mpi.on_root(lambda: recorder.save(status) if recorder else None)

@@ -1,0 +1,1 @@
+"""Saddle points: bands, refinement and normal modes."""

@@ -1,0 +1,88 @@
+"""Normal modes at a minimum and a saddle, and the prefactor that they give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.engine.surface import Surface
+from pyamd.theory.harmonic import vineyard
+
+STEPS = (4e-4, 4e-3)  # of the differences, in bond lengths
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    prefactor: float
+    other_prefactor: float  # with a ten times longer step
+    at_minimum: ndarray  # the lowest eigenvalues of the Hessian
+    at_saddle: ndarray
+    crossing: ndarray  # the normal of the mass-weighted plane through the saddle
+    atoms: int
+
+    @property
+    def depends_on_step(self) -> bool:
+        return not abs(self.other_prefactor / self.prefactor - 1) < 0.1
+
+
+def spectrum(surface: Surface, minimum: ndarray, saddle: ndarray, atoms: ndarray) -> Spectrum:
+    """From the Hessian of the given atoms, with all others held."""
+    structure = surface.structure
+    roots = np.sqrt(structure.masses)
+    weights = np.repeat(roots[atoms], 3)
+    prefactors, lowest, crossing = [], [], np.zeros_like(saddle)
+    for step in STEPS:
+        squares = []
+        for x in (minimum, saddle):
+            hessian = _hessian(surface, x, atoms, step * structure.spacing)
+            whole = len(atoms) == len(structure)
+            weighted, basis = _without(
+                hessian / np.outer(weights, weights),
+                structure.rigid_modes(x, roots) if whole else None,
+            )
+            squares.append(np.linalg.eigvalsh(weighted) / surface.model.units.mvv2e)
+            if step == STEPS[0]:
+                same_masses = np.ptp(weights) == 0
+                plain = (
+                    squares[-1] * surface.model.units.mvv2e * weights[0] ** 2
+                    if same_masses
+                    else np.linalg.eigvalsh(
+                        _without(hessian, structure.rigid_modes(x) if whole else None)[0]
+                    )
+                )
+                lowest.append(plain[:4])
+                if x is saddle:
+                    mode = _lowest_vector(weighted, squares[-1] * surface.model.units.mvv2e)
+                    crossing[atoms] = ((mode if basis is None else basis @ mode) * weights).reshape(
+                        -1, 3
+                    )
+        prefactors.append(vineyard(*squares))
+    crossing *= np.sign(np.vdot(crossing, saddle - minimum)) / np.linalg.norm(crossing)
+    return Spectrum(prefactors[0], prefactors[1], lowest[0], lowest[1], crossing, len(atoms))
+
+
+def _hessian(surface: Surface, x: ndarray, atoms: ndarray, step: float) -> ndarray:
+    surface.centre(x)
+    moved, rows = x.copy(), []
+    for atom in atoms:
+        for axis in range(3):
+            moved[atom, axis] = x[atom, axis] - step
+            behind = surface.evaluate(moved)[1][atoms]
+            moved[atom, axis] = x[atom, axis] + step
+            rows.append((behind - surface.evaluate(moved)[1][atoms]).ravel())
+            moved[atom, axis] = x[atom, axis]
+    return (np.array(rows) + np.transpose(rows)) / (4 * step)
+
+
+def _without(matrix: ndarray, modes: ndarray | None) -> tuple[ndarray, ndarray | None]:
+    """The matrix in the space normal to the modes, and that space's basis."""
+    if modes is None or not len(modes):
+        return matrix, None
+    basis = np.linalg.qr(modes.T, mode="complete")[0][:, len(modes) :]
+    return basis.T @ matrix @ basis, basis
+
+
+def _lowest_vector(matrix: ndarray, values: ndarray) -> ndarray:
+    """One step of inverse iteration, as the eigenvalue is known."""
+    shifted = matrix - (values[0] - 1e-9 * np.ptp(values)) * np.eye(len(matrix))
+    return np.linalg.solve(shifted, np.random.default_rng(0).normal(size=len(matrix)))

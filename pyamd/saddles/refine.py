@@ -1,0 +1,49 @@
+"""From a point near a saddle to the saddle itself, by hybrid eigenvector following."""
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.engine.surface import Surface
+from pyamd.states.curvature import lowest_mode
+from pyamd.states.quench import LOOSE
+from pyamd.structure import lengths
+
+
+def first_order_saddle(
+    surface: Surface, x: ndarray, direction: ndarray
+) -> tuple[ndarray, float, ndarray] | None:
+    """Its positions, energy and unstable mode."""
+    spacing = surface.structure.spacing
+    flat = 0.1 * surface.model.units.typical_energy / spacing**2
+    for _ in range(3):
+        found = _climb(surface, x, direction)
+        if found is None:
+            return None
+        x, _, direction = found
+        # Weighted toward the atoms that move, where a second instability would be.
+        guess = np.random.default_rng(0).normal(size=x.shape) * (lengths(direction)[:, None] + 0.02)
+        second, mode = lowest_mode(surface, x, guess, avoid=direction, iterations=40)
+        if second > -flat:
+            return found
+        x = x + 0.1 * spacing * mode / lengths(mode).max()  # a symmetric band can lie on a hilltop
+    return None
+
+
+def _climb(surface: Surface, x: ndarray, mode: ndarray) -> tuple[ndarray, float, ndarray] | None:
+    longest, tolerance = 0.05 * surface.structure.spacing, surface.force_tolerance
+    last_step = 0.0
+    for turn in range(60):
+        curvature, new_mode = lowest_mode(surface, x, mode, iterations=15)
+        mode = new_mode if np.vdot(new_mode, mode) > 0 else -new_mode
+        energy, forces = surface.evaluate(x)
+        if curvature < 0 and np.linalg.norm(forces) < tolerance * (3 if turn < 20 else LOOSE):
+            return x, energy, mode
+        along = float(np.vdot(forces, mode))
+        step = along / curvature if curvature < 0 else -np.copysign(longest, along)
+        if step * last_step < 0 and abs(step) > 0.7 * abs(last_step):  # swinging about the top
+            longest = 0.5 * abs(last_step)
+        last_step = float(np.clip(step, -longest, longest))
+        x = surface.minimise(
+            x + last_step * mode, across=mode, calls=30, tolerance=max(tolerance, 0.05 * abs(along))
+        )[0]
+    return None

@@ -1,0 +1,163 @@
+"""The saddle service: from two minima to the verified saddle on the way out of the first."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.engine.neb import LammpsNeb
+from pyamd.engine.plugin import LammpsError
+from pyamd.engine.surface import Surface
+from pyamd.errors import PyamdError
+from pyamd.saddles import band as bands
+from pyamd.saddles.modes import Spectrum, spectrum
+from pyamd.saddles.refine import first_order_saddle
+from pyamd.states import regions
+from pyamd.states.quench import Quencher
+from pyamd.structure import Move, State, lengths
+
+
+@dataclass(frozen=True)
+class Saddle:
+    x: ndarray
+    barrier: float
+    end: ndarray  # the minimum on the other side
+    energy_change: float
+    first_leg_only: bool  # that minimum is not the one asked for
+    spectrum: Spectrum
+
+
+class NoSaddle(PyamdError):
+    def __init__(self, reason: str, highest: float) -> None:
+        super().__init__(reason)
+        self.highest = highest  # of the band, above the start: an estimate of the barrier
+
+
+class SaddleFinder:
+    def __init__(
+        self,
+        surface: Surface,
+        warn: Callable[[str, str], None],
+        hessian_atoms: int,
+        neb: LammpsNeb | None = None,
+    ) -> None:
+        self.surface = surface
+        self.quencher = Quencher(surface)
+        self.warn = warn
+        self.hessian_atoms = hessian_atoms
+        self.neb = neb
+        self.bands_relaxed = 0
+
+    def find(self, start: State, move: Move) -> Saddle:
+        """The first saddle on the way to the minimum that the move leads to."""
+        region = regions.around(self.surface.model, start.structure, start.x, move)
+        self._highest = math.nan
+        try:
+            home = self.quencher.quench(region.structure, start.x[region.atoms])
+            goal = self.quencher.quench(region.structure, move.applied_to(start.x)[region.atoms])
+            if home is None or goal is None or self._same(home, goal):
+                raise NoSaddle("the two ends do not relax to two minima", math.nan)
+            x, energy, end = self._first_leg(home, goal)
+            modes = spectrum(self.surface, home.x, x, self._atoms_near(home, x))
+        except LammpsError as error:
+            raise NoSaddle(str(error), self._highest) from None
+        return Saddle(
+            region.pasted(start.x, x),
+            energy - home.energy,
+            region.pasted(start.x, end.x),
+            end.energy - home.energy,
+            not self._same(end, goal),
+            Spectrum(**{**vars(modes), "crossing": region.pasted(0 * start.x, modes.crossing)}),
+        )
+
+    def _first_leg(self, home: State, goal: State) -> tuple[ndarray, float, State]:
+        setbacks = 0
+        for _ in range(12):
+            band, energies = self._band(home, goal, setbacks)
+            if stop := self._minimum_on_the_way(band, energies, home, goal):
+                goal = stop
+                continue
+            top = 1 + int(energies[1:-1].argmax())
+            self._highest = max(energies[top], goal.energy) - home.energy
+            found = first_order_saddle(
+                self.surface, band[top], bands.tangent(np.diff(band, axis=0), energies, top)
+            )
+            sides = self._sides(home, found[0], found[2]) if found else []
+            others = [side for side in sides if not self._same(side, home)]
+            if found and len(sides) == 2 and len(others) == 1:
+                return found[0], found[1], others[0]
+            nearer = [
+                side
+                for side in others
+                if self._distance(home, side) < self._distance(home, goal)
+                and not self._same(side, goal)
+            ]
+            if nearer:  # the saddle belongs to a later leg
+                goal = min(nearer, key=lambda side: self._distance(home, side))
+            elif (setbacks := setbacks + 1) > 2:
+                break
+        raise NoSaddle(
+            "no saddle with one unstable mode leads back to the starting state", self._highest
+        )
+
+    def _band(self, home: State, goal: State, setbacks: int) -> tuple[ndarray, ndarray]:
+        """After a setback the band has more images, and starts less straight."""
+        structure = home.structure
+        way = structure.displacement(home.x, goal.x)
+        tolerance = 300 * self.surface.force_tolerance / (1 + 2 * setbacks)
+        images = min(
+            21, 1 + 4 * max(1, round(lengths(way).max() / structure.spacing)) + 4 * setbacks
+        )
+        neb = self.neb if self.neb and not setbacks and images <= self.neb.images + 4 else None
+        band = bands.straight(home.x, home.x + way, neb.images if neb else images)
+        bend = (
+            np.random.default_rng(setbacks).normal(0, 0.01 + 0.04 * setbacks, way.shape)
+            * lengths(way)[:, None]
+        )
+        band[1:-1] += bend
+        self.bands_relaxed += 1
+        if neb:
+            try:
+                band = neb.relax(structure, band, tolerance)
+            except PyamdError as error:
+                self.warn(
+                    "serial_neb",
+                    f"LAMMPS's neb could not run ({error}), so a serial band is used. --neb serial chooses it from the start.",
+                )
+                self.neb = neb = None
+        if not neb:
+            band = bands.relax(self.surface, band, tolerance, 100 * (1 + setbacks))
+        return band, np.array([self.surface.evaluate(image)[0] for image in band])
+
+    def _minimum_on_the_way(
+        self, band: ndarray, energies: ndarray, home: State, goal: State
+    ) -> State | None:
+        for k in range(1, len(band) - 1):
+            if energies[k] < min(energies[k - 1], energies[k + 1]):
+                state = self.quencher.quench(home.structure, band[k])
+                if state and not self._same(state, home) and not self._same(state, goal):
+                    return state
+        return None
+
+    def _sides(self, home: State, x: ndarray, mode: ndarray) -> list[State]:
+        push = 0.03 * home.structure.spacing * mode
+        sides = (self.quencher.quench(home.structure, x + sign * push) for sign in (-1, 1))
+        return [side for side in sides if side]
+
+    def _atoms_near(self, home: State, saddle: ndarray) -> ndarray:
+        structure = home.structure
+        main = Move.of(structure.displacement(home.x, saddle), structure.spacing).main_part(
+            structure.spacing
+        )
+        distance = regions.distance_to(structure, saddle, saddle[main.atoms[:100]])
+        mobile = np.flatnonzero(structure.mobile)
+        count = min(max(self.hessian_atoms, 6 * len(main.atoms)), 400)
+        return np.sort(mobile[np.argsort(distance[mobile], kind="stable")[:count]])
+
+    def _same(self, first: State, second: State) -> bool:
+        return self.quencher.definition.same(first, second)
+
+    def _distance(self, first: State, second: State) -> float:
+        return float(np.linalg.norm(first.structure.displacement(first.x, second.x)))

@@ -1,0 +1,124 @@
+"""When two minima count as one state."""
+
+import hashlib
+import runpy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.engine import plugin
+from pyamd.engine.model import Model
+from pyamd.errors import InputError
+from pyamd.options import Settings
+from pyamd.structure import State, Structure, lengths
+
+StateFunction = Callable[[Any], object]
+
+
+@dataclass(frozen=True)
+class Definition:
+    """By default, every atom is in the same place. A group or a label makes superstates."""
+
+    group_bit: int | None = None
+    label: Callable[[Structure, ndarray], str] | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        return self.group_bit is None and self.label is None
+
+    def watched(self, structure: Structure) -> ndarray:
+        if self.group_bit is None:
+            return structure.mobile
+        return structure.mobile & ((structure.groups & np.int64(self.group_bit)) != 0)
+
+    def tolerance(self, structure: Structure) -> float:
+        # The atoms outside a group push it about, differently in each minimum.
+        return structure.spacing * (0.07 if self.group_bit is None else 0.2)
+
+    def displacement(self, first: State, second: State) -> ndarray:
+        watched = self.watched(first.structure)
+        return first.structure.displacement(first.x, second.x, watched) * watched[:, None]
+
+    def same(self, first: State, second: State) -> bool:
+        if self.label:
+            return first.label == second.label
+        return bool(
+            lengths(self.displacement(first, second)).max() < self.tolerance(first.structure)
+        )
+
+
+def chosen_definition(
+    model: Model, settings: Settings, function: StateFunction | None
+) -> Definition:
+    bit = None
+    if settings.state_group:
+        if not (
+            model.members(settings.state_group, model.structure) & model.structure.mobile
+        ).any():
+            raise InputError(f"--state-group: group '{settings.state_group}' has no mobile atoms")
+        bit = model.group_bits[settings.state_group]
+    if settings.state_function and settings.state_bonds:
+        raise InputError("give --state-bonds or --state-function, not both")
+    if settings.state_function:
+        return Definition(bit, _user_label(function or _load(settings.state_function)))
+    if settings.state_bonds:
+        return Definition(bit, _bond_label(settings.state_bonds, bit))
+    return Definition(bit)
+
+
+def _bond_label(cutoff: float, group_bit: int | None) -> Callable[[Structure, ndarray], str]:
+    def label(structure: Structure, x: ndarray) -> str:
+        pairs = plugin.close_pairs(structure, x, cutoff)[0]
+        if group_bit is not None:
+            pairs = pairs[(structure.groups[pairs] & np.int64(group_bit)).all(1)]
+        if not len(pairs):
+            raise InputError(f"--state-bonds: no bond is shorter than {cutoff:g}")
+        return hashlib.sha1(np.sort(np.sort(pairs, axis=1) @ np.array([len(x), 1]))).hexdigest()
+
+    return label
+
+
+def _user_label(function: StateFunction) -> Callable[[Structure, ndarray], str]:
+    def label(structure: Structure, x: ndarray) -> str:
+        try:
+            value = function(structure.to_atoms(x))
+        except Exception as error:
+            raise InputError(f"the state function raised {type(error).__name__}: {error}") from None
+        text = repr(_comparable(value))
+        if " at 0x" in text:
+            raise InputError(
+                f"the state function must return numbers, text or collections of them, not {text}"
+            )
+        return hashlib.sha1(text.encode()).hexdigest()
+
+    return label
+
+
+def _comparable(value: object) -> object:
+    """Equal values must print alike: an array's text is abridged, and a set's is unordered."""
+    if isinstance(value, np.ndarray | np.generic):
+        return _comparable(value.tolist())
+    if isinstance(value, set | frozenset | dict):
+        items = value.items() if isinstance(value, dict) else value
+        return sorted(repr(_comparable(each)) for each in items)
+    if isinstance(value, list | tuple):
+        return [_comparable(each) for each in value]
+    return value + 0.0 if isinstance(value, float) else value  # -0.0 is 0.0
+
+
+def _load(reference: str) -> StateFunction:
+    path, _, name = reference.rpartition(":")
+    if not path:
+        raise InputError(
+            f"the state function '{reference}' is not FILE.py:NAME. "
+            "If the run began in Python, pass the function to pyamd.resume"
+        )
+    try:
+        return runpy.run_path(path)[name]
+    except Exception as error:
+        raise InputError(
+            f"cannot load '{name}' from '{path}': {type(error).__name__}: {error}"
+        ) from None

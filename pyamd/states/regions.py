@@ -1,0 +1,58 @@
+"""A part of a large system, held in place by a shell of frozen atoms."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.engine.model import Model
+from pyamd.structure import Move, Structure, lengths
+
+RADIUS = 4.2  # of a region around an event, in bond lengths
+LARGE = 600  # mobile atoms, above which such a region pays
+
+
+@dataclass(frozen=True)
+class Region:
+    structure: Structure
+    atoms: ndarray  # their indices in the whole
+
+    def in_whole(self, move: Move) -> Move:
+        return Move(self.atoms[move.atoms], move.vectors)
+
+    def pasted(self, whole: ndarray, part: ndarray) -> ndarray:
+        result = whole.copy()
+        result[self.atoms] = part
+        return result
+
+
+def shell_width(model: Model) -> float:
+    """Wide enough for the forces on mobile atoms, and for the densities of their near neighbours."""
+    return model.cutoff + 1.2 * model.structure.spacing
+
+
+def cut(whole: Structure, core: ndarray, kept: ndarray) -> Region:
+    atoms = np.flatnonzero(kept)
+    part = whole.select(atoms)
+    return Region(
+        replace(part, mobile=part.mobile & core[atoms], core=core[atoms], anchored=True), atoms
+    )
+
+
+def distance_to(structure: Structure, x: ndarray, points: ndarray) -> ndarray:
+    """Of each atom to the nearest point."""
+    return np.min([lengths(structure.shortest(x - point)) for point in points], axis=0)
+
+
+def around(model: Model, structure: Structure, x: ndarray, move: Move) -> Region:
+    """The region that a move disturbs, which is the whole system if that is small."""
+    if model.divisible and structure.mobile.sum() > LARGE:
+        main = move.main_part(structure.spacing)
+        distance = distance_to(structure, x, (x[main.atoms] + main.vectors / 2)[:100])
+        core = distance < RADIUS * structure.spacing
+        if (
+            len(main.atoms) <= 100
+            and (core & structure.mobile).sum() < 0.7 * structure.mobile.sum()
+        ):
+            return cut(structure, core, distance < RADIUS * structure.spacing + shell_width(model))
+    return Region(structure, np.arange(len(x)))

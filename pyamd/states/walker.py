@@ -1,0 +1,158 @@
+"""Runs a trajectory in one state, and finds where it leaves."""
+
+import math
+from dataclasses import dataclass
+
+from pyamd.engine.biases import Bias, Learned
+from pyamd.engine.dynamics import Alarm, Bath, BlowUp, Dynamics, Reading
+from pyamd.options import Settings
+from pyamd.states.quench import Quencher
+from pyamd.structure import Frame, State
+
+# The screen's reach in bond lengths. It widens on false alarms, but stays below the 0.58 of the
+# shortest common hop, from fcc to hcp. Routine checks catch whatever is shorter still.
+FIRST_REACH, WIDEST_REACH = 0.25, 0.55
+FALSE_ALARM_GAP = 1500  # steps
+
+
+@dataclass(frozen=True)
+class Exit:
+    state: State
+    frame: Frame  # the first recorded one that is outside
+
+
+@dataclass(frozen=True)
+class Leg:
+    steps: int
+    time: float  # up to the exit, if there is one; that may lie in the leg before
+    exit: Exit | None
+
+
+def correlation_steps(settings: Settings) -> int:
+    return max(1, round(settings.t_corr / settings.timestep))
+
+
+def history_steps(settings: Settings) -> int:
+    return max(4096, settings.check_every + correlation_steps(settings))
+
+
+class Walker:
+    def __init__(self, dynamics: Dynamics, quencher: Quencher, settings: Settings) -> None:
+        self.dynamics = dynamics
+        self.quencher = quencher
+        self._check_every = settings.check_every
+        self._correlation = correlation_steps(settings)
+        self._reach = FIRST_REACH
+
+    def start(
+        self,
+        state: State,
+        frame: Frame,
+        bath: Bath,
+        bias: Bias | None = None,
+        learned: Learned | None = None,
+    ) -> None:
+        watched = self.quencher.definition.watched(state.structure)
+        self.dynamics.start(state, frame, bath, bias, learned=learned, watched=watched)
+        self._home, self._bath = state, bath
+        self._step = self._first = self._inside = self._false_alarm = frame.step
+        self._time = 0.0
+        self._quiet = (0.0, 0)  # up to a distance, until a step
+        self._confirm_at: int | None = None
+
+    def frame(self) -> Frame:
+        return self.dynamics.frame(self._step)[0]
+
+    def run(self, steps: int, time_limit: float = math.inf, *, decide: bool = False) -> Leg:
+        """Runs until an exit or a limit. With `decide`, no exit can remain to be noticed later.
+
+        After an exit, `start` must come next.
+        """
+        first_step, first_time = self._step, self._time
+        last_step, last_time = first_step + steps, first_time + time_limit
+        while True:
+            check = self._confirm_at or (self._step // self._check_every + 1) * self._check_every
+            alarm = Alarm(self._reach * self._home.structure.spacing, *self._quiet, last_time)
+            reading = self.dynamics.run(min(check, last_step) - self._step, alarm)
+            self._step, self._time = reading.step, reading.time
+            ended = reading.step == last_step or reading.time >= last_time
+            binding = (
+                bool(reading.alarmed) or reading.step == self._confirm_at or (ended and decide)
+            )
+            if (binding or reading.step == check) and (found := self._examine(reading, binding)):
+                return Leg(reading.step - first_step, found[1] - first_time, found[0])
+            if ended:
+                return Leg(reading.step - first_step, reading.time - first_time, None)
+
+    def _examine(self, reading: Reading, binding: bool) -> tuple[Exit, float] | None:
+        frame = self.frame()
+        temperature = self.dynamics.temperatures(frame).mean()
+        if not temperature < 30 * self._bath.temperature:
+            raise BlowUp(f"the temperature reached {temperature:.3g}")
+        state = self._quench(frame)
+        if state is not None and not self._is_home(state):
+            if not binding:
+                # A routine check must not catch a brief excursion that others would have missed.
+                self._confirm_at = reading.step + self._correlation // 2 + 1
+                return None
+            if found := self._find_crossing(reading):
+                return found
+        elif state is not None:
+            if binding:
+                self._inside = reading.step
+            if state is not self._home:  # another minimum of the same superstate
+                self._home = state
+                self.dynamics.watch(state.x)
+        if reading.step == self._confirm_at:
+            self._confirm_at = None
+        if reading.alarmed:
+            self._calm_down(reading)
+        return None
+
+    def _calm_down(self, reading: Reading) -> None:
+        self._quiet = (
+            reading.distance + 0.08 * self._home.structure.spacing,
+            reading.step + 1 + self._correlation // 20,
+        )
+        if (
+            reading.step - self._first > self._correlation
+            and reading.step - self._false_alarm < FALSE_ALARM_GAP
+        ):
+            self._reach = min(1.02 * self._reach, WIDEST_REACH)
+        self._false_alarm = reading.step
+
+    def _find_crossing(self, reading: Reading) -> tuple[Exit, float] | None:
+        """Backs off to a frame that is inside, then bisects."""
+        recorded = range(reading.oldest_frame, reading.step, self.dynamics.stride)
+        steps = [*(step for step in recorded if step > self._inside), reading.step]
+        states: dict[int, State | None] = {}
+
+        def outside(place: int) -> State | None:
+            if place not in states:
+                state = self._quench(self.dynamics.frame(steps[place])[0])
+                states[place] = None if state is None or self._is_home(state) else state
+            return states[place]
+
+        high, low, leap = len(steps) - 1, len(steps) - 2, 4
+        while low >= 0 and outside(low):
+            high, low, leap = low, max(low - leap, -1), 2 * leap
+        while high - low > 1:
+            middle = (high + low) // 2
+            low, high = (low, middle) if outside(middle) else (middle, high)
+        for place in (*range(high, len(steps) - 1)[:8], len(steps) - 1):
+            if (state := outside(place)) and self._is_minimum(state):
+                frame, time = self.dynamics.frame(steps[place])
+                return Exit(state, frame), time
+        return None
+
+    def _quench(self, frame: Frame) -> State | None:
+        return self.quencher.quench(self._home.structure, frame.x, self._home)
+
+    def _is_home(self, state: State) -> bool:
+        return state is self._home or self.quencher.definition.same(self._home, state)
+
+    def _is_minimum(self, state: State) -> bool:
+        definition = self.quencher.definition
+        if not definition.is_plain:  # a superstate holds its own saddles
+            return True
+        return self.quencher.way_down(state, definition.displacement(self._home, state)) is None

@@ -1,0 +1,20 @@
+"""Harmonic transition state theory."""
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+
+def vineyard(at_minimum: ndarray, at_saddle: ndarray) -> float:
+    """The prefactor Π ν(minimum) / Π ν(saddle), from ascending squared angular frequencies.
+
+    NaN unless the minimum is stable and the saddle has exactly one unstable mode.
+    """
+    if at_minimum[0] <= 0 or at_saddle[0] >= 0 or (at_saddle[1:] <= 0).any():
+        return math.nan
+    return math.exp(0.5 * (np.log(at_minimum).sum() - np.log(at_saddle[1:]).sum())) / (2 * math.pi)
+
+
+def harmonic_rate(prefactor: float, barrier: float, kt: float) -> float:
+    return prefactor * math.exp(-barrier / kt)
