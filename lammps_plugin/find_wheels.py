@@ -10,4 +10,6 @@ def folder_of(package: str, name: str) -> Path:
 
 
 year, month, day = map(int, metadata.version("lammps").split(".")[:3])
-print(folder_of("lammps", "fix.h"), folder_of("mpich", "mpi.h"), f"{year}{month:02}{day:02}", sep=";")
+print(
+    folder_of("lammps", "fix.h"), folder_of("mpich", "mpi.h"), f"{year}{month:02}{day:02}", sep=";"
+)

@@ -1,0 +1,3 @@
+from pyamd.cli.main import main
+
+main()

@@ -1,0 +1,162 @@
+"""The `pyamd` command. Nothing heavy is imported until a command runs, so help is quick."""
+
+import os
+import sys
+import traceback
+from collections.abc import Callable
+from dataclasses import Field
+from typing import Any
+
+import click
+
+import pyamd
+from pyamd.errors import InputError, PyamdError
+from pyamd.options import Limits, Settings, SystemOptions, declared, flag
+
+FAILED, BAD_INPUT, STOPPED = 1, 2, 3
+
+RUNS = {
+    "md": "Plain MD, with events detected.",
+    "hyper": "Hyperdynamics: a bias that tunes and audits itself.",
+    "parrep": "Parallel-replica dynamics on MPI ranks.",
+    "tad": "Temperature-accelerated dynamics.",
+    "partad": "Spatially parallel TAD, for large surfaces.",
+    "saddle": "The saddle between two minima: barrier and prefactor.",
+    "tst": "The TST rate with dynamical corrections.",
+    "kmc": "Kinetic Monte Carlo on the rates in a run folder.",
+}
+METAVARS = {
+    "time": "TIME",
+    "seconds": "SECONDS",
+    "count": "N",
+    "natural": "N",
+    "word": "TEXT",
+    "words": "TEXT",
+    "strength": "S|learn",
+}
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="pyamd", prog_name="pyamd")
+def cli() -> None:
+    """Accelerated molecular dynamics for LAMMPS.
+
+    SYSTEM is a LAMMPS script, or a structure file with --potential. Numbers are in the script's
+    units, and times also take a suffix, as in 2fs or 5us.
+
+    Exit codes: 0 done, 1 failed, 2 bad input, 3 stopped early and resumable.
+    """
+
+
+def _option(declaration: Field) -> click.Option:
+    facts, name = declaration.metadata, flag(declaration.name)
+    kind, text = facts["kind"], facts["help"]
+    if kind == "flag":
+        return click.Option([f"{name}/--no-{name[2:]}"], default=True, show_default=True, help=text)
+    if "usual" in facts:
+        usual = facts["usual"] if isinstance(facts["usual"], str) else f"{facts['usual']:g}"
+        text += f" [default: {usual}, or {facts['lj']:g} in lj]"
+    elif declaration.default:
+        text += f" [default: {declaration.default}]"
+    return click.Option(
+        [*([facts["short"]] if "short" in facts else []), name, declaration.name],
+        metavar="|".join(kind) if isinstance(kind, tuple) else METAVARS.get(kind, "X"),
+        multiple=kind == "words",
+        required=facts.get("required", False),
+        help=text,
+    )
+
+
+def _options(command: str) -> list[click.Parameter]:
+    declarations = [
+        each for kind in (Limits, Settings, SystemOptions) for each in declared(kind, command)
+    ]
+    return [
+        _option(each)
+        for each in sorted(declarations, key=lambda each: not each.metadata.get("required"))
+    ]
+
+
+def _watched(work: Callable[..., "pyamd.Run"], *arguments: Any, **options: Any) -> int:
+    from pyamd.cli.display import Display
+    from pyamd.engine import mpi
+
+    with Display() as display:
+        run = work(*arguments, progress=display.show, **options)
+    if mpi.WORLD.rank == 0:
+        click.echo(str(run))
+    return STOPPED if run.summary["status"] == "stopped" else 0
+
+
+def _add_run_command(name: str, text: str) -> None:
+    def run(system: str, **options: Any) -> int:
+        return _watched(getattr(pyamd, name), system, **options)
+
+    source = click.Argument(["system"], metavar="DIR" if name == "kmc" else "SYSTEM")
+    output = click.Option(
+        ["-o", "--output"], required=True, metavar="DIR", help="The new run folder."
+    )
+    cli.add_command(
+        click.Command(name, callback=run, params=[source, output, *_options(name)], help=text)
+    )
+
+
+for _name, _text in RUNS.items():
+    _add_run_command(_name, _text)
+
+
+@cli.command(params=_options("resume"))
+@click.argument("folder", metavar="DIR")
+def resume(folder: str, **limits: Any) -> int:
+    """Go on with a run. New limits replace the old, and count from the run's start."""
+    return _watched(pyamd.resume, folder, **limits)
+
+
+@cli.command()
+@click.argument("folders", metavar="DIR...", nargs=-1, required=True)
+@click.option("-o", "--output", metavar="FILE", help="[default: report.html in the first folder]")
+def report(folders: tuple[str, ...], output: str | None) -> None:
+    """Print a summary, and write one self-contained HTML page."""
+    page = pyamd.report(*folders, output=output)
+    for folder in folders:
+        click.echo(f"{pyamd.load(folder)}\n")
+    click.echo(f"The report is {page}")
+
+
+@cli.command()
+def info() -> None:
+    """Show what is loaded."""
+    for name, value in pyamd.info().items():
+        click.echo(f"{name.replace('_', ' '):18}{value}")
+
+
+def main() -> None:
+    try:
+        sys.exit(cli.main(standalone_mode=False) or 0)
+    except click.ClickException as error:
+        _fail(error.show, BAD_INPUT)
+    except (click.Abort, KeyboardInterrupt):
+        _fail(
+            lambda: click.echo(
+                "Interrupted. 'pyamd resume' goes on from the last checkpoint.", err=True
+            ),
+            STOPPED,
+        )
+    except PyamdError as error:
+        message = f"Error: {error}"
+        _fail(
+            lambda: click.echo(message, err=True),
+            BAD_INPUT if isinstance(error, InputError) else FAILED,
+        )
+    except MemoryError:
+        _fail(lambda: click.echo("Error: out of memory", err=True), FAILED)
+    except Exception:
+        _fail(traceback.print_exc, FAILED)
+
+
+def _fail(say: Callable[[], None], code: int) -> None:
+    if "pyamd.engine.mpi" in sys.modules:
+        sys.modules["pyamd.engine.mpi"].fail_together(say, code)
+    elif os.environ.get("PMI_RANK", os.environ.get("PMIX_RANK", "0")) == "0":
+        say()
+    sys.exit(code)

@@ -1,0 +1,1 @@
+"""Long checks of pyamd's results against papers, direct MD and LAMMPS's own methods."""

@@ -1,0 +1,59 @@
+"""The runs that the checks read, as a user would type them. A finished run is reused."""
+
+import json
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+RUNS = ROOT / "runs" / "validation"
+BIN = Path(sys.executable).parent
+
+AG, LJ = "inputs/ag100.lmp", "inputs/lj001.lmp"
+GAP = "--bias local --bias-group adatom --threshold -3.83 --form gap --c 2.18 --n 1"
+SCALE = "--bias local --bias-group adatom --threshold -4.08 --form scale --c 0.5 --gamma 0.78"
+PAIR = "validation/two_adatoms.lmp -T 0.2 --timestep 0.01"
+# The longest runs take longer steps, which are still under a thirtieth of a vibration.
+COMMANDS = {
+    "ag-md-600": f"md {AG} -T 600 --timestep 5fs --events 150",
+    "ag-min-600": f"hyper {AG} -T 600 --strength 0.3 --q 0.3 --events 150",
+    "ag-envelope-600": f"hyper {AG} -T 600 --form envelope --strength 0.3 --q 0.3 --events 150",
+    "ag-local-600": f"hyper {AG} -T 600 --timestep 5fs --bias local --bias-group adatom --margin 0.4 --events 150",
+    "ag-bond-400": f"hyper {AG} -T 400 --strength 0.4 --q 0.3 --events 150",
+    "lj-gap-0.21": f"hyper {LJ} -T 0.21 {GAP} --events 150",
+    "lj-scale-0.21": f"hyper {LJ} -T 0.21 {SCALE} --events 150",
+    "lj-gap-0.15": f"hyper {LJ} -T 0.15 --timestep 0.01 {GAP} --events 150",
+    "lj-gap-0.125": f"hyper {LJ} -T 0.125 --timestep 0.01 {GAP} --events 150",
+    "lj-gap-0.0625": f"hyper {LJ} -T 0.0625 {GAP} --steps 60000",
+    "pair-md": f"md {PAIR} --events 200",
+    "pair-local": f"hyper {PAIR} --bias local --bias-group adatoms --threshold 2=-3.83 --threshold 3=-3.25 --events 200",
+    "ag-learn-600": f"hyper {AG} -T 600 --timestep 5fs --events 100",
+    "ag-learn-400": f"hyper {AG} -T 400 --timestep 5fs --events 100",
+    "ag-learn-300": f"hyper {AG} -T 300 --timestep 5fs --events 100",
+    "lj111-md": "md inputs/lj111.lmp -T 0.06 --timestep 0.01 --events 100",
+    "lj111-learn": "hyper inputs/lj111.lmp -T 0.06 --timestep 0.01 --events 100",
+}
+
+
+def is_finished(folder):
+    summary = folder / "summary.json"
+    return summary.exists() and json.loads(summary.read_text())["status"] == "finished"
+
+
+def finish(name):
+    """Runs or resumes the job, and gives its folder."""
+    folder = RUNS / name
+    if not is_finished(folder):
+        launcher, _, command = COMMANDS[name].rpartition("|")
+        words = [*shlex.split(command), "--seed", "1", "-o", folder]
+        if (folder / "start.zip").exists():
+            words = ["resume", folder]
+        ranks = [BIN / "mpiexec", *launcher.split()] if launcher else []
+        print(f"running {name}", file=sys.stderr, flush=True)
+        done = subprocess.run(
+            [*ranks, BIN / "pyamd", *words], cwd=ROOT, capture_output=True, text=True
+        )
+        if done.returncode:
+            raise RuntimeError(f"{name} ended with code {done.returncode}: {done.stderr[-2000:]}")
+    return folder
