@@ -1,5 +1,6 @@
 // Registers every style of the plugin with LAMMPS.
 #include "bias/fix_bondboost.h"
+#include "bias/fix_hessboost.h"
 #include "bias/fix_localboost.h"
 #include "driver/fix_pyamd_langevin.h"
 #include "driver/fix_pyamd_planes.h"
@@ -43,6 +44,7 @@ extern "C" __attribute__((visibility("default"))) void pyamd_register(void *lmp,
   };
   add("fix", "localboost", "pyamd local boost", make_fix<FixLocalBoost>);
   add("fix", "bondboost", "pyamd bond boost", make_fix<FixBondBoost>);
+  add("fix", "hessboost", "pyamd Hessian bias", make_fix<FixHessBoost>);
   add("fix", "pyamd/langevin", "internal to the pyamd driver", make_fix<FixPyamdLangevin>);
   add("fix", "pyamd/watch", "internal to the pyamd driver", make_fix<FixPyamdWatch>);
   add("fix", "pyamd/surface", "internal to the pyamd driver", make_fix<FixPyamdSurface>);

@@ -130,7 +130,7 @@ class Settings:
         BIASED, "positive", "Local bias, scale form: gamma.", biases="local"
     )
     h: float | None = option(
-        BIASED, "positive", "Hessian bias: height. [default: 8 kT]", biases="hessian"
+        BIASED, "positive", "Hessian bias: height. [default: 6 kT]", biases="hessian"
     )
     d: float | None = option(
         BIASED,
@@ -141,7 +141,7 @@ class Settings:
     a: float | None = option(
         BIASED,
         "non-negative",
-        "Hessian bias: height of the gap term. [default: 2 h]",
+        "Hessian bias: height of the gap term. [default: 0.7 h]",
         biases="hessian",
     )
     gap: float | None = option(

@@ -13,6 +13,7 @@ BIN = Path(sys.executable).parent
 AG, LJ = "inputs/ag100.lmp", "inputs/lj001.lmp"
 GAP = "--bias local --bias-group adatom --threshold -3.83 --form gap --c 2.18 --n 1"
 SCALE = "--bias local --bias-group adatom --threshold -4.08 --form scale --c 0.5 --gamma 0.78"
+PAPER = "--bias hessian --h 0.3 --d 0.46 --a 0.6 --gap 0.4"
 PAIR = "validation/two_adatoms.lmp -T 0.2 --timestep 0.01"
 # The longest runs take longer steps, which are still under a thirtieth of a vibration.
 COMMANDS = {
@@ -31,6 +32,8 @@ COMMANDS = {
     "ag-learn-600": f"hyper {AG} -T 600 --timestep 5fs --events 100",
     "ag-learn-400": f"hyper {AG} -T 400 --timestep 5fs --events 100",
     "ag-learn-300": f"hyper {AG} -T 300 --timestep 5fs --events 100",
+    "ag-hessian-paper": f"hyper {AG} -T 400 {PAPER} --damping 0.5ps --steps 2000000",
+    "ag-hessian-default": f"hyper {AG} -T 500 --timestep 4fs --bias hessian --events 40",
     "lj111-md": "md inputs/lj111.lmp -T 0.06 --timestep 0.01 --events 100",
     "lj111-learn": "hyper inputs/lj111.lmp -T 0.06 --timestep 0.01 --events 100",
 }

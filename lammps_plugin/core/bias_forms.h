@@ -36,4 +36,18 @@ inline ValueAndSlope envelope(double x, double p) {
   return {top * ratio, 2 * x * ratio * (p * p * ratio - 2)};
 }
 
+struct HessianBias {
+  double value, by_first, by_second, by_slope;
+};
+
+// Voter (1997) Eq. 4-5, against the two lowest eigenvalues and the slope along the first's vector.
+inline HessianBias hessian_bias(double first, double second, double slope, double h, double d,
+                                double a, double gap) {
+  const double size = std::hypot(first, slope / d) + 1e-100,
+               factor = 0.5 * h / (size * size * size * d * d);
+  const double q = std::fmin((second - first) / gap, 1.0), by_gap = 6 * a * q * (q - 1) / gap;
+  return {0.5 * h * (1 + first / size) + a * (1 - q * q * (3 - 2 * q)),
+          factor * slope * slope - by_gap, by_gap, -factor * first * slope};
+}
+
 }  // namespace pyamd

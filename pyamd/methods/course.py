@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from pyamd.engine.biases import Bias, HessianBias, Learned
 from pyamd.engine.dynamics import Bath
+from pyamd.errors import PyamdError
 from pyamd.methods.audit import Audit, Redo
 from pyamd.methods.base import Output, Rewind, Tally
 from pyamd.methods.tuning import Tuner, check_bias_options
@@ -26,12 +27,16 @@ class Clock:
     blocks: int = 0
     open_time: float = 0.0
     open_steps: int = 0
+    largest: float = 0.0
+    # The bias in settled frames. These sample the unbiased well, where the true time is spent.
+    unbiased_samples: list[float] = field(default_factory=list)
 
     def add(self, time: float, steps: int) -> None:
         self.open_time += time
         self.open_steps += steps
         if self.open_steps >= BLOCK:
             self.squares += self.open_time**2
+            self.largest = max(self.largest, self.open_time)
             self.blocks += 1
             self.open_time, self.open_steps = 0.0, 0
 
@@ -52,9 +57,9 @@ class Journey:
     unsettled_crossings: int = 0
     entered_at: float = 0.0  # the time and the steps at which the tally's state began
     entered_steps: int = 0
-    biased_steps: int = 0  # since settling last ended
-    early_escapes: int = 0
-    escapes: int = 0
+    lead_in: int = 0  # steps for which the bias must still run before the clock starts
+    lead_in_from: Frame | None = None
+    early_escapes: int = 0  # during lead-ins
     retunings: int = 0
     unconverged_steps: int = 0
 
@@ -100,7 +105,6 @@ class Course:
         """Counts time in the settled state."""
         self.tally.time += time
         self.tally.md_steps += steps
-        self.journey.biased_steps += steps
         self.journey.clock.add(time, steps)
 
     def count_unconverged(self, steps: int) -> None:
@@ -117,8 +121,6 @@ class Course:
     def cross(self, exit: Exit) -> None:
         """The trajectory has entered another basin, which must now last."""
         journey = self.journey
-        if not journey.settling and journey.bias:
-            self._check_escape()
         if journey.first_exit is None or self.definition.same(journey.basin, self.tally.state):
             journey.first_exit = exit.state
         journey.basin, journey.frame = exit.state, exit.frame
@@ -144,10 +146,33 @@ class Course:
         journey.frame = self.walker.frame()
         journey.settling -= leg.steps
         if not journey.settling:
-            journey.biased_steps = journey.unsettled_crossings = 0
+            journey.unsettled_crossings = 0
+            journey.lead_in = correlation_steps(self.settings) if journey.bias else 0
+            journey.lead_in_from = journey.frame
             if not self.definition.same(journey.basin, self.tally.state):
                 yield self._event()
         return None
+
+    def lead_in(self, steps: int) -> None:
+        """Lets the state thermalise under the bias, with the clock stopped. An escape starts it over.
+
+        The settled frame is typical of the unbiased well, where the bias is far above its usual
+        value. A clock that started there would gain several percent, or orders of magnitude.
+        """
+        journey = self.journey
+        steps = min(steps, journey.lead_in)
+        leg = self.walker.run(steps, decide=steps == journey.lead_in)
+        self.tally.md_steps += leg.steps
+        if not leg.exit:
+            journey.frame, journey.lead_in = self.walker.frame(), journey.lead_in - leg.steps
+            return
+        self.count_early_escapes(1, self.tally.events)
+        if journey.early_escapes > 50 * (self.tally.events + 1):
+            raise PyamdError("the state never lasts --t-corr under this bias: use a weaker one")
+        assert journey.lead_in_from is not None
+        journey.frame = replace(journey.lead_in_from, seed=self._warm_start(self.tally).seed)
+        journey.lead_in = correlation_steps(self.settings)
+        self.continue_walking()
 
     def results(self) -> dict[str, Any]:
         journey = self.journey
@@ -168,12 +193,34 @@ class Course:
     def check_clock(self) -> None:
         """The verdict is on the whole run so far, so a longer run can lift the warning."""
         self.tally.warnings.pop("noisy_clock", None)
-        if self.journey.clock.blocks >= 50 and (variance := self.clock_variance()) > 0.05:
+        clock, kt = (
+            self.journey.clock,
+            self.walker.dynamics.model.units.boltzmann * self.bath.temperature,
+        )
+        if clock.blocks < 50:
+            return
+        highest = kt * math.log(max(clock.largest / self.settings.timestep, 1.0))
+        unseen = sum(energy > highest for energy in clock.unbiased_samples)
+        if unseen >= 2 + 0.2 * len(clock.unbiased_samples):
+            self.tally.warn(
+                "noisy_clock",
+                f"In {unseen} of {len(clock.unbiased_samples)} unbiased frames the bias is higher than on any step that "
+                "the clock has counted, so about that share of the time is missing and the rate is too high. Use a weaker bias.",
+            )
+        elif (variance := self.clock_variance()) > 0.05:
             self.tally.warn(
                 "noisy_clock",
                 f"A few steps carry most of the physical time, which is uncertain by {math.sqrt(variance):.0%} "
                 "and more likely too short than too long. Use a weaker bias, or run longer.",
             )
+
+    def sample_bias(self) -> None:
+        """Must follow `continue_walking` from a frame that has just settled."""
+        clock = self.journey.clock
+        clock.unbiased_samples = [
+            *clock.unbiased_samples[-200:],
+            self.walker.dynamics.bias_energy(),
+        ]
 
     def _event(self) -> Output:
         journey, tally = self.journey, self.tally
@@ -222,7 +269,7 @@ class Course:
             mark.time,
             tally.md_steps,
         )
-        journey.escapes = journey.early_escapes = 0
+        journey.lead_in = journey.early_escapes = 0
         journey.retunings += 1
         audit.enter(mark.clock_squares)
         self.continue_walking()
@@ -236,13 +283,12 @@ class Course:
             tally.state.structure, tally.state.x, 2 * self.settings.temperature, random
         )
 
-    def _check_escape(self) -> None:
+    def count_early_escapes(self, count: int, attempts: int) -> None:
         journey = self.journey
-        journey.escapes += 1
-        journey.early_escapes += journey.biased_steps < correlation_steps(self.settings)
-        if journey.early_escapes >= 6 + 0.3 * journey.escapes:
+        journey.early_escapes += count
+        if journey.bias and journey.early_escapes >= 6 + 0.5 * attempts:
             self.tally.warn(
                 "not_thermalised",
-                f"{journey.early_escapes} of {journey.escapes} escapes came within --t-corr of the bias "
-                "being switched on, before the state had thermalised, so the rate is too low. Use a weaker bias.",
+                f"{journey.early_escapes} escapes came within --t-corr of the bias being switched on, "
+                "before the state had thermalised, so the rate may be too low. Use a weaker bias.",
             )

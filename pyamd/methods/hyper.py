@@ -28,11 +28,14 @@ class Md(Method[Journey]):
     def run(self, limits: Limits) -> Iterator[Output]:
         course, journey, pace = self.course, self.progress, Pace(mpi.WORLD)
         course.continue_walking()
-        while not self.tally.reached(limits):
+        while not self.reached(limits):
             if journey.settling:
                 yield from course.settle(pace.steps(journey.settling), limits)
                 if journey.bias and not journey.settling:
                     course.continue_walking()
+                    course.sample_bias()
+            elif journey.lead_in:
+                course.lead_in(pace.steps(self.tally.steps_left(limits)))
             else:
                 self._wait_for_exit(
                     pace.steps(

@@ -84,9 +84,9 @@ class Tuner:
         elif kind == "local":
             bias = self._local(state, given.margin)
         else:
-            h, d = given.h or 8 * self.kt, given.d or state.structure.spacing / (2 * math.pi)
+            h, d = given.h or 6 * self.kt, given.d or state.structure.spacing / (2 * math.pi)
             bias = HessianBias(
-                group, h, d, 2 * h if given.a is None else given.a, given.gap or 0.28 * h / d**2
+                group, h, d, 0.7 * h if given.a is None else given.a, given.gap or 0.35 * h / d**2
             )
         self._probe(bias, state, state.x)
         return bias
