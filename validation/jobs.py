@@ -14,6 +14,9 @@ AG, LJ = "inputs/ag100.lmp", "inputs/lj001.lmp"
 GAP = "--bias local --bias-group adatom --threshold -3.83 --form gap --c 2.18 --n 1"
 SCALE = "--bias local --bias-group adatom --threshold -4.08 --form scale --c 0.5 --gamma 0.78"
 PAPER = "--bias hessian --h 0.3 --d 0.46 --a 0.6 --gap 0.4"
+RH = "inputs/rh100.lmp --atom 129"
+LIQUID = "inputs/ag100_liquid.lmp -T 600 --timestep 5fs --state-group silver"
+CU = "-T 300 --t-high 900 --min-prefactor 3e12 --timestep 5fs --neb serial"
 PAIR = "validation/two_adatoms.lmp -T 0.2 --timestep 0.01"
 # The longest runs take longer steps, which are still under a thirtieth of a vibration.
 COMMANDS = {
@@ -32,10 +35,24 @@ COMMANDS = {
     "ag-learn-600": f"hyper {AG} -T 600 --timestep 5fs --events 100",
     "ag-learn-400": f"hyper {AG} -T 400 --timestep 5fs --events 100",
     "ag-learn-300": f"hyper {AG} -T 300 --timestep 5fs --events 100",
-    "ag-hessian-paper": f"hyper {AG} -T 400 {PAPER} --damping 0.5ps --steps 2000000",
+    "ag-hessian-paper": f"hyper {AG} -T 400 {PAPER} --damping 0.5ps --steps 1500000",
     "ag-hessian-default": f"hyper {AG} -T 500 --timestep 4fs --bias hessian --events 40",
     "lj111-md": "md inputs/lj111.lmp -T 0.06 --timestep 0.01 --events 100",
     "lj111-learn": "hyper inputs/lj111.lmp -T 0.06 --timestep 0.01 --events 100",
+    "ag-trimer-300": "hyper validation/trimer.lmp -T 300 --timestep 5fs --steps 1000000",
+    "ag-tad-300": f"tad {AG} -T 300 --t-high 600 --timestep 5fs --time 800us",
+    "ag-parrep-2": f"-n 2 | parrep {AG} -T 600 --timestep 5fs --events 150",
+    "ag-parrep-8": f"parrep {AG} -T 600 --timestep 5fs --replicas 8 --events 150",
+    "ag-parrep-bond": f"parrep {AG} -T 400 --replicas 2 --bias bond --strength 0.4 --q 0.3 --events 100",
+    "liquid-md": f"md {LIQUID} --events 30",
+    "liquid-parrep": f"parrep {LIQUID} --replicas 8 --events 30",
+    "rh-200": f"tst {RH} -T 200 --trajectories 200",
+    "rh-300": f"tst {RH} -T 300 --trajectories 1000",
+    "rh-500": f"tst {RH} -T 500 --trajectories 1000",
+    "rh-1000": f"tst {RH} -T 1000 --trajectories 2000",
+    "lj-tst-0.21": f"tst {LJ} -T 0.21 --atom 351 --timestep 0.01 --damping 1 --trajectories 600 --precision 0.06",
+    "cu-tad": f"tad inputs/cu100.lmp {CU} --events 200",
+    "cu-partad": f"partad inputs/cu100_dilute.lmp {CU} --events 200",
 }
 
 

@@ -27,7 +27,7 @@ class Display:
             self._live.stop()
 
     def show(self, summary: dict[str, Any]) -> None:
-        news = {line: line for line in system_lines(summary)}
+        news = {"system": "\n".join(system_lines(summary))}
         news |= {
             each["code"]: f"Warning ({each['code']}): {each['message']}"
             for each in summary["warnings"]

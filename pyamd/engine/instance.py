@@ -131,10 +131,16 @@ class Instance:
             raise plugin.LammpsError("the pair style comes from a restart file")
         first, *rest = lines[starts[-1] :]
         masses = np.array(self.lmp.numpy.extract_atom("mass"))
-        extra = ["frozen", FROZEN] if style.endswith("/fast") else first[2:]
+        faster = [style, "frozen", FROZEN] if style.endswith("/fast") else [style]
+        hybrid = first[1].startswith("hybrid")
+        place = first.index(style.rpartition("/")[0]) if hybrid else 1
+        rest = [
+            [style if hybrid and word == first[place] else word for word in words] for words in rest
+        ]
+        first[place : place + 1] = faster
         self.run(
             "pair_style none",
-            commands.join(["pair_style", style, *extra]),
+            commands.join(first),
             *map(commands.join, rest),
         )
         # Reading an EAM table resets the masses.

@@ -33,6 +33,7 @@ class Model:
     skin: float | None = None
     faster_style: str | None = None  # checked against the script's own
     skip_frozen_pairs: bool = False
+    masses: tuple[float, ...] = ()  # by type, from 1
 
     @property
     def units(self) -> Units:

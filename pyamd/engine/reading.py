@@ -164,6 +164,7 @@ def _describe(lmp: Any, found: Findings, name: str, options: SystemOptions) -> M
         plain_atoms=plain,
         divisible=plain and not long_range and not found.forces,
         skin=options.skin,
+        masses=tuple(lmp.numpy.extract_atom("mass")[1:].tolist()) if plain else (),
     )
 
 
@@ -294,6 +295,11 @@ def _with_checked_forces(model: Model, fast: bool) -> Model:
         return model
     eam = EAM_STYLE.fullmatch(model.pair_style)
     styles = ([eam[1] + "/fast"] if eam else []) + [model.pair_style + "/opt"]
+    if model.pair_style.startswith("hybrid"):
+        words = next(
+            (line.split() for line in model.recipe[::-1] if line.startswith("pair_style")), []
+        )
+        styles = [word + "/fast" for word in words if word in ("eam", "eam/alloy", "eam/fs")]
     style = next(
         (style for style in styles if agrees(replace(model, faster_style=style), True)), None
     )

@@ -13,6 +13,7 @@ from numpy import ndarray
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import Dynamics
 from pyamd.engine.model import Model
+from pyamd.engine.neb import LammpsNeb
 from pyamd.engine.surface import Surface
 from pyamd.options import Limits, Settings
 from pyamd.states.catalogue import Catalogue, Place
@@ -175,6 +176,7 @@ class Method(Generic[Progress]):
         self.state_function = state_function
         self.kt = model.units.boltzmann * settings.temperature
         self.resources = contextlib.ExitStack()
+        self._neb: LammpsNeb | None = None
 
     def open(self, progress: Progress | None) -> None:
         """Checks the input, and starts afresh or from saved progress. It runs no MD."""
@@ -222,7 +224,7 @@ class Method(Generic[Progress]):
 
     def helper_cpu_seconds(self) -> float:
         """Of processes that the method started."""
-        return 0.0
+        return self._neb.cpu_seconds if self._neb else 0.0
 
     def rate(self, extra_variance: float) -> dict[str, Any]:
         tally = self.tally
@@ -235,6 +237,14 @@ class Method(Generic[Progress]):
 
     def open_surface(self, comm: mpi.Comm) -> Surface:
         return self.resources.enter_context(contextlib.closing(Surface(self.model, comm)))
+
+    def open_neb(self) -> LammpsNeb | None:
+        """Two ranks are too few for a band, and a job of several may not start more."""
+        if self.settings.neb == "lammps" and mpi.WORLD.size != 2:
+            self._neb = self.resources.enter_context(
+                contextlib.closing(LammpsNeb(self.model, mpi.WORLD))
+            )
+        return self._neb
 
     def open_walker(self, comm: mpi.Comm, definition: Definition | None = None) -> Walker:
         dynamics = Dynamics(self.model, comm, self.settings.timestep, history_steps(self.settings))

@@ -7,6 +7,7 @@ from numpy import ndarray
 
 from pyamd.engine.surface import Surface
 from pyamd.theory.harmonic import vineyard
+from pyamd.units import Units
 
 STEPS = (4e-4, 4e-3)  # of the differences, in bond lengths
 
@@ -23,6 +24,13 @@ class Spectrum:
     @property
     def depends_on_step(self) -> bool:
         return not abs(self.other_prefactor / self.prefactor - 1) < 0.1
+
+    def step_warning(self, units: Units) -> str:
+        short, long = units.show_rate(self.prefactor), units.show_rate(self.other_prefactor)
+        return (
+            f"The prefactor depends on the difference step: it is {short}, but {long} with a ten times "
+            "longer one. A pair of atoms lies on a kink of the potential, often at its cutoff."
+        )
 
 
 def spectrum(surface: Surface, minimum: ndarray, saddle: ndarray, atoms: ndarray) -> Spectrum:

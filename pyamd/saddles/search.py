@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
@@ -27,10 +27,11 @@ class Saddle:
     energy_change: float
     first_leg_only: bool  # that minimum is not the one asked for
     spectrum: Spectrum
+    path: list[tuple[ndarray, float]]  # positions and energy above the start, if traced
 
 
 class NoSaddle(PyamdError):
-    def __init__(self, reason: str, highest: float) -> None:
+    def __init__(self, reason: str, highest: float = math.nan) -> None:
         super().__init__(reason)
         self.highest = highest  # of the band, above the start: an estimate of the barrier
 
@@ -48,9 +49,8 @@ class SaddleFinder:
         self.warn = warn
         self.hessian_atoms = hessian_atoms
         self.neb = neb
-        self.bands_relaxed = 0
 
-    def find(self, start: State, move: Move) -> Saddle:
+    def find(self, start: State, move: Move, *, trace: bool = False) -> Saddle:
         """The first saddle on the way to the minimum that the move leads to."""
         region = regions.around(self.surface.model, start.structure, start.x, move)
         self._highest = math.nan
@@ -61,6 +61,7 @@ class SaddleFinder:
                 raise NoSaddle("the two ends do not relax to two minima", math.nan)
             x, energy, end = self._first_leg(home, goal)
             modes = spectrum(self.surface, home.x, x, self._atoms_near(home, x))
+            path = self._trace(home, x, end) if trace else []
         except LammpsError as error:
             raise NoSaddle(str(error), self._highest) from None
         return Saddle(
@@ -69,7 +70,8 @@ class SaddleFinder:
             region.pasted(start.x, end.x),
             end.energy - home.energy,
             not self._same(end, goal),
-            Spectrum(**{**vars(modes), "crossing": region.pasted(0 * start.x, modes.crossing)}),
+            replace(modes, crossing=region.pasted(0 * start.x, modes.crossing)),
+            [(region.pasted(start.x, image), energy - home.energy) for image, energy in path],
         )
 
     def _first_leg(self, home: State, goal: State) -> tuple[ndarray, float, State]:
@@ -102,6 +104,14 @@ class SaddleFinder:
             "no saddle with one unstable mode leads back to the starting state", self._highest
         )
 
+    def _trace(self, home: State, saddle: ndarray, end: State) -> list[tuple[ndarray, float]]:
+        tolerance = 100 * self.surface.force_tolerance
+        up, down = (
+            bands.relax(self.surface, bands.straight(*ends, 7), tolerance, 60)
+            for ends in ((home.x, saddle), (saddle, end.x))
+        )
+        return [(image, self.surface.evaluate(image)[0]) for image in (*up, *down[1:])]
+
     def _band(self, home: State, goal: State, setbacks: int) -> tuple[ndarray, ndarray]:
         """After a setback the band has more images, and starts less straight."""
         structure = home.structure
@@ -117,7 +127,6 @@ class SaddleFinder:
             * lengths(way)[:, None]
         )
         band[1:-1] += bend
-        self.bands_relaxed += 1
         if neb:
             try:
                 band = neb.relax(structure, band, tolerance)

@@ -28,6 +28,10 @@ class Path:
     synthetic: bool = False
     rate: float = math.nan  # of all images together, where TST has measured it
 
+    @property
+    def known_barrier(self) -> float:
+        return self.barrier if self.verified else math.nan
+
 
 @dataclass(frozen=True)
 class Detour:
@@ -38,7 +42,7 @@ class Detour:
     image: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Escape:
     """A sighting at the high temperature, placed on the low temperature's time line."""
 
@@ -84,7 +88,7 @@ class Kind:
     def symmetries(self) -> list[Mapping]:
         return list(itertools.islice(self.shape.mappings_onto(self.shape), MOST_SYMMETRIES))
 
-    def find_path(self, move: Move) -> tuple[Path, int] | None:
+    def find_path(self, move: Move, *, detours: bool = True) -> tuple[Path, int] | None:
         spacing = self.state.structure.spacing
         for path in self.paths:
             for index, image in enumerate(path.images):
@@ -93,7 +97,7 @@ class Kind:
         return next(
             (
                 (each.path, each.image)
-                for each in self.detours
+                for each in (self.detours if detours else [])
                 if move.resembles(each.move, spacing)
             ),
             None,

@@ -45,14 +45,15 @@ def distance_to(structure: Structure, x: ndarray, points: ndarray) -> ndarray:
 
 
 def around(model: Model, structure: Structure, x: ndarray, move: Move) -> Region:
-    """The region that a move disturbs, which is the whole system if that is small."""
-    if model.divisible and structure.mobile.sum() > LARGE:
-        main = move.main_part(structure.spacing)
-        distance = distance_to(structure, x, (x[main.atoms] + main.vectors / 2)[:100])
-        core = distance < RADIUS * structure.spacing
-        if (
-            len(main.atoms) <= 100
-            and (core & structure.mobile).sum() < 0.7 * structure.mobile.sum()
-        ):
-            return cut(structure, core, distance < RADIUS * structure.spacing + shell_width(model))
+    """The region that a move disturbs."""
+    main = move.main_part(structure.spacing)
+    return near(model, structure, x, x[main.atoms] + main.vectors / 2, RADIUS * structure.spacing)
+
+
+def near(model: Model, structure: Structure, x: ndarray, points: ndarray, radius: float) -> Region:
+    """The region within the radius of the points, or the whole system where that is hardly larger."""
+    if model.divisible and structure.mobile.sum() > LARGE and len(points) <= 100:
+        distance = distance_to(structure, x, points)
+        if (structure.mobile & (distance < radius)).sum() < 0.7 * structure.mobile.sum():
+            return cut(structure, distance < radius, distance < radius + shell_width(model))
     return Region(structure, np.arange(len(x)))

@@ -1,0 +1,261 @@
+"""Kinetic Monte Carlo on the paths of a catalogue."""
+
+import bisect
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.errors import InputError
+from pyamd.methods.base import EVENT_COLUMNS, Event, Method, Output, Tally, net_shift
+from pyamd.options import Limits
+from pyamd.states.catalogue import Catalogue, Kind, Path, Place
+from pyamd.states.matching import Mapping
+from pyamd.structure import Move, State, generator
+from pyamd.theory.harmonic import harmonic_rate
+
+FRAMES = 1000  # only so many events have their atoms written
+BLOCK = 4096
+MEASURED = 20  # sightings, from which a path's own count beats its harmonic rate
+TURNS_KEPT = 100_000
+
+
+@dataclass(frozen=True)
+class Source:
+    """The subject of a new walk."""
+
+    method: str
+    temperature: float
+    catalogue: Catalogue
+    relative_error: float  # common to all rates
+
+
+@dataclass
+class Walk:
+    tally: Tally
+    kind: Kind
+    mapping: Mapping  # from the kind's representative to the walker
+    elementary: bool
+    source_error: float
+    stuck: bool = False
+    unseen_share: float = 0.0
+
+
+@dataclass(frozen=True)
+class Link:
+    path: Path
+    move: Move
+    shift: ndarray
+    moved: int
+    target: Place | None  # of the state at its end
+
+
+class Kmc(Method[Walk]):
+    progress_type = Walk
+    columns = ("path",)
+
+    def open(self, progress: Walk | None) -> None:
+        self.progress = progress or self._begin(self.subject)
+        self._links: dict[int, tuple[list[float], list[Link]]] = {}
+        self._turns: dict[tuple[int, int], tuple[list[float], Mapping]] = {}
+        self._orientations: dict[bytes, Mapping] = {}
+
+    def reached(self, limits: Limits) -> bool:
+        return self.progress.stuck or self.tally.reached(limits)
+
+    def run(self, limits: Limits) -> Iterator[Output]:
+        tally, walk = self.tally, self.progress
+        while not self.reached(limits):
+            tally.starts += 1
+            random = generator(self.settings.seed, "walk", tally.starts)
+            for choice, wait in zip(
+                random.random(BLOCK).tolist(), random.exponential(size=BLOCK).tolist(), strict=True
+            ):
+                cumulative, links = self._exits(walk.kind)
+                left = tally.time_left(limits)
+                tally.time += min(wait / cumulative[-1], left)
+                if wait / cumulative[-1] < left:
+                    yield self._take(links[bisect.bisect(cumulative, choice * cumulative[-1])])
+                if self.reached(limits):
+                    break
+            yield None
+
+    def results(self) -> dict[str, Any]:
+        walk, events = self.progress, self.tally.events
+        counted = [
+            path
+            for kind in self.tally.catalogue.kinds
+            for path in kind.paths
+            if path.taken and self._is_counted(path)
+        ]
+        variance = walk.source_error**2 + sum(
+            (path.taken / events) ** 2 / path.sightings for path in counted
+        )
+        return self.rate(variance) | (
+            {} if walk.elementary else {"unseen_share": walk.unseen_share}
+        )
+
+    def _take(self, link: Link) -> Event:
+        tally, walk, before = self.tally, self.progress, self.progress.kind
+        tally.events += 1
+        link.path.taken += 1
+        energy = (
+            link.target.kind.state.energy
+            if link.target
+            else before.state.energy + np.nan_to_num(link.path.energy_change)
+        )
+        state = None
+        if tally.events <= FRAMES:
+            state = tally.state = replace(
+                tally.state,
+                x=walk.mapping.forward(link.move).applied_to(tally.state.x),
+                energy=energy,
+            )
+        shift, walk.mapping = self._turn(walk.mapping, link)
+        if link.target and self._has_exits(link.target.kind):
+            walk.kind = link.target.kind
+            if state:
+                state = tally.state = _tidied(state, walk.kind.state, walk.mapping)
+        else:
+            walk.stuck = True
+            tally.warn(
+                "unknown_exits",
+                f"Event {tally.events} led to a state whose exits are unknown, so the walk ends there. "
+                "Run the source further, so that it leaves that state too.",
+            )
+        values = (
+            tally.events,
+            tally.time,
+            before.number,
+            link.target.kind.number if link.target else -1,
+            energy,
+            link.moved,
+            link.path.known_barrier,
+            *shift,
+        )
+        return Event(dict(zip(EVENT_COLUMNS, values, strict=True), path=link.path.number), state)
+
+    def _turn(self, mapping: Mapping, link: Link) -> tuple[list[float], Mapping]:
+        """The link's shift in the walker's frame, and the walker's mapping after it."""
+        key = id(mapping), id(link)
+        if self.tally.events > FRAMES and key in self._turns:
+            return self._turns[key]
+        onward = link.target.mapping if link.target else mapping
+        turned = Mapping(onward.rotation @ mapping.rotation, mapping.partner[onward.partner])
+        shift = (link.shift @ mapping.rotation).round(8).tolist()
+        if self.tally.events > FRAMES:  # only the orientation matters now, and a crystal has few
+            if len(self._turns) > TURNS_KEPT:
+                self._turns, self._orientations = {}, {}
+            turned = self._orientations.setdefault(
+                (turned.rotation.round(5) + 0.0).tobytes(), turned
+            )
+            if any(mapping is each for each in itertools.islice(self._orientations.values(), 48)):
+                self._turns[key] = shift, turned
+        return shift, turned
+
+    def _exits(self, kind: Kind) -> tuple[list[float], list[Link]]:
+        if kind.number not in self._links:
+            state, rated = kind.state, []
+            for path in kind.paths:
+                for move in path.images if (rate := self._rate(kind, path)) > 0 else []:
+                    main = move.main_part(state.structure.spacing)
+                    target = self.tally.catalogue.find(replace(state, x=move.applied_to(state.x)))
+                    rated.append(
+                        (
+                            rate / len(path.images),
+                            Link(path, move, net_shift(main, state), len(main.atoms), target),
+                        )
+                    )
+            total = sum(rate for rate, _ in rated)
+            strays = sum(rate for rate, link in rated if link.target is None)
+            if self.progress.elementary and 0 < strays < 0.01 * total:
+                rated = [(rate, link) for rate, link in rated if link.target]
+                self.tally.warn(
+                    "unknown_exits",
+                    f"{strays / total:.2%} of the rate leads to states whose exits are unknown, and is left out.",
+                )
+            if not total > 0:
+                raise InputError("every rate is zero at this temperature")
+            self._links[kind.number] = (
+                list(itertools.accumulate(rate for rate, _ in rated)),
+                [link for _, link in rated],
+            )
+            self._judge(kind, total)
+        return self._links[kind.number]
+
+    def _rate(self, kind: Kind, path: Path) -> float:
+        if self.progress.elementary:
+            return path.rate
+        if not self._is_counted(path):
+            return len(path.images) * harmonic_rate(path.prefactor, path.barrier, self.kt)
+        slowing = path.barrier * (1 / self.kt - 1 / (self.model.units.boltzmann * kind.temperature))
+        return path.sightings / kind.exposure * math.exp(-max(slowing, -600))
+
+    def _is_counted(self, path: Path) -> bool:
+        return path.sightings >= MEASURED or (path.sightings > 0 and math.isnan(path.prefactor))
+
+    def _has_exits(self, kind: Kind) -> bool:
+        return kind.number in self._links or any(
+            path.rate > 0 or path.barrier > 0 for path in kind.paths
+        )
+
+    def _judge(self, kind: Kind, total: float) -> None:
+        """Bounds the rate of a path that the source never saw, at 95%, for the worst usual prefactor."""
+        walk, temperature = self.progress, self.settings.temperature
+        if walk.elementary:
+            return
+        seconds = self.model.units.seconds
+        prefactor = (1e12 * seconds if seconds else 0.5) * (
+            100 if temperature > kind.temperature else 1
+        )
+        unseen = prefactor * min(1.0, 3 / (prefactor * (kind.exposure or 1e-300))) ** (
+            kind.temperature / temperature
+        )
+        walk.unseen_share = max(walk.unseen_share, unseen / (unseen + total))
+        if walk.unseen_share > 0.25:
+            self.tally.warnings["extrapolation"] = (
+                f"At this temperature, paths that the source never saw could carry {walk.unseen_share:.0%} of a state's "
+                "escapes. Run the source longer, or nearer to this temperature."
+            )
+
+    def _begin(self, source: Source) -> Walk:
+        elementary = source.method == "tst"
+        if elementary and not math.isclose(source.temperature, self.settings.temperature):
+            raise InputError(
+                f"the tst rates hold at {source.temperature:g} only, not at {self.settings.temperature:g}: run tst at that temperature"
+            )
+        kinds = [
+            kind
+            for kind in source.catalogue.kinds
+            if any((path.rate if elementary else path.barrier) > 0 for path in kind.paths)
+        ]
+        if not kinds or source.method not in ("tst", "tad", "hyper", "parrep"):
+            raise InputError(
+                f"the {source.method} folder holds no rates to walk on: kmc needs a tst, tad or hyper run that has found a path"
+            )
+        first = min(kinds, key=lambda kind: kind.number)
+        for kind in source.catalogue.kinds:
+            kind.pending, kind.waits, kind.learned = [], [], None
+            for path in kind.paths:
+                path.taken = 0
+        return Walk(
+            Tally(first.state, catalogue=source.catalogue),
+            first,
+            Mapping.identity(first.state),
+            elementary,
+            source.relative_error,
+        )
+
+
+def _tidied(state: State, representative: State, mapping: Mapping) -> State:
+    """With the representative's relaxations, as a move leaves out the smallest of them."""
+    offsets = representative.x @ mapping.rotation - state.x[mapping.partner]
+    misses = state.structure.shortest(offsets - offsets[0])
+    held = ~representative.structure.mobile
+    x = state.x.copy()
+    x[mapping.partner] += misses - (misses[held] if held.any() else misses).mean(0)
+    return replace(state, x=x)

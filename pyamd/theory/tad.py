@@ -1,0 +1,22 @@
+"""The two time lines of temperature-accelerated dynamics (Sørensen and Voter 2000)."""
+
+import math
+
+
+def cold_time(hot_time: float, barrier: float, kt_low: float, kt_high: float) -> float:
+    """When an escape seen at the high temperature would have come at the low one."""
+    return hot_time * math.exp(min(barrier * (1 / kt_low - 1 / kt_high), 600))
+
+
+def stop_time(
+    cold: float,
+    kt_low: float,
+    kt_high: float,
+    delta: float,
+    min_prefactor: float,
+    min_barrier: float = 0.0,
+) -> float:
+    """The hot time after which an unseen escape would come before `cold` with a chance below delta."""
+    unit = math.log(1 / delta) / min_prefactor
+    by_prefactor = unit * (cold / unit) ** (kt_low / kt_high)
+    return min(by_prefactor, cold / cold_time(1.0, min_barrier, kt_low, kt_high))
