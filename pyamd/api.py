@@ -4,10 +4,13 @@ import os
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyamd.analysis.run import Run
 from pyamd.errors import InputError, PyamdError  # noqa: F401
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Folder = str | os.PathLike[str]
 System = Any  # the path of a LAMMPS script or a structure file, or ase.Atoms
@@ -85,6 +88,13 @@ def report(*folders: Folder | Run, output: Folder | None = None) -> Path:
     return write_report(
         [Run(folder) for folder in folders], Path(output or Path(folders[0]) / "report.html")
     )
+
+
+def arrhenius(*folders: Folder | Run) -> "pd.DataFrame":
+    """The pooled rate at each temperature. Its `attrs` hold the fitted barrier and prefactor."""
+    from pyamd.analysis import report, tables
+
+    return tables.arrhenius(report.distinct([Run(folder) for folder in folders]))
 
 
 def info() -> dict[str, str]:

@@ -3,10 +3,12 @@
 import numpy as np
 from numpy import ndarray
 
-from pyamd.structure import Structure
+from pyamd.structure import Move, Structure
+
+MOST_LISTED = 50
 
 
-def frame_text(structure: Structure, x: ndarray, **info: float) -> str:
+def frame_text(structure: Structure, x: ndarray, move: Move | None = None, **info: float) -> str:
     def numbers(values: ndarray) -> str:
         return " ".join(f"{value:.12g}" for value in values.ravel())
 
@@ -16,6 +18,9 @@ def frame_text(structure: Structure, x: ndarray, **info: float) -> str:
         'pbc="{}"'.format(" ".join("FT"[bool(each)] for each in structure.periodic)),
         *(f"{name}={value}" for name, value in info.items()),
     ]
+    if move:
+        header.append(f'moved_ids="{numbers(structure.ids[move.atoms[:MOST_LISTED]])}"')
+        header.append(f'moved_by="{numbers(move.vectors[:MOST_LISTED].round(4))}"')
     table = np.empty((len(x), 7), object)
     table[:, 0] = np.array(structure.elements)[structure.types - 1]
     table[:, 1:4], table[:, 4], table[:, 5], table[:, 6] = (

@@ -25,7 +25,8 @@ def check_format(folder: Path, found: object) -> None:
         raise damaged(folder, "its format version", repr(found))
     if found > FORMAT:
         raise InputError(
-            f"the run folder '{folder}' has format {found}, which needs a newer pyamd: this one reads up to {FORMAT}"
+            f"the run folder '{folder}' has format {found}, which needs a newer pyamd: this one "
+            f"reads up to {FORMAT}"
         )
 
 

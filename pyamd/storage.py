@@ -100,7 +100,7 @@ class _Reader:
         if not dataclasses.is_dataclass(kind):
             return kind(node)
         # A field that the file lacks takes its default, which is how a format can grow.
-        hints = _hints(kind)
+        hints = _hints(typing.cast(Any, kind))
         parts = {
             name: self.decode(hints[name], each) for name, each in node.items() if name in hints
         }

@@ -42,7 +42,11 @@ class Units:
         if self.seconds is None:
             return f"{time:.4g} τ"
         seconds = time * self.seconds
-        fitting = [name for name in ("ps", "ns", "µs", "ms", "s") if SECONDS[name] <= seconds]
+        fitting = [
+            name
+            for name in ("fs", "ps", "ns", "µs", "ms", "s")
+            if SECONDS[name] <= 1.00001 * seconds
+        ]
         name = fitting[-1] if fitting else "ps"
         return f"{seconds / SECONDS[name]:.4g} {name}"
 

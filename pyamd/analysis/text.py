@@ -11,7 +11,8 @@ Summary = dict[str, Any]
 def system_lines(summary: Summary) -> list[str]:
     system = summary["system"]
     lines = [
-        f"{system['source']}: {system['atoms']} atoms, {system['mobile_atoms']} mobile, pair style {system['pair_style_used']}"
+        f"{system['source']}: {system['atoms']} atoms, {system['mobile_atoms']} mobile, pair "
+        f"style {system['pair_style_used']}"
     ]
     if system["set_aside"]:
         lines.append("Set aside from the script: " + ", ".join(system["set_aside"]))

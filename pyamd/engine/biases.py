@@ -15,7 +15,10 @@ class BondBias:
 
     def arguments(self, temperature: float) -> str:
         strength = "learn" if self.strength is None else self.strength
-        return f"bondboost {temperature} cutoff {self.cutoff} q {self.q} strength {strength} form {self.form}"
+        return (
+            f"bondboost {temperature} cutoff {self.cutoff} q {self.q} strength {strength} form "
+            f"{self.form}"
+        )
 
 
 @dataclass(frozen=True)

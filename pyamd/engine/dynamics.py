@@ -23,7 +23,8 @@ NO_ALARM = Alarm(math.inf, math.inf, 0, math.inf)
 class BlowUp(PyamdError):
     def __init__(self, symptom: str) -> None:
         super().__init__(
-            f"the dynamics blew up ({symptom}). Try a shorter --timestep, a lower temperature or a weaker bias"
+            f"the dynamics blew up ({symptom}). Try a shorter --timestep, a lower temperature or "
+            "a weaker bias"
         )
 
 
@@ -35,7 +36,9 @@ class Bath:
 
 @dataclass(frozen=True, eq=False)
 class Planes:
-    """Plane 0 is held near a height, or at it exactly; the others are walls. All keep normal·x ≤ offset."""
+    """Plane 0 is held near a height, or at it exactly; the others are walls. All keep normal·x ≤
+    offset.
+    """
 
     normals: ndarray
     offsets: ndarray
@@ -56,7 +59,8 @@ class Dynamics:
         drift = "" if model.structure.anchored else "drift"
         self._instance.run(
             f"timestep {timestep}",
-            f"fix pyamd_watch {WATCHED} pyamd/watch {self.stride} {history // self.stride + 2} {drift}",
+            f"fix pyamd_watch {WATCHED} pyamd/watch {self.stride} {history // self.stride + 2} "
+            f"{drift}",
         )
         if model.skip_frozen_pairs:
             self._instance.run(f"neigh_modify exclude group {FROZEN} {FROZEN}")
@@ -107,7 +111,8 @@ class Dynamics:
         instance.call("watch_arm", byref(NO_ALARM))
         instance.run(
             f"reset_timestep {frame.step}",
-            f"fix pyamd_bath {MOBILE} pyamd/langevin {bath.temperature} {bath.damping} {frame.seed}",
+            f"fix pyamd_bath {MOBILE} pyamd/langevin {bath.temperature} {bath.damping} "
+            f"{frame.seed}",
         )
         self._set_planes(planes)
         if bias:

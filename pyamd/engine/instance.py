@@ -17,7 +17,9 @@ class Instance:
     def __init__(
         self, model: Model, comm: mpi.Comm, skins: tuple[float, float], *arguments: str
     ) -> None:
-        """`skins` are in bond lengths: for the fast EAM styles, which drop far pairs cheaply, and for others."""
+        """`skins` are in bond lengths: for the fast EAM styles, which drop far pairs cheaply, and
+        for others.
+        """
         self.model = model
         self.lmp = plugin.open_lammps(comm, *arguments)
         with model.beside_files():
@@ -107,7 +109,10 @@ class Instance:
         cell, low = structure.cell, structure.origin
         words = [
             "change_box all boundary",
-            *("p" if periodic else "f" for periodic in structure.periodic),
+            *(
+                "p" if periodic or self.model.wraps_through_vacuum else "f"
+                for periodic in structure.periodic
+            ),
         ]
         words += [
             f"{name} final {low[axis]} {low[axis] + cell[axis, axis]}"

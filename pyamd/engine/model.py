@@ -33,6 +33,8 @@ class Model:
     skin: float | None = None
     faster_style: str | None = None  # checked against the script's own
     skip_frozen_pairs: bool = False
+    # A body that nothing holds wanders off, so LAMMPS wraps it round through enough vacuum.
+    wraps_through_vacuum: bool = False
     masses: tuple[float, ...] = ()  # by type, from 1
 
     @property

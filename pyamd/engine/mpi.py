@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from pyamd.errors import InputError, PyamdError
 
-Comm = MPI.Intracomm
+Comm = MPI.Comm
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 Result = TypeVar("Result")
 

@@ -64,7 +64,8 @@ def open_lammps(comm: mpi.Comm, *arguments: str) -> Any:
         built_for = ctypes.CDLL(str(loader)).pyamd_built_for()
         if built_for != lmp.version():
             raise PyamdError(
-                f"the plugin was built for LAMMPS {built_for}, but this is LAMMPS {lmp.version()}: build it again"
+                f"the plugin was built for LAMMPS {built_for}, but this is LAMMPS "
+                f"{lmp.version()}: build it again"
             )
         command(lmp, f'plugin load """{loader}"""')
         lmp._available_styles = None  # the wrapper remembers its last answer

@@ -36,6 +36,7 @@ def read_positions(source: Any, model: Model, options: SystemOptions) -> ndarray
     """Another configuration of the model's atoms, each at its image nearest to the model's."""
     ours = model.structure
     atoms = source
+    cell: ndarray | None
     if isinstance(source, str | os.PathLike):
         text = files.read_text(Path(source))
         kind = structure_files.format_of(Path(source), text)
@@ -164,6 +165,7 @@ def _describe(lmp: Any, found: Findings, name: str, options: SystemOptions) -> M
         plain_atoms=plain,
         divisible=plain and not long_range and not found.forces,
         skin=options.skin,
+        wraps_through_vacuum=not structure.anchored and not long_range and not found.forces,
         masses=tuple(lmp.numpy.extract_atom("mass")[1:].tolist()) if plain else (),
     )
 
@@ -220,7 +222,7 @@ def _atoms(
         structure,
         spacing=_spacing(structure, x, cutoff, UNITS[lmp.extract_global("units")].seconds),
     )
-    return (structure if found.forces else _with_room(structure, x)), x
+    return (structure if found.forces else _with_room(structure, x, cutoff)), x
 
 
 def _element(mass: float, units: str) -> str:
@@ -251,12 +253,15 @@ def _spacing(structure: Structure, x: ndarray, cutoff: float, seconds: float | N
     return spacing
 
 
-def _with_room(structure: Structure, x: ndarray) -> Structure:
+def _with_room(structure: Structure, x: ndarray, cutoff: float) -> Structure:
     """Open faces become fixed ones, far enough out that no vibration reaches them."""
     cell, origin = structure.cell.copy(), structure.origin.copy()
+    margin = max(4 * structure.spacing, cutoff)
+    if structure.rotates:
+        margin += np.ptp(x[:, ~structure.periodic], axis=0).max()
     for axis in np.flatnonzero(~structure.periodic):
         across = np.linalg.inv(cell)[:, axis]
-        heights, room = (x - origin) @ across, 4 * structure.spacing * np.linalg.norm(across)
+        heights, room = (x - origin) @ across, margin * np.linalg.norm(across)
         low, high = min(0, heights.min() - room), max(1, heights.max() + room)
         origin, cell[axis] = origin + low * cell[axis], (high - low) * cell[axis]
     return replace(structure, cell=cell, origin=origin)
@@ -280,7 +285,8 @@ def _with_checked_forces(model: Model, fast: bool) -> Model:
     energy, forces = measure(model)
     if not math.isfinite(energy + forces.sum()):
         raise InputError(
-            f"{model.source}: the energy is not finite. Do atoms overlap, or is the potential damaged?"
+            f"{model.source}: the energy is not finite. Do atoms overlap, or is the potential "
+            "damaged?"
         )
 
     def agrees(candidate: Model, energy_too: bool) -> bool:

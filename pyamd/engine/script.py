@@ -175,7 +175,8 @@ class ScriptReader:
         if commands.FIXES_KEPT.fullmatch(style):
             if any(word.startswith("v_") for word in words[4:]):
                 raise InputError(
-                    f"fix {style} depends on a variable, but pyamd needs forces that do not change with time"
+                    f"fix {style} depends on a variable, but pyamd needs forces that do not "
+                    "change with time"
                 )
             plugin.command(self.lmp, commands.join(words))
             self.found.forces[name] = words

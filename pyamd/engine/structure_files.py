@@ -116,8 +116,8 @@ def script_for(atoms: Any, potentials: tuple[str, ...], folders: list[Path]) -> 
         origin, cell[axis] = origin + low * cell[axis], (high - low) * cell[axis]
     data = io.StringIO()
     print(f"structure\n\n{len(x)} atoms\n{len(elements)} atom types", file=data)
-    for axis, name in enumerate("xyz"):
-        print(origin[axis], origin[axis] + cell[axis, axis], f"{name}lo {name}hi", file=data)
+    for low, high, name in zip(origin, origin + np.diag(cell), "xyz", strict=True):
+        print(low, high, f"{name}lo {name}hi", file=data)
     if np.tril(cell, -1).any():
         print(cell[1, 0], cell[2, 0], cell[2, 1], "xy xz yz", file=data)
     print("\nAtoms\n", file=data)

@@ -114,16 +114,18 @@ class Audit:
             if verdict.safer is None:
                 self.tally.warn(
                     "bias_off",
-                    f"No safe bias was found for an event, so the run goes on as plain MD. {verdict.advice}.",
+                    "No safe bias was found for an event, so the run goes on as plain MD. "
+                    f"{verdict.advice}.",
                 )
             return Redo(kind, verdict.safer)
         if verdict.wrong:
             factor = math.exp(min(verdict.energy / self.tuner.kt, 700))
             self.tally.warn(
                 "bias_at_saddle",
-                f"The bias does not vanish at the saddle of event {self.tally.events + 1} (barrier "
-                f"{saddle.barrier:.3g} {self.units.energy}). It is {verdict.energy:.3g} {self.units.energy} "
-                f"there, which makes that path's rate {factor:.3g} times too low. {verdict.advice}.",
+                f"The bias does not vanish at the saddle of event {self.tally.events + 1} "
+                f"(barrier {saddle.barrier:.3g} {self.units.energy}). It is {verdict.energy:.3g} "
+                f"{self.units.energy} there, which makes that path's rate {factor:.3g} times too "
+                f"low. {verdict.advice}.",
             )
         return None
 

@@ -29,6 +29,7 @@ from pyamd.theory.rates import rate_interval
 class Event:
     row: dict[str, Any]  # of events.csv
     state: State | None  # the minimum after it, for states.extxyz
+    move: Move  # of the atoms that took part
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ class Tally:
             barrier,
             *net_shift(main, state),
         )
-        return Event(dict(zip(EVENT_COLUMNS, values, strict=True)) | more, state)
+        return Event(dict(zip(EVENT_COLUMNS, values, strict=True)) | more, state, main)
 
     def reached(self, limits: Limits) -> bool:
         return (
@@ -159,7 +160,9 @@ Progress = TypeVar("Progress")
 
 
 class Method(Generic[Progress]):
-    """A subclass sets `progress`, a dataclass with a `tally`, which is all that a resumed run needs."""
+    """A subclass sets `progress`, a dataclass with a `tally`, which is all that a resumed run
+    needs.
+    """
 
     progress_type: ClassVar[type]
     columns: ClassVar[tuple[str, ...]] = ()  # that it adds to events.csv
@@ -233,7 +236,8 @@ class Method(Generic[Progress]):
             if tally.time > 0
             else (math.nan,) * 3
         )
-        return dict(zip(("rate", "rate_low", "rate_high"), values, strict=True))
+        rate = dict(zip(("rate", "rate_low", "rate_high"), values, strict=True))
+        return rate | {"rate_extra_variance": extra_variance}
 
     def open_surface(self, comm: mpi.Comm) -> Surface:
         return self.resources.enter_context(contextlib.closing(Surface(self.model, comm)))

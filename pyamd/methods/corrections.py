@@ -1,4 +1,6 @@
-"""From the swarm's fates to correction factors, elementary rates and diffusion (Voter and Doll, Eq. 4.4 and 5.5-5.7)."""
+"""From the swarm's fates to correction factors, elementary rates and diffusion (Voter and Doll, Eq.
+4.4 and 5.5-5.7).
+"""
 
 import math
 from typing import Any
@@ -59,7 +61,9 @@ class Analysis:
         )
 
     def weighted(self, weights: ndarray) -> ndarray:
-        """For each pair and time: the weight of where the leaving one is, less that of the entering one."""
+        """For each pair and time: the weight of where the leaving one is, less that of the entering
+        one.
+        """
         values = np.append(weights, 0.0)[self.fates]
         return values[:, 0] - values[:, 1]
 
@@ -138,17 +142,20 @@ class Analysis:
         warnings.pop("no_plateau", None)
         if abs(change) > 3 * error + 0.02 * abs(totals[:, -1].mean()):
             warnings["no_plateau"] = (
-                f"The sum of f_d still changed by {change:.2g} in the last third of the swarm's time. Use a longer --t-corr."
+                f"The sum of f_d still changed by {change:.2g} in the last third of the swarm's "
+                "time. Use a longer --t-corr."
             )
         if (escapes := self.k * totals[:, -1].mean() * TIMES * self.interval) > 0.1:
             warnings["no_separation"] = (
-                f"The state lasts only {1 / escapes:.2g} times --t-corr, so the time scales do not separate "
-                "and a rate constant describes it poorly. Use plain MD at this temperature."
+                f"The state lasts only {1 / escapes:.2g} times --t-corr, so the time scales do "
+                "not separate and a rate constant describes it poorly. Use plain MD at this "
+                "temperature."
             )
         if any(abs(face.path.energy_change) > 0.02 * self.kt for face in self.faces):
             warnings["sites_differ"] = (
-                "A neighbouring site has another energy than this one. The rates hold, but the diffusion "
-                "coefficient assumes that all sites are alike: run tst from the other site too."
+                "A neighbouring site has another energy than this one. The rates hold, but the "
+                "diffusion coefficient assumes that all sites are alike: run tst from the other "
+                "site too."
             )
 
 

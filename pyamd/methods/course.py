@@ -114,8 +114,9 @@ class Course:
         if self.journey.unconverged_steps > 100 + 0.05 * self.tally.md_steps:
             self.tally.warn(
                 "not_converged",
-                f"The Hessian bias's eigenvectors did not converge on {self.journey.unconverged_steps} of "
-                f"{self.tally.md_steps} steps, so its forces are inexact. Try a shorter --timestep.",
+                "The Hessian bias's eigenvectors did not converge on "
+                f"{self.journey.unconverged_steps} of {self.tally.md_steps} steps, so its forces "
+                "are inexact. Try a shorter --timestep.",
             )
 
     def cross(self, exit: Exit) -> None:
@@ -129,8 +130,9 @@ class Course:
         if journey.unsettled_crossings == 100:
             self.tally.warn(
                 "never_settles",
-                "A hundred crossings in a row came within --t-corr of each other. The system may be "
-                "molten or have very low barriers: lower the temperature, or use --state-group.",
+                "A hundred crossings in a row came within --t-corr of each other. The system may "
+                "be molten or have very low barriers: lower the temperature, or use "
+                "--state-group.",
             )
         self.continue_walking()
 
@@ -154,7 +156,8 @@ class Course:
         return None
 
     def lead_in(self, steps: int) -> None:
-        """Lets the state thermalise under the bias, with the clock stopped. An escape starts it over.
+        """Lets the state thermalise under the bias, with the clock stopped. An escape starts it
+        over.
 
         The settled frame is typical of the unbiased well, where the bias is far above its usual
         value. A clock that started there would gain several percent, or orders of magnitude.
@@ -204,14 +207,16 @@ class Course:
         if unseen >= 2 + 0.2 * len(clock.unbiased_samples):
             self.tally.warn(
                 "noisy_clock",
-                f"In {unseen} of {len(clock.unbiased_samples)} unbiased frames the bias is higher than on any step that "
-                "the clock has counted, so about that share of the time is missing and the rate is too high. Use a weaker bias.",
+                f"In {unseen} of {len(clock.unbiased_samples)} unbiased frames the bias is higher "
+                "than on any step that the clock has counted, so about that share of the time is "
+                "missing and the rate is too high. Use a weaker bias.",
             )
         elif (variance := self.clock_variance()) > 0.05:
             self.tally.warn(
                 "noisy_clock",
-                f"A few steps carry most of the physical time, which is uncertain by {math.sqrt(variance):.0%} "
-                "and more likely too short than too long. Use a weaker bias, or run longer.",
+                "A few steps carry most of the physical time, which is uncertain by "
+                f"{math.sqrt(variance):.0%} and more likely too short than too long. Use a weaker "
+                "bias, or run longer.",
             )
 
     def sample_bias(self) -> None:
@@ -289,6 +294,7 @@ class Course:
         if journey.bias and journey.early_escapes >= 6 + 0.5 * attempts:
             self.tally.warn(
                 "not_thermalised",
-                f"{journey.early_escapes} escapes came within --t-corr of the bias being switched on, "
-                "before the state had thermalised, so the rate may be too low. Use a weaker bias.",
+                f"{journey.early_escapes} escapes came within --t-corr of the bias being switched "
+                "on, before the state had thermalised, so the rate may be too low. Use a weaker "
+                "bias.",
             )

@@ -116,8 +116,9 @@ class Depositor:
         point[2] = state.x[:, 2].max() + 1.01 * cutoff
         if point[2] + structure.spacing > (top := structure.origin[2] + structure.cell[2, 2]):
             raise PyamdError(
-                f"the film has reached the top of the box (z = {top:.4g}) at {self.coverage:.3g} monolayers. "
-                "Give the script's box a larger zhi, and start from film.extxyz or anew"
+                f"the film has reached the top of the box (z = {top:.4g}) at {self.coverage:.3g} "
+                "monolayers. Give the script's box a larger zhi, and start from film.extxyz or "
+                "anew"
             )
         start = None
         while point[2] > state.x[:, 2].min():
@@ -169,7 +170,8 @@ class Depositor:
         if duration * (settings.flux or 0) * structure.mobile.sum() / 4 > 0.1:
             self.tally.warn(
                 "flux_too_high",
-                "Impacts would overlap at this --flux, but each is followed alone. Use plain MD, or a lower flux.",
+                "Impacts would overlap at this --flux, but each is followed alone. Use plain MD, "
+                "or a lower flux.",
             )
         return frame.x, duration
 
@@ -185,7 +187,8 @@ class Depositor:
             or not structure.anchored
         ):
             raise InputError(
-                "deposition needs a slab that is periodic in x and y, open in z, and has frozen atoms"
+                "deposition needs a slab that is periodic in x and y, open in z, and has frozen "
+                "atoms"
             )
         if not model.plain_atoms or structure.charges.any():
             raise InputError(

@@ -46,7 +46,8 @@ def faces_around_atom(
         except NoSaddle as failure:
             finder.warn(
                 "saddle_not_found",
-                f"A neighbouring site has no plane of its own, as its saddle was not found ({failure}).",
+                "A neighbouring site has no plane of its own, as its saddle was not found "
+                f"({failure}).",
             )
             continue
         known = len(kind.paths)
@@ -59,7 +60,8 @@ def faces_around_atom(
             faces.append(_face(state, path, normals, saddle, shift))
     if not faces:
         raise InputError(
-            f"--atom: atom {atom_id} has nowhere to go on its own. For a vacancy or a concerted move, use --saddle"
+            f"--atom: atom {atom_id} has nowhere to go on its own. For a vacancy or a concerted "
+            "move, use --saddle"
         )
     lowest = min(face.path.barrier for face in faces)
     return [face for face in faces if face.path.barrier < lowest + NEGLIGIBLE * kt]
@@ -84,7 +86,8 @@ def _face(state: State, path: Path, normals: ndarray, saddle: Saddle, shift: flo
     structure = state.structure
     if structure.rotates:
         raise InputError(
-            "tst needs planes that stay with the atoms, but this system is free to rotate: freeze a few atoms"
+            "tst needs planes that stay with the atoms, but this system is free to rotate: "
+            "freeze a few atoms"
         )
     if not structure.anchored:  # heights are measured from the centre of mass
         normals = (
@@ -95,13 +98,16 @@ def _face(state: State, path: Path, normals: ndarray, saddle: Saddle, shift: flo
     distance = float(np.vdot(normals[0], to_saddle))
     if not -0.8 * distance < shift < 0.8 * distance:
         raise InputError(
-            f"--shift must be within ±{0.8 * distance:.3g}, as the saddle is {distance:.3g} from the minimum"
+            f"--shift must be within ±{0.8 * distance:.3g}, as the saddle is {distance:.3g} from "
+            "the minimum"
         )
     return Face(path, normals, distance + shift, to_saddle)
 
 
 def _trial_hops(finder: SaddleFinder, state: State, atom: int) -> list[Move]:
-    """Pushes the atom in all directions, and gives the moves in which it alone finds a new site, shortest first."""
+    """Pushes the atom in all directions, and gives the moves in which it alone finds a new site,
+    shortest first.
+    """
     structure, moves = state.structure, []
     heights = np.linspace(-0.98, 0.98, 60)
     angles = math.pi * (3 - math.sqrt(5)) * np.arange(60)  # a Fibonacci spiral
@@ -123,7 +129,7 @@ def _trial_hops(finder: SaddleFinder, state: State, atom: int) -> list[Move]:
                 moves.append(Move.of(structure.displacement(state.x, end.x), structure.spacing))
     return sorted(
         (move for move in moves if _moves_only(move, atom, state)),
-        key=lambda move: round(lengths(move.vectors[0]), 3),
+        key=lambda move: round(float(lengths(move.vectors[0])), 3),
     )
 
 

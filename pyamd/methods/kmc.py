@@ -50,7 +50,7 @@ class Link:
     path: Path
     move: Move
     shift: ndarray
-    moved: int
+    main: Move
     target: Place | None  # of the state at its end
 
 
@@ -108,13 +108,14 @@ class Kmc(Method[Walk]):
             if link.target
             else before.state.energy + np.nan_to_num(link.path.energy_change)
         )
-        state = None
+        state, main = None, link.main
         if tally.events <= FRAMES:
             state = tally.state = replace(
                 tally.state,
                 x=walk.mapping.forward(link.move).applied_to(tally.state.x),
                 energy=energy,
             )
+            main = walk.mapping.forward(main)
         shift, walk.mapping = self._turn(walk.mapping, link)
         if link.target and self._has_exits(link.target.kind):
             walk.kind = link.target.kind
@@ -124,8 +125,8 @@ class Kmc(Method[Walk]):
             walk.stuck = True
             tally.warn(
                 "unknown_exits",
-                f"Event {tally.events} led to a state whose exits are unknown, so the walk ends there. "
-                "Run the source further, so that it leaves that state too.",
+                f"Event {tally.events} led to a state whose exits are unknown, so the walk ends "
+                "there. Run the source further, so that it leaves that state too.",
             )
         values = (
             tally.events,
@@ -133,11 +134,13 @@ class Kmc(Method[Walk]):
             before.number,
             link.target.kind.number if link.target else -1,
             energy,
-            link.moved,
+            len(link.main.atoms),
             link.path.known_barrier,
             *shift,
         )
-        return Event(dict(zip(EVENT_COLUMNS, values, strict=True), path=link.path.number), state)
+        return Event(
+            dict(zip(EVENT_COLUMNS, values, strict=True), path=link.path.number), state, main
+        )
 
     def _turn(self, mapping: Mapping, link: Link) -> tuple[list[float], Mapping]:
         """The link's shift in the walker's frame, and the walker's mapping after it."""
@@ -167,7 +170,7 @@ class Kmc(Method[Walk]):
                     rated.append(
                         (
                             rate / len(path.images),
-                            Link(path, move, net_shift(main, state), len(main.atoms), target),
+                            Link(path, move, net_shift(main, state), main, target),
                         )
                     )
             total = sum(rate for rate, _ in rated)
@@ -176,7 +179,8 @@ class Kmc(Method[Walk]):
                 rated = [(rate, link) for rate, link in rated if link.target]
                 self.tally.warn(
                     "unknown_exits",
-                    f"{strays / total:.2%} of the rate leads to states whose exits are unknown, and is left out.",
+                    f"{strays / total:.2%} of the rate leads to states whose exits are unknown, "
+                    "and is left out.",
                 )
             if not total > 0:
                 raise InputError("every rate is zero at this temperature")
@@ -204,7 +208,9 @@ class Kmc(Method[Walk]):
         )
 
     def _judge(self, kind: Kind, total: float) -> None:
-        """Bounds the rate of a path that the source never saw, at 95%, for the worst usual prefactor."""
+        """Bounds the rate of a path that the source never saw, at 95%, for the worst usual
+        prefactor.
+        """
         walk, temperature = self.progress, self.settings.temperature
         if walk.elementary:
             return
@@ -218,15 +224,17 @@ class Kmc(Method[Walk]):
         walk.unseen_share = max(walk.unseen_share, unseen / (unseen + total))
         if walk.unseen_share > 0.25:
             self.tally.warnings["extrapolation"] = (
-                f"At this temperature, paths that the source never saw could carry {walk.unseen_share:.0%} of a state's "
-                "escapes. Run the source longer, or nearer to this temperature."
+                "At this temperature, paths that the source never saw could carry "
+                f"{walk.unseen_share:.0%} of a state's escapes. Run the source longer, or nearer "
+                "to this temperature."
             )
 
     def _begin(self, source: Source) -> Walk:
         elementary = source.method == "tst"
         if elementary and not math.isclose(source.temperature, self.settings.temperature):
             raise InputError(
-                f"the tst rates hold at {source.temperature:g} only, not at {self.settings.temperature:g}: run tst at that temperature"
+                f"the tst rates hold at {source.temperature:g} only, not at "
+                f"{self.settings.temperature:g}: run tst at that temperature"
             )
         kinds = [
             kind
@@ -235,7 +243,8 @@ class Kmc(Method[Walk]):
         ]
         if not kinds or source.method not in ("tst", "tad", "hyper", "parrep"):
             raise InputError(
-                f"the {source.method} folder holds no rates to walk on: kmc needs a tst, tad or hyper run that has found a path"
+                f"the {source.method} folder holds no rates to walk on: kmc needs a tst, tad or "
+                "hyper run that has found a path"
             )
         first = min(kinds, key=lambda kind: kind.number)
         for kind in source.catalogue.kinds:

@@ -47,7 +47,8 @@ class Parrep(Method[Replicated]):
         driven = bool(settings.strain_rate or settings.grip)
         if settings.bias and (driven or not definition.is_plain):
             raise InputError(
-                "a bias needs one fixed minimum, so --bias cannot be combined with superstates or a drive"
+                "a bias needs one fixed minimum, so --bias cannot be combined with superstates "
+                "or a drive"
             )
         walker = self.open_walker(self.teams.own, definition)
         self.drive = SteadyDrive(walker.quencher, settings) if driven else None
@@ -136,8 +137,9 @@ class Parrep(Method[Replicated]):
         if jump > LARGEST_JUMP:
             self.tally.warn(
                 "drive_too_fast",
-                f"The strain changes by {jump:.2g} while the replicas run one round, so they do not stay in "
-                f"equilibrium with it. Use a drive {jump / LARGEST_JUMP:.2g} times slower, or fewer replicas.",
+                f"The strain changes by {jump:.2g} while the replicas run one round, so they do "
+                f"not stay in equilibrium with it. Use a drive {jump / LARGEST_JUMP:.2g} times "
+                "slower, or fewer replicas.",
             )
 
     def results(self) -> dict[str, Any]:

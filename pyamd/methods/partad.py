@@ -188,7 +188,8 @@ class Partad(HotMethod[Patchwork]):
         if outside > self.ghost - 0.7 * old.structure.spacing:
             self.tally.warn(
                 "reached_shell",
-                f"Event {self.tally.events + 1} moved atoms next to the frozen shell, which distorts its barrier. Use a larger --subpatch.",
+                f"Event {self.tally.events + 1} moved atoms next to the frozen shell, which "
+                "distorts its barrier. Use a larger --subpatch.",
             )
         path.taken += 1
         event = self.tally.record(
@@ -224,7 +225,9 @@ def _centre(move: Move, state: State) -> ndarray:
 def _tile(
     structure: Structure, x: ndarray, cutoff: float, least_width: float | None, divisible: bool
 ) -> tuple[Grid, float]:
-    """The grid and the ghost region's width. Edges lie between lattice planes, so that subpatches are alike."""
+    """The grid and the ghost region's width. Edges lie between lattice planes, so that subpatches
+    are alike.
+    """
     if not divisible:
         raise InputError(
             "partad needs a short-ranged potential, with no bonds, walls or fields: use tad"
@@ -248,8 +251,8 @@ def _tile(
         pieces = 2 * int(length / (2 * least))
         if not pieces:
             raise InputError(
-                f"the cell is {length:.4g} long in {name}, but a patch of two subpatches needs {2 * least:.4g}: "
-                "replicate the cell, or use tad"
+                f"the cell is {length:.4g} long in {name}, but a patch of two subpatches needs "
+                f"{2 * least:.4g}: replicate the cell, or use tad"
             )
         # Atoms lie on the planes and the midpoints of hops halfway between: the edges avoid both.
         places = np.append(

@@ -28,14 +28,16 @@ class Teams:
     def __init__(self, world: mpi.Comm, ranks_per_replica: int, replicas: int | None) -> None:
         if world.size % ranks_per_replica:
             raise InputError(
-                f"{world.size} ranks do not divide into replicas of {ranks_per_replica} (--ranks-per-replica)"
+                f"{world.size} ranks do not divide into replicas of {ranks_per_replica} "
+                "(--ranks-per-replica)"
             )
         self.world = world
         self.count, self.number = world.size // ranks_per_replica, world.rank // ranks_per_replica
         self.replicas = replicas or self.count
         if self.replicas < self.count:
             raise InputError(
-                f"{self.replicas} replicas leave some of the {world.size} ranks idle: ask for {self.count} or more"
+                f"{self.replicas} replicas leave some of the {world.size} ranks idle: ask for "
+                f"{self.count} or more"
             )
         self.own = world.Split(self.number)
         self.mine = range(
@@ -93,8 +95,9 @@ class Race:
                     self._frames.append(self.walker.frame())
                 elif failures == DEPHASING_TRIES:
                     raise PyamdError(
-                        f"a replica left the state {failures} times in a row while dephasing, so the state does not "
-                        "last --t-corr. Lower the temperature or the bias, or define larger states"
+                        f"a replica left the state {failures} times in a row while dephasing, so "
+                        "the state does not last --t-corr. Lower the temperature or the bias, or "
+                        "define larger states"
                     )
             total, early = self._sum(steps, failures)
             longest = teams.world.allreduce(steps, MPI.MAX)

@@ -58,8 +58,9 @@ class SaddleSearch(Method[Search]):
         if saddle.first_leg_only:
             self.tally.warn(
                 "intermediate_minimum",
-                f"The path passes through another minimum, {saddle.energy_change:.4g} {units.energy} above the start. "
-                "The results are those of the first leg, and end.extxyz holds that minimum.",
+                f"The path passes through another minimum, {saddle.energy_change:.4g} "
+                f"{units.energy} above the start. The results are those of the first leg, and "
+                "end.extxyz holds that minimum.",
             )
         if saddle.spectrum.depends_on_step:
             self.tally.warn("prefactor_step", saddle.spectrum.step_warning(units))

@@ -137,9 +137,9 @@ class Scout:
         kind.temperature = max(0.7 * kind.temperature, self.settings.temperature)
         self.tally.warn(
             "too_hot",
-            f"At --t-high {self.settings.t_high:g} a state does not last --t-corr: it melts, or has very low "
-            "barriers. Such states are explored at a lower temperature, which is slower. If that is "
-            "most of them (see paths.csv), lower --t-high.",
+            f"At --t-high {self.settings.t_high:g} a state does not last --t-corr: it melts, or "
+            "has very low barriers. Such states are explored at a lower temperature, which is "
+            "slower. If that is most of them (see paths.csv), lower --t-high.",
         )
 
     def _find_saddles(self, escapes: list[tuple[Kind, Move]]) -> None:
@@ -179,9 +179,10 @@ class Scout:
             self.searches.failed += 1
             path.barrier = found.highest
             self.tally.warnings["saddle_not_found"] = (
-                f"{self.searches.failed} of {self.searches.done} saddle searches failed (the last: {found}). "
-                "Those paths have verified = 0 in paths.csv. Each takes the top of its band as its "
-                "barrier, or is left out if its barrier is empty. A lower --t-high gives simpler escapes."
+                f"{self.searches.failed} of {self.searches.done} saddle searches failed (the "
+                f"last: {found}). Those paths have verified = 0 in paths.csv. Each takes the top "
+                "of its band as its barrier, or is left out if its barrier is empty. A lower "
+                "--t-high gives simpler escapes."
             )
             return
         lowest = min(each.barrier for each in kind.paths if each.verified)
@@ -196,14 +197,16 @@ class Scout:
         if path.prefactor * len(path.images) < self.settings.min_prefactor:
             self.tally.warn(
                 "low_prefactor",
-                f"Path {path.number} has the prefactor {self.units.show_rate(path.prefactor)}, below the assumed "
-                "minimum, so others like it may have been missed. Lower --min-prefactor.",
+                f"Path {path.number} has the prefactor {self.units.show_rate(path.prefactor)}, "
+                "below the assumed minimum, so others like it may have been missed. Lower "
+                "--min-prefactor.",
             )
         if path.barrier < (self.settings.min_barrier or -math.inf):
             self.tally.warn(
                 "low_barrier",
-                f"Path {path.number} has the barrier {path.barrier:.3g} {self.units.energy}, below the assumed "
-                "minimum, so events were accepted too early. Lower --min-barrier.",
+                f"Path {path.number} has the barrier {path.barrier:.3g} {self.units.energy}, "
+                "below the assumed minimum, so events were accepted too early. Lower "
+                "--min-barrier.",
             )
 
     def _check_harmonic(self, kind: Kind, path: Path) -> None:
@@ -216,6 +219,7 @@ class Scout:
         if low > 3 * harmonic or high < harmonic / 3:
             self.tally.warn(
                 "anharmonic",
-                f"At the high temperature path {path.number} runs at {rate / harmonic:.2g} times its harmonic "
-                "rate, and TAD carries that factor down to the low one. Lower --t-high.",
+                f"At the high temperature path {path.number} runs at {rate / harmonic:.2g} times "
+                "its harmonic rate, and TAD carries that factor down to the low one. Lower "
+                "--t-high.",
             )

@@ -50,7 +50,9 @@ class World(Protocol):
     def live(
         self, subpatches: list[int], duration: float, start: float, span: float
     ) -> Iterator[Output]:
-        """Runs the subpatches for the duration, and dates their events from `start` to `start + span`."""
+        """Runs the subpatches for the duration, and dates their events from `start` to `start +
+        span`.
+        """
 
     def fastest_rate(self) -> float:
         """Of any one transition that is open to the surface now; 0 if none is known."""
@@ -108,6 +110,7 @@ class Scheme:
         if (hops := self.world.fastest_rate() * cycle.duration) > TOO_MANY_HOPS:
             self.warn(
                 "cycle_too_long",
-                f"A cycle was long enough for {hops:.3g} events along one path, so atoms met the edges of "
-                f"their subpatches and diffused too slowly. Use a --cycle-time {hops / HOPS_IN_A_CYCLE:.3g} times shorter.",
+                f"A cycle was long enough for {hops:.3g} events along one path, so atoms met the "
+                "edges of their subpatches and diffused too slowly. Use a --cycle-time "
+                f"{hops / HOPS_IN_A_CYCLE:.3g} times shorter.",
             )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -34,14 +34,15 @@ Explored = TypeVar("Explored", bound=Exploration)
 class HotMethod(Method[Explored]):
     """What tad and partad share. Every rank holds the whole catalogue, and takes the same steps."""
 
-    columns = ("path", "synthetic")
+    columns: ClassVar[tuple[str, ...]] = ("path", "synthetic")
     hessian_atoms = 150
 
     def open(self, progress: Explored | None) -> None:
         settings, model = self.settings, self.model
         if settings.t_high <= settings.temperature:
             raise InputError(
-                f"--t-high ({settings.t_high:g}) must be above the temperature ({settings.temperature:g})"
+                f"--t-high ({settings.t_high:g}) must be above the temperature "
+                f"({settings.temperature:g})"
             )
         walker = self.open_walker(mpi.SELF)
         self.quencher = walker.quencher

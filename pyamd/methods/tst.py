@@ -140,7 +140,8 @@ class Tst(Method[Sampling]):
             if progress.sweeps >= MOST_SWEEPS:
                 self.tally.warn(
                     "imprecise",
-                    f"The TST rate did not reach --precision in {MOST_SWEEPS} sweeps: a slow motion along the plane may be undersampled.",
+                    f"The TST rate did not reach --precision in {MOST_SWEEPS} sweeps: a slow "
+                    "motion along the plane may be undersampled.",
                 )
 
     def _swarm(self, goal: int) -> None:

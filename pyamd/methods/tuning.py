@@ -35,7 +35,8 @@ def check_bias_options(settings: Settings, kind: str | None) -> None:
     forms = {"bond": ("min", "envelope"), "local": ("gap", "scale")}.get(kind or "", ())
     if settings.form and settings.form not in forms:
         raise InputError(
-            f"--form {settings.form} belongs to --bias {'bond' if settings.form in ('min', 'envelope') else 'local'}"
+            f"--form {settings.form} belongs to --bias "
+            f"{'bond' if settings.form in ('min', 'envelope') else 'local'}"
         )
     if settings.cutoff and kind != "bond":
         raise InputError("--cutoff belongs to --bias bond")
@@ -83,6 +84,11 @@ class Tuner:
             )
         elif kind == "local":
             bias = self._local(state, given.margin)
+        elif state.structure.rotates and not group:
+            raise InputError(
+                "the Hessian bias cannot take a cluster or wire that is free to rotate: freeze a "
+                "few atoms"
+            )
         else:
             h, d = given.h or 6 * self.kt, given.d or state.structure.spacing / (2 * math.pi)
             bias = HessianBias(
@@ -172,7 +178,8 @@ class Tuner:
         room = self.dynamics.bias_output(5)
         if room <= 0:
             raise InputError(
-                f"an atom's site energy in the minimum is {-room:.3g} above its threshold, so nothing would be boosted"
+                f"an atom's site energy in the minimum is {-room:.3g} above its threshold, so "
+                "nothing would be boosted"
             )
         # In the proportions of Wang, Pal and Fichthorn's parameters.
         if given.form == "scale":

@@ -113,7 +113,8 @@ class RunFolder:
         if new and (path / layout.START).exists():
             self._lock.close()
             raise InputError(
-                f"the folder '{path}' already holds a run: go on with 'pyamd resume', or choose another"
+                f"the folder '{path}' already holds a run: go on with 'pyamd resume', or choose "
+                "another"
             )
         if new and (
             taken := [
@@ -122,7 +123,8 @@ class RunFolder:
         ):
             self.close()
             raise InputError(
-                f"the folder '{path}' holds {taken[0]}, and results are never overwritten: choose another"
+                f"the folder '{path}' holds {taken[0]}, and results are never overwritten: choose "
+                "another"
             )
 
     def close(self) -> None:

@@ -50,6 +50,7 @@ class Recorder:
                     frame_text(
                         state.structure,
                         state.x,
+                        output.move,
                         event=row["event"],
                         time=row["time"],
                         energy=state.energy,
@@ -102,6 +103,7 @@ class Recorder:
                 "source": model.source,
                 "atoms": len(tally.state.x),
                 "mobile_atoms": int(tally.state.structure.mobile.sum()),
+                "periodic": model.structure.periodic.tolist(),
                 "bond_length": model.structure.spacing,
                 "pair_style": model.pair_style,
                 "pair_style_used": model.faster_style or model.pair_style,

@@ -28,8 +28,9 @@ class Spectrum:
     def step_warning(self, units: Units) -> str:
         short, long = units.show_rate(self.prefactor), units.show_rate(self.other_prefactor)
         return (
-            f"The prefactor depends on the difference step: it is {short}, but {long} with a ten times "
-            "longer one. A pair of atoms lies on a kink of the potential, often at its cutoff."
+            f"The prefactor depends on the difference step: it is {short}, but {long} with a ten "
+            "times longer one. A pair of atoms lies on a kink of the potential, often at its "
+            "cutoff."
         )
 
 

@@ -133,7 +133,8 @@ class SaddleFinder:
             except PyamdError as error:
                 self.warn(
                     "serial_neb",
-                    f"LAMMPS's neb could not run ({error}), so a serial band is used. --neb serial chooses it from the start.",
+                    f"LAMMPS's neb could not run ({error}), so a serial band is used. --neb "
+                    "serial chooses it from the start.",
                 )
                 self.neb = neb = None
         if not neb:

@@ -76,7 +76,9 @@ def _bond_label(cutoff: float, group_bit: int | None) -> Callable[[Structure, nd
             pairs = pairs[(structure.groups[pairs] & np.int64(group_bit)).all(1)]
         if not len(pairs):
             raise InputError(f"--state-bonds: no bond is shorter than {cutoff:g}")
-        return hashlib.sha1(np.sort(np.sort(pairs, axis=1) @ np.array([len(x), 1]))).hexdigest()
+        return hashlib.sha1(
+            np.sort(np.sort(pairs, axis=1) @ np.array([len(x), 1])).tobytes()
+        ).hexdigest()
 
     return label
 

@@ -22,7 +22,9 @@ class Quencher:
         """Gives `home` itself on reaching it, and None where the minimisation does not converge."""
         surface, definition = self.surface, self.definition
         surface.use(structure, x)
-        near = home and Home(home.x, definition.watched(structure), definition.tolerance(structure))
+        near = None
+        if home:
+            near = Home(home.x, definition.watched(structure), definition.tolerance(structure))
         x, energy, outcome = surface.minimise(x, home=near)
         if outcome is Outcome.NOT_CONVERGED:
             x, energy, outcome = surface.minimise(

@@ -1,0 +1,111 @@
+"""A methods paragraph for a paper, and the works that it should cite."""
+
+from pyamd.analysis.text import Summary, facts
+from pyamd.units import UNITS
+
+PAPERS = {
+    "lammps": "A. P. Thompson et al., Comput. Phys. Commun. 271, 108171 (2022).",
+    "hyper": "A. F. Voter, Phys. Rev. Lett. 78, 3908 (1997).",
+    "review": "D. Perez, B. P. Uberuaga, Y. Shim, J. G. Amar and A. F. Voter, Annu. Rep. Comput. Chem. "
+    "5, 79 (2009).",
+    "bondboost": "R. A. Miron and K. A. Fichthorn, J. Chem. Phys. 119, 6210 (2003).",
+    "localboost": "J.-C. Wang, S. Pal and K. A. Fichthorn, Phys. Rev. B 63, 085403 (2001).",
+    "parrep": "A. F. Voter, Phys. Rev. B 57, R13985 (1998).",
+    "clock": "D. Aristoff, T. Lelièvre and G. Simpson, arXiv:1401.4500 (2014).",
+    "tad": "M. R. Sørensen and A. F. Voter, J. Chem. Phys. 112, 9599 (2000).",
+    "revisits": "F. Montalenti and A. F. Voter, J. Chem. Phys. 116, 4819 (2002).",
+    "partad": "Y. Shim, J. G. Amar, B. P. Uberuaga and A. F. Voter, Phys. Rev. B 76, 205439 (2007).",
+    "neb": "G. Henkelman and H. Jónsson, J. Chem. Phys. 113, 9978 (2000).",
+    "vineyard": "G. H. Vineyard, J. Phys. Chem. Solids 3, 121 (1957).",
+    "tst": "A. F. Voter and J. D. Doll, J. Chem. Phys. 82, 80 (1985).",
+    "wham": "S. Kumar, J. M. Rosenberg, D. Bouzida, R. H. Swendsen and P. A. Kollman, J. Comput. "
+    "Chem. 13, 1011 (1992).",
+    "kmc": "A. B. Bortz, M. H. Kalos and J. L. Lebowitz, J. Comput. Phys. 17, 10 (1975).",
+}
+
+
+def paragraph(summary: Summary) -> tuple[str, list[str]]:
+    units, given, system, method = (
+        UNITS[summary["units"]],
+        summary["settings"],
+        summary["system"],
+        summary["method"],
+    )
+    cited: list[str] = []
+
+    def cite(*keys: str) -> str:
+        cited.extend(key for key in keys if key not in cited)
+        return "[" + ", ".join(str(cited.index(key) + 1) for key in keys) + "]"
+
+    versions = summary["versions"]
+    sentences = [
+        f"The system ({system['source']}: {system['atoms']} atoms, {system['mobile_atoms']} of "
+        f"them mobile, pair style {system['pair_style']}) was simulated with pyamd "
+        f"{versions['pyamd']} and LAMMPS {versions['lammps']} {cite('lammps')}."
+    ]
+    if "timestep" in given:
+        step, damping, lasting = (
+            units.show_time(given[name]) for name in ("timestep", "damping", "t_corr")
+        )
+        sentences.append(
+            f"Langevin dynamics used a time step of {step}, a damping time of {damping} and the "
+            f"seed {given['seed']}."
+        )
+    if method in ("md", "hyper", "parrep"):
+        sentences.append(
+            f"At {given['temperature']:g} {units.temperature}, a transition counted once the new "
+            f"state, found by minimisation, had lasted {lasting}."
+        )
+    if bias := summary.get("bias"):
+        own = {"bondboost": ("bondboost", "review"), "localboost": ("localboost",)}.get(
+            bias["style"], ()
+        )
+        sentences.append(
+            f"Hyperdynamics {cite('hyper', *own)} used the bias {dict(facts(summary))['bias']}, "
+            f"which was tested at the saddle of each kind of event {cite('neb')}."
+        )
+    if method == "parrep":
+        sentences.append(
+            f"Parallel-replica dynamics {cite('parrep')} ran {summary['replicas']} replicas on "
+            f"the discrete-time clock {cite('clock')}."
+        )
+    if method in ("tad", "partad"):
+        sentences.append(
+            f"Temperature-accelerated dynamics {cite('tad', 'revisits')} extrapolated from "
+            f"{given['t_high']:g} to {given['temperature']:g} {units.temperature} with δ = "
+            f"{given['delta']:g} and a minimum prefactor of "
+            f"{units.show_rate(given['min_prefactor'])}; saddles came from a nudged elastic band "
+            f"{cite('neb')} and eigenvector following."
+        )
+        if given["synthetic_after"]:
+            sentences.append(
+                f"A path seen {given['synthetic_after']} times was drawn from its measured rate."
+            )
+        if given["deposit"]:
+            sentences.append(
+                f"Atoms arrived with {given['energy']:g} {units.energy} at {given['angle']:g}° "
+                f"from the normal, at a flux of {units.show_rate(given['flux'])} in monolayers."
+            )
+    if method == "partad":
+        sentences.append(
+            "The surface was divided into {} by {} subpatches".format(*summary["subpatches"])
+            + f" by the synchronous sublattice scheme {cite('partad')}."
+        )
+    if method == "saddle":
+        sentences.append(
+            f"The saddle came from a nudged elastic band {cite('neb')} and eigenvector following, "
+            f"and the prefactor from harmonic theory {cite('vineyard')}."
+        )
+    if method == "tst":
+        sentences.append(
+            f"The TST rate at {given['temperature']:g} {units.temperature} came from umbrella "
+            f"sampling {cite('wham')}, and the dynamical corrections {cite('tst')} from "
+            f"{summary['trajectories']} trajectories of {lasting} that started on the dividing "
+            "planes."
+        )
+    if method == "kmc":
+        sentences.append(
+            f"Kinetic Monte Carlo {cite('kmc')} walked on the rates at {given['temperature']:g} "
+            f"{units.temperature}."
+        )
+    return " ".join(sentences), [PAPERS[key] for key in cited]

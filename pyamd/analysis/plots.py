@@ -1,0 +1,200 @@
+"""The plots of the report, as matplotlib figures."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pyamd.analysis import pictures, tables
+from pyamd.analysis.frames import read_frame
+from pyamd.units import SECONDS, UNITS, Units
+
+if TYPE_CHECKING:
+    from pyamd.analysis.run import Run
+
+MOST_POINTS = 3000
+INK, ACCENT = "#1f5fa8", "#d9480f"
+
+
+def figures(runs: "Sequence[Run]") -> dict[str, Figure]:
+    """For one tst or saddle run, or for walks at one temperature."""
+    first, units = runs[0], UNITS[runs[0].summary["units"]]
+    if first.method == "saddle":
+        return {"path": _path(first, units)} if "barrier" in first.summary else {}
+    if first.method == "tst":
+        return {"f_d": _corrections(first, units)} if first.summary["trajectories"] else {}
+    found, events = {}, tables.pooled(runs)[0]
+    if events:
+        found["energy"] = _against_time(
+            runs, units, "energy", f"Energy of the minimum ({units.energy})"
+        )
+    if events and all("boost" in run.events and run.summary.get("bias") for run in runs):
+        found["boost"] = _against_time(runs, units, "boost", "Boost before each event")
+    if events >= 5:
+        found["waiting times"] = _waits(runs, units)
+    if events >= 4 * tables.HOPS_IN_A_WINDOW:
+        found["diffusion"] = _spread(runs, units)
+    if first.summary["events"]:
+        found["network"] = pictures.network(first.events)
+    if first.summary.get("impacts"):
+        found["roughness"] = roughness([first], units)
+        found["film"] = pictures.film(
+            read_frame(first.path, "film.extxyz"), first.summary["system"]["bond_length"]
+        )
+    return found
+
+
+def arrhenius(table: pd.DataFrame, units: Units) -> Figure:
+    figure, axes = _axes(f"1 / kT (1/{units.energy})", f"Rate (1/{units.shown_time_unit})")
+    beta, rates = 1 / (units.boltzmann * table["temperature"]), units.shown_rate(table["rate"])
+    factor = np.exp(table["relative_error"])
+    axes.errorbar(
+        beta,
+        rates,
+        [rates - rates / factor, rates * factor - rates],
+        fmt="o",
+        color=INK,
+        label="measured",
+    )
+    fit = units.shown_rate(table.attrs["prefactor"]) * np.exp(-table.attrs["barrier"] * beta)
+    axes.plot(beta, fit, color=ACCENT, label=f"fit: {table.attrs['barrier']:.3f} {units.energy}")
+    axes.set_yscale("log")
+    axes.legend(frameon=False)
+    return figure
+
+
+def roughness(runs: "Sequence[Run]", units: Units) -> Figure:
+    figure, axes = _axes("Coverage (monolayers)", f"Roughness ({units.length})")
+    for run in runs:
+        impacts = run.table("impacts").dropna()
+        axes.plot(
+            impacts["coverage"],
+            impacts["roughness"],
+            label=f"{run.summary['settings']['angle']:g}°",
+        )
+    axes.legend(frameon=False, title="angle")
+    return figure
+
+
+def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+    figure = Figure((5.2, 3.4), layout="constrained")
+    axes = figure.add_subplot(xlabel=x_label, ylabel=y_label)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _time_unit(typical: float, units: Units) -> tuple[float, str]:
+    """The factor from the script's unit to a fitting one, and its name."""
+    name = units.show_time(typical).split()[-1]
+    return (units.seconds / SECONDS[name] if units.seconds else 1.0), name
+
+
+def _thinned(values: Any) -> Any:
+    return values[:: 1 + len(values) // MOST_POINTS]
+
+
+def _against_time(runs: "Sequence[Run]", units: Units, column: str, label: str) -> Figure:
+    factor, name = _time_unit(max(run.summary["time"] for run in runs), units)
+    figure, axes = _axes(f"Physical time ({name})", label)
+    for run in runs:
+        events = _thinned(run.events)
+        axes.plot(
+            events["time"] * factor,
+            events[column],
+            marker="." if len(events) < 200 else "",
+            lw=1,
+            drawstyle="steps-post" if column == "energy" else "steps-pre",
+            color=INK if len(runs) == 1 else None,
+        )
+    axes.set_xlim(left=0)
+    if column == "boost":
+        axes.set_yscale("log")
+    else:  # equal energies differ by the minimiser's tolerance, which is no news
+        low, high = axes.get_ylim()
+        pad = max(0.0, 0.1 * units.typical_energy - (high - low)) / 2
+        axes.set_ylim(low - pad, high + pad)
+        axes.ticklabel_format(axis="y", useOffset=False)
+    return figure
+
+
+def _waits(runs: "Sequence[Run]", units: Units) -> Figure:
+    waits = np.sort(np.concatenate([np.diff(run.events["time"], prepend=0.0) for run in runs]))
+    factor, name = _time_unit(waits.mean(), units)
+    figure, axes = _axes(f"Waiting time ({name})", "Share of waits that are longer")
+    shown = np.unique(len(waits) - np.geomspace(1, len(waits), 400).astype(int))
+    axes.semilogy(waits[shown] * factor, 1 - shown / len(waits), ".", color=INK, label="events")
+    axes.semilogy(
+        [0, waits[-1] * factor],
+        [1, np.exp(-waits[-1] / waits.mean())],
+        color=ACCENT,
+        label="exponential law",
+    )
+    axes.set_ylim(0.3 / len(waits), 1.3)
+    axes.legend(frameon=False)
+    return figure
+
+
+def _spread(runs: "Sequence[Run]", units: Units) -> Figure:
+    events, time, _ = tables.pooled(runs)
+    windows = np.linspace(0.1, 1, 10) * min(
+        3 * tables.HOPS_IN_A_WINDOW * time / events, max(run.summary["time"] for run in runs) / 3
+    )
+    factor, name = _time_unit(windows[-1], units)
+    figure, axes = _axes(f"Time ({name})", f"Mean-square displacement ({units.length}²)")
+    squares = [
+        np.concatenate([tables.squared_displacements(run, window) for run in runs])
+        for window in windows
+    ]
+    axes.errorbar(
+        windows * factor,
+        [each.mean() for each in squares],
+        [each.std() / np.sqrt(len(each)) for each in squares],
+        fmt="o",
+        color=INK,
+        label="measured",
+    )
+    by_rate = tables.diffusion(runs).iloc[-1]
+    axes.plot(
+        [0, windows[-1] * factor],
+        [0, 2 * by_rate["dimensions"] * by_rate["diffusion"] * windows[-1]],
+        color=ACCENT,
+        label="from the hop rate",
+    )
+    axes.legend(frameon=False)
+    return figure
+
+
+def _path(run: "Run", units: Units) -> Figure:
+    figure, axes = _axes(f"Distance along the path ({units.length})", f"Energy ({units.energy})")
+    path = run.table("path")
+    axes.plot(path["distance"], path["energy"], "o-", color=INK)
+    axes.axhline(
+        run.summary["barrier"],
+        color=ACCENT,
+        lw=1,
+        ls="--",
+        label=f"barrier {run.summary['barrier']:.4f} {units.energy}",
+    )
+    axes.legend(frameon=False, loc="lower center")
+    return figure
+
+
+def _corrections(run: "Run", units: Units) -> Figure:
+    curves, finals = run.table("f_d"), run.table("final_states")
+    factor, name = _time_unit(curves["time"].max(), units)
+    figure, axes = _axes(f"Time from the crossing ({name})", "f_d for one final state")
+    for final in finals.loc[finals["f_d"].abs().nlargest(5).index].itertuples():
+        curve = curves[curves["path"] == final.path]
+        axes.errorbar(
+            curve["time"] * factor,
+            curve["f_d"],
+            curve["f_d_error"],
+            marker=".",
+            label=f"{final.distance:.2f} {units.length} away",
+        )
+    axes.set_xlim(left=0)
+    axes.legend(frameon=False)
+    return figure

@@ -1,0 +1,209 @@
+"""The report: what was found, how far to trust it, and how to cite it."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+from pyamd import layout
+from pyamd.analysis import methods_text, pictures, plots, tables, text
+from pyamd.analysis.frames import read_frames
+from pyamd.analysis.page import Html, document, image, table, tag
+from pyamd.analysis.run import Run
+from pyamd.errors import InputError
+from pyamd.theory.rates import rate_interval
+from pyamd.units import UNITS, Units
+
+MOST_MECHANISMS = 12
+
+
+def write_report(runs: list[Run], output: Path) -> Path:
+    runs = distinct(runs)
+    if output.suffix.lower() not in (".html", ".htm"):  # which also keeps it off a run's own files
+        raise InputError(f"the report's name must end in .html, unlike '{output}'")
+    try:
+        title = text.title(runs[0].summary) if len(runs) == 1 else f"{len(runs)} runs"
+        content = document(
+            f"pyamd: {title}", list(_sections(runs, UNITS[runs[0].summary["units"]]))
+        )
+    except (LookupError, TypeError, ValueError) as error:
+        raise layout.damaged(
+            Path(", ".join(str(run.path) for run in runs)),
+            "a result",
+            f"{type(error).__name__}: {error}",
+        ) from None
+    try:
+        output.write_text(content, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise InputError(
+            f"cannot write '{output}': {error.strerror}. Choose another place with -o"
+        ) from None
+    return output
+
+
+def distinct(runs: list[Run]) -> list[Run]:
+    if len({run.summary["units"] for run in runs}) > 1:
+        raise InputError("the folders are in different units, so they cannot be compared")
+    return list({run.path.resolve(): run for run in runs}.values())
+
+
+def _sections(runs: list[Run], units: Units) -> Iterator[Html]:
+    yield tag("h2", "Warnings")
+    notes = [
+        tag("div", tag("b", name), " ", message, attributes='class="warning"')
+        for name, message in _warnings(runs)
+    ]
+    yield from notes or [tag("p", "None: every check that pyamd makes has passed.")]
+    for run in runs:
+        yield tag(
+            "h2",
+            "Summary"
+            if len(runs) == 1
+            else f"{run.path.resolve().name}: {text.title(run.summary)}",
+        )
+        yield table((), [("status", run.summary["status"]), *text.facts(run.summary)])
+        if run.method in ("saddle", "tst"):
+            yield from (image(figure, name) for name, figure in plots.figures([run]).items())
+        if run.method == "tst" and run.summary["trajectories"]:
+            yield _final_states(run, units)
+    for temperature, group in tables.by_temperature(runs).items():
+        yield from _walks(
+            group, f" at {temperature:g} {units.temperature}" if len(runs) > 1 else "", units
+        )
+    if (law := tables.arrhenius(runs)).attrs:
+        fit = law.attrs
+        yield tag("h2", "Arrhenius law")
+        yield tag(
+            "p",
+            f"Barrier {fit['barrier']:.3f} ± {fit['barrier_error']:.3f} {units.energy}; prefactor "
+            f"{units.show_rate(fit['prefactor'])}, within a factor of "
+            f"{math.exp(min(fit['log_prefactor_error'], 99)):.2g}.",
+        )
+        yield image(plots.arrhenius(law, units), "Arrhenius plot")
+    yield tag("h2", "Methods")
+    for run in runs:
+        paragraph, papers = methods_text.paragraph(run.summary)
+        yield tag("p", paragraph)
+        yield tag("ol", *(tag("li", paper) for paper in papers))
+
+
+def _warnings(runs: list[Run]) -> Iterator[tuple[str, str]]:
+    for run in runs:
+        where = f" in {run.path.resolve().name}" if len(runs) > 1 else ""
+        yield from (
+            (f"{each['code']}{where}:", each["message"]) for each in run.summary["warnings"]
+        )
+        if run.summary["status"] == "running":
+            yield (
+                f"running{where}:",
+                "The run is still going, or was killed. These are its results at the last "
+                "checkpoint.",
+            )
+    if len({(run.summary["system"]["source"], run.summary["system"]["atoms"]) for run in runs}) > 1:
+        yield (
+            "mixed_systems:",
+            "The folders hold different systems, yet their rates are pooled and fitted together. "
+            "Report them apart.",
+        )
+    if len({(run.method, str(run.summary["settings"])) for run in runs}) < len(runs):
+        yield (
+            "same_seed:",
+            "Two runs have the same settings and seed, so their events repeat and the pooled "
+            "errors are too small. Leave one out.",
+        )
+
+
+def _walks(runs: list[Run], where: str, units: Units) -> Iterator[Html]:
+    events, time, variance = tables.pooled(runs)
+    yield tag("h2", "Course" + where)
+    if len(runs) > 1:
+        yield tag(
+            "p",
+            f"{len(runs)} folders pooled: {events:,} events in {units.show_time(time)}, a rate of "
+            f"{_interval(*rate_interval(events, time, variance), units)}.",
+        )
+    yield from (image(figure, name) for name, figure in plots.figures(runs).items())
+    if not events:
+        yield tag("p", "There were no events.")
+        return
+    found = tables.mechanisms(runs)
+    shown, rows = found.head(MOST_MECHANISMS), []
+    frames = [
+        read_frames(run.path, set(shown["event"][shown["run"] == number]))
+        for number, run in enumerate(runs)
+    ]
+    for row in shown.to_dict("records"):
+        atoms = frames[row["run"]].get(row["event"])
+        picture = (
+            image(
+                pictures.mechanism(atoms, runs[0].summary["system"]["bond_length"]),
+                f"event {row['event']}",
+            )
+            if atoms
+            else ""
+        )
+        barrier = (
+            "unknown" if math.isnan(row["barrier"]) else f"{row['barrier']:.3f} {units.energy}"
+        )
+        rate = _interval(row["rate"], row["rate_low"], row["rate_high"], units)
+        rows.append(
+            (
+                f"{row['count']:,}",
+                rate,
+                barrier,
+                row["n_moved"],
+                f"{row['distance']:.2f} {units.length}",
+                picture,
+            )
+        )
+    yield tag("h2", "Mechanisms" + where)
+    yield table(
+        ("count", "rate (95% interval)", "barrier", "atoms", "net distance", "first example"), rows
+    )
+    if len(found) > len(shown):
+        yield tag(
+            "p",
+            f"{len(found) - len(shown)} rarer mechanisms make up "
+            f"{events - shown['count'].sum():,} more events. Run.mechanisms() lists all.",
+        )
+    yield tag("h2", "Diffusion" + where)
+    spread = tables.diffusion(runs)
+    yield table(
+        ("from the", "D", "standard error"),
+        [
+            (
+                row.method,
+                units.show_diffusion(row.diffusion),
+                units.show_diffusion(row.diffusion_error),
+            )
+            for row in spread.itertuples()
+        ],
+    )
+    yield tag(
+        "p",
+        f"D is that of the summed displacement of all atoms, in {spread['dimensions'].iloc[0]} "
+        "dimensions: divide it by the number of independent adatoms or vacancies. The hop rate "
+        "gives the right D only if successive hops are uncorrelated.",
+    )
+
+
+def _final_states(run: Run, units: Units) -> Html:
+    finals = run.table("final_states").sort_values("f_d", ascending=False)
+    rows = [
+        (
+            f"{row.distance:.2f} {units.length}",
+            row.n_moved,
+            row.images,
+            "yes" if row.adjacent else "no",
+            f"{row.f_d:.4f} ± {row.f_d_error:.4f}",
+            units.show_rate(row.rate),
+        )
+        for row in finals[finals["f_d"] != 0].head(MOST_MECHANISMS).itertuples()
+    ]
+    return table(
+        ("final state at", "atoms", "equivalent states", "adjacent", "f_d of each", "rate to each"),
+        rows,
+    )
+
+
+def _interval(rate: float, low: float, high: float, units: Units) -> str:
+    return f"{units.show_rate(rate)} ({units.shown_rate(low):.3g} to {units.shown_rate(high):.3g})"
