@@ -1,4 +1,4 @@
-"""The names and the format version of a run folder, for those who write it and those who read it."""
+"""The names and the format version of a run folder, for its writers and its readers."""
 
 import json
 from pathlib import Path

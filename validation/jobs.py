@@ -1,3 +1,4 @@
+# ruff: noqa: E501
 """The runs that the checks read, as a user would type them. A finished run is reused."""
 
 import json
@@ -23,8 +24,7 @@ COMMANDS = {
     "ag-md-600": f"md {AG} -T 600 --timestep 5fs --events 150",
     "ag-min-600": f"hyper {AG} -T 600 --strength 0.3 --q 0.3 --events 150",
     "ag-envelope-600": f"hyper {AG} -T 600 --form envelope --strength 0.3 --q 0.3 --events 150",
-    "ag-local-600": f"hyper {AG} -T 600 --timestep 5fs --bias local --bias-group adatom --margin 0.4 --events "
-    "150",
+    "ag-local-600": f"hyper {AG} -T 600 --timestep 5fs --bias local --bias-group adatom --margin 0.4 --events 150",
     "ag-bond-400": f"hyper {AG} -T 400 --strength 0.4 --q 0.3 --events 150",
     "lj-gap-0.21": f"hyper {LJ} -T 0.21 {GAP} --events 150",
     "lj-scale-0.21": f"hyper {LJ} -T 0.21 {SCALE} --events 150",
@@ -32,8 +32,7 @@ COMMANDS = {
     "lj-gap-0.125": f"hyper {LJ} -T 0.125 --timestep 0.01 {GAP} --events 150",
     "lj-gap-0.0625": f"hyper {LJ} -T 0.0625 {GAP} --steps 60000",
     "pair-md": f"md {PAIR} --events 200",
-    "pair-local": f"hyper {PAIR} --bias local --bias-group adatoms --threshold 2=-3.83 --threshold 3=-3.25 "
-    "--events 200",
+    "pair-local": f"hyper {PAIR} --bias local --bias-group adatoms --threshold 2=-3.83 --threshold 3=-3.25 --events 200",
     "ag-learn-600": f"hyper {AG} -T 600 --timestep 5fs --events 100",
     "ag-learn-400": f"hyper {AG} -T 400 --timestep 5fs --events 100",
     "ag-learn-300": f"hyper {AG} -T 300 --timestep 5fs --events 100",
@@ -42,7 +41,7 @@ COMMANDS = {
     "lj111-md": "md inputs/lj111.lmp -T 0.06 --timestep 0.01 --events 100",
     "lj111-learn": "hyper inputs/lj111.lmp -T 0.06 --timestep 0.01 --events 100",
     "ag-trimer-300": "hyper validation/trimer.lmp -T 300 --timestep 5fs --steps 1000000",
-    "ag-tad-300": f"tad {AG} -T 300 --t-high 600 --timestep 5fs --time 800us",
+    "ag-tad-300": f"tad {AG} -T 300 --t-high 600 --timestep 5fs --time 1400us",
     "ag-parrep-2": f"-n 2 | parrep {AG} -T 600 --timestep 5fs --events 150",
     "ag-parrep-8": f"parrep {AG} -T 600 --timestep 5fs --replicas 8 --events 150",
     "ag-parrep-bond": f"parrep {AG} -T 400 --replicas 2 --bias bond --strength 0.4 --q 0.3 --events 100",
@@ -52,8 +51,7 @@ COMMANDS = {
     "rh-300": f"tst {RH} -T 300 --trajectories 1000",
     "rh-500": f"tst {RH} -T 500 --trajectories 1000",
     "rh-1000": f"tst {RH} -T 1000 --trajectories 2000",
-    "lj-tst-0.21": f"tst {LJ} -T 0.21 --atom 351 --timestep 0.01 --damping 1 --trajectories 600 --precision "
-    "0.06",
+    "lj-tst-0.21": f"tst {LJ} -T 0.21 --atom 351 --timestep 0.01 --damping 1 --trajectories 600 --precision 0.06",
     "cu-tad": f"tad inputs/cu100.lmp {CU} --events 200",
     "cu-partad": f"partad inputs/cu100_dilute.lmp {CU} --events 200",
 }

@@ -7,6 +7,8 @@
 #include "comm.h"
 #include "domain.h"
 #include "error.h"
+#include "lammps.h"
+#include "update.h"
 
 using namespace LAMMPS_NS;
 
@@ -86,6 +88,7 @@ void Roster::nudge(const double *positions) {
 void Roster::migrate() {
   for (int i = 0; i < atom->nlocal; ++i) domain->remap(atom->x[i], atom->image[i]);
   if (comm->nprocs == 1) return;
+  if (!update->first_update) lmp->init();  // or the exchange reads settings that were never made
   if (domain->triclinic) domain->x2lamda(atom->nlocal);
   domain->pbc();
   domain->reset_box();

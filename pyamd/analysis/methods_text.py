@@ -6,15 +6,14 @@ from pyamd.units import UNITS
 PAPERS = {
     "lammps": "A. P. Thompson et al., Comput. Phys. Commun. 271, 108171 (2022).",
     "hyper": "A. F. Voter, Phys. Rev. Lett. 78, 3908 (1997).",
-    "review": "D. Perez, B. P. Uberuaga, Y. Shim, J. G. Amar and A. F. Voter, Annu. Rep. Comput. Chem. "
-    "5, 79 (2009).",
+    "review": "D. Perez et al., Annu. Rep. Comput. Chem. 5, 79 (2009).",
     "bondboost": "R. A. Miron and K. A. Fichthorn, J. Chem. Phys. 119, 6210 (2003).",
     "localboost": "J.-C. Wang, S. Pal and K. A. Fichthorn, Phys. Rev. B 63, 085403 (2001).",
     "parrep": "A. F. Voter, Phys. Rev. B 57, R13985 (1998).",
     "clock": "D. Aristoff, T. Lelièvre and G. Simpson, arXiv:1401.4500 (2014).",
     "tad": "M. R. Sørensen and A. F. Voter, J. Chem. Phys. 112, 9599 (2000).",
     "revisits": "F. Montalenti and A. F. Voter, J. Chem. Phys. 116, 4819 (2002).",
-    "partad": "Y. Shim, J. G. Amar, B. P. Uberuaga and A. F. Voter, Phys. Rev. B 76, 205439 (2007).",
+    "partad": "Y. Shim et al., Phys. Rev. B 76, 205439 (2007).",
     "neb": "G. Henkelman and H. Jónsson, J. Chem. Phys. 113, 9978 (2000).",
     "vineyard": "G. H. Vineyard, J. Phys. Chem. Solids 3, 121 (1957).",
     "tst": "A. F. Voter and J. D. Doll, J. Chem. Phys. 82, 80 (1985).",

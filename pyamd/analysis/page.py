@@ -7,6 +7,7 @@ from html import escape
 
 from matplotlib.figure import Figure
 
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #212529; background: white; max-width: 66rem;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
@@ -15,7 +16,7 @@ table { border-collapse: collapse; margin: .6rem 0; font-variant-numeric: tabula
 th, td { text-align: left; padding: .25rem .9rem .25rem 0; border-bottom: 1px solid #f1f3f5 }
 img { width: 32rem; max-width: 100%; vertical-align: top }
 td img { width: 19rem }
-.warning { background: #fff4e6; border-left: 4px solid #d9480f; padding: .5rem .9rem; margin: .5rem 0 }
+.warning { background: #fff4e6; border-left: 4px solid #d9480f; padding: .5rem; margin: .5rem 0 }
 """
 
 
@@ -36,15 +37,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
 def image(figure: Figure, description: str) -> Html:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=130)
-    return Html(
-        f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">\n'
-    )
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return Html(f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">\n')
 
 
 def document(title: str, parts: Iterable[Html]) -> str:
     head = Html(
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
+        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
         f'<link rel="icon" href="data:,"><style>{STYLE}</style>'
     )
     return "<!doctype html>\n" + tag(

@@ -13,7 +13,7 @@ MOST_STATES = 40
 
 
 def mechanism(atoms: Any, spacing: float) -> Figure:
-    """The state after an event from above and from the side, with arrows from where the atoms were."""
+    """The state after an event from above and from the side, with the moves as arrows."""
     moved = np.searchsorted(atoms.arrays["id"], np.atleast_1d(atoms.info["moved_ids"]))
     arrows = np.reshape(atoms.info["moved_by"], (-1, 3))
     offsets = atoms.positions - (atoms.positions[moved[0]] - arrows[0] / 2)
@@ -76,9 +76,7 @@ def film(atoms: Any, spacing: float) -> Figure:
 
 
 def network(events: pd.DataFrame) -> Figure:
-    """The first states visited, placed so that distance stands for the number of events between
-    them.
-    """
+    """The first states visited, as far apart as the number of events between them."""
     pairs = events[["from_state", "to_state"]].to_numpy(int)
     everyone = pd.unique(pairs.ravel())
     states = np.sort(everyone[:MOST_STATES])

@@ -84,7 +84,7 @@ def mechanisms(runs: "Sequence[Run]") -> pd.DataFrame:
 
 
 def _clusters(values: ndarray, width: float) -> ndarray:
-    """Labels for runs of values that are at most `width` wide, so that no chain joins unlike ones."""
+    """Labels for groups of values at most `width` wide, so that no chain joins unlike ones."""
     ordered, starts = np.sort(values), []
     place = 0
     while place < len(ordered):

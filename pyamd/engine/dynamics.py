@@ -128,7 +128,7 @@ class Dynamics:
         self._instance.call("watch_reference", plugin.doubles(reference))
 
     def run(self, steps: int, alarm: Alarm = NO_ALARM) -> Reading:
-        """Ends early at the alarm. There is no set-up, so the trajectory does not notice the pause."""
+        """Ends early at the alarm. With no set-up, the trajectory does not notice the pause."""
         reading = Reading()
         self._instance.call("watch_arm", byref(alarm))
         try:

@@ -67,7 +67,7 @@ class _Image:
 
 
 class LammpsNeb:
-    """With three ranks or more, `relax` is collective. A lone rank starts the others that it needs."""
+    """With three ranks or more, `relax` is collective. A lone rank starts its own helpers."""
 
     def __init__(self, model: Model, comm: mpi.Comm) -> None:
         self.model = model

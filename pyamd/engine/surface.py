@@ -80,9 +80,7 @@ class Surface:
         calls: int = 2000,
         tolerance: float | None = None,
     ) -> tuple[ndarray, float, Outcome]:
-        """Goes downhill in short steps; with a unit vector `across`, only in the plane normal to
-        it.
-        """
+        """Goes downhill in short steps; given a unit vector `across`, in the plane normal to it."""
         x = np.array(x, np.float64, order="C")
         energy, outcome = c_double(), c_int()
         early = (

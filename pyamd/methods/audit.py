@@ -25,7 +25,7 @@ class Redo:
 def add_saddle(
     catalogue: Catalogue, kind: Kind, move: Move, found: Saddle | NoSaddle
 ) -> tuple[Path, int]:
-    """Enters the result of a search from the kind's representative. Gives the path and its image."""
+    """Enters a search from the kind's representative. Gives the path and its image."""
     state, structure = kind.state, kind.state.structure
     leg = move
     if isinstance(found, Saddle) and found.first_leg_only:

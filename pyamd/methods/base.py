@@ -160,9 +160,7 @@ Progress = TypeVar("Progress")
 
 
 class Method(Generic[Progress]):
-    """A subclass sets `progress`, a dataclass with a `tally`, which is all that a resumed run
-    needs.
-    """
+    """A subclass sets `progress`: a dataclass with a `tally`, and all that a resumed run needs."""
 
     progress_type: ClassVar[type]
     columns: ClassVar[tuple[str, ...]] = ()  # that it adds to events.csv

@@ -61,9 +61,7 @@ class Analysis:
         )
 
     def weighted(self, weights: ndarray) -> ndarray:
-        """For each pair and time: the weight of where the leaving one is, less that of the entering
-        one.
-        """
+        """By pair and time: the weight of the leaving one's state, less the entering one's."""
         values = np.append(weights, 0.0)[self.fates]
         return values[:, 0] - values[:, 1]
 

@@ -156,8 +156,7 @@ class Course:
         return None
 
     def lead_in(self, steps: int) -> None:
-        """Lets the state thermalise under the bias, with the clock stopped. An escape starts it
-        over.
+        """Thermalises the state under the bias, with the clock stopped. An escape starts it over.
 
         The settled frame is typical of the unbiased well, where the bias is far above its usual
         value. A clock that started there would gain several percent, or orders of magnitude.

@@ -102,7 +102,7 @@ class Depositor:
     def _approach(
         self, state: State, random: np.random.Generator
     ) -> tuple[ndarray, ndarray, ndarray]:
-        """Where a straight flight first feels the film, where it would touch it, and its direction."""
+        """Where a straight flight first feels the film, where it would land, and its direction."""
         structure, cutoff = state.structure, self.model.cutoff
         polar, azimuth = math.radians(self.settings.angle), math.radians(self.settings.azimuth)
         direction = np.array(

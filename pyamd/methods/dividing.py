@@ -29,7 +29,7 @@ class Face:
 def faces_around_atom(
     finder: SaddleFinder, catalogue: Catalogue, kind: Kind, atom_id: int, kt: float, shift: float
 ) -> list[Face]:
-    """Planes across the lines from the atom's site to its neighbouring sites, through the saddles."""
+    """Planes through the saddles, across the lines from the atom's site to its neighbours."""
     state, structure = kind.state, kind.state.structure
     if atom_id not in structure.ids:
         raise InputError(f"--atom: there is no atom with the id {atom_id}")

@@ -67,7 +67,7 @@ class SteadyDrive:
             state, structure=replace(structure, cell=first.cell * stretch), x=carried(state.x)
         )
         relaxed = self.quencher.quench(moved.structure, moved.x)
-        # If the minimum has vanished, the old positions stay, and every replica finds that it has left.
+        # If the minimum has vanished, the old positions stay, and every replica leaves at once.
         if relaxed and self.quencher.definition.same(moved, relaxed):
             moved = relaxed
         return moved, [replace(frame, x=carried(frame.x)) for frame in frames]

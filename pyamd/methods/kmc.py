@@ -208,9 +208,7 @@ class Kmc(Method[Walk]):
         )
 
     def _judge(self, kind: Kind, total: float) -> None:
-        """Bounds the rate of a path that the source never saw, at 95%, for the worst usual
-        prefactor.
-        """
+        """Bounds the rate of a path that the source never saw, at 95%, at the worst prefactor."""
         walk, temperature = self.progress, self.settings.temperature
         if walk.elementary:
             return

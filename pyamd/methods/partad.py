@@ -18,6 +18,9 @@ from pyamd.states import regions
 from pyamd.states.catalogue import Kind, Path, Place
 from pyamd.structure import Move, State, Structure, lengths
 
+# The paths of a state that was just entered may be unknown, so recent ones speak for it.
+RECENT_CYCLES = 20
+
 
 @dataclass(frozen=True)
 class Accepted:
@@ -29,6 +32,7 @@ class Accepted:
 @dataclass
 class Patchwork(Exploration):
     cycle: Cycle = field(default_factory=Cycle)
+    last_used: dict[int, int] = field(default_factory=dict)  # the cycle, for recent kinds
     # The phase under way:
     lived: dict[int, float] = field(default_factory=dict)
     accepted: dict[int, list[Accepted]] = field(default_factory=dict)
@@ -106,7 +110,12 @@ class Partad(HotMethod[Patchwork]):
         self.tally.time = start + span
 
     def fastest_rate(self) -> float:
-        kinds = {view.place.kind for view in self._views.values()}
+        progress = self.progress
+        oldest = progress.cycle.count - RECENT_CYCLES
+        progress.last_used = {
+            kind: cycle for kind, cycle in progress.last_used.items() if cycle >= oldest
+        }
+        kinds = [kind for kind in self.tally.catalogue.kinds if kind.number in progress.last_used]
         paths = [
             (kind, path)
             for kind in kinds
@@ -138,13 +147,16 @@ class Partad(HotMethod[Patchwork]):
         progress = self.progress
         while (lived := progress.lived.get(subpatch, 0.0)) < duration:
             view = self._view(subpatch)
+            if not view.state.structure.mobile.any():
+                break
+            progress.last_used[view.place.kind.number] = progress.cycle.count
             step = self.timeline.advance(view.place.kind, duration - lived)
             if isinstance(step, Need):
                 return step
             progress.lived[subpatch] = lived + step.elapsed if step.escape else duration
             if escape := step.escape:
                 move = view.place.mapping.forward(escape.path.images[escape.image])
-                # By the midpoint, a move and its reverse belong to one subpatch: detailed balance holds.
+                # The midpoint gives a move and its reverse one owner, so detailed balance holds.
                 if self.grid.outside(subpatch, _centre(move, view.state)) < 0:
                     accepted = Accepted(
                         lived + step.elapsed, view.region.in_whole(move), escape.path

@@ -155,7 +155,7 @@ class Race:
         unequal = self.settings.balance and fastest > 0 and slowest > (1 + UNEQUAL) * fastest
         share = max(0.02, fastest / self._pace) if unequal else 1.0
         self._quota = teams.own.bcast(max(1, round(self.settings.check_every * share)))
-        if winner < math.inf:
+        if winner < math.inf and teams.count > 1:
             exit = teams.world.bcast(exit, root=int(winner))
         return Round(sums[0], int(sums[1]), int(sums[2]), int(sums[3]), exit)
 

@@ -50,9 +50,7 @@ class World(Protocol):
     def live(
         self, subpatches: list[int], duration: float, start: float, span: float
     ) -> Iterator[Output]:
-        """Runs the subpatches for the duration, and dates their events from `start` to `start +
-        span`.
-        """
+        """Runs the subpatches for the duration, and dates their events within the span."""
 
     def fastest_rate(self) -> float:
         """Of any one transition that is open to the surface now; 0 if none is known."""

@@ -100,7 +100,7 @@ class Timeline:
 
 
 def synthetic_variance(catalogue: Catalogue, events: int) -> float:
-    """The relative variance of a rate that comes from knowing synthetic paths by a few sightings."""
+    """The relative variance of a rate from knowing synthetic paths by a few sightings."""
     paths = [
         path for kind in catalogue.kinds for path in kind.paths if path.synthetic and path.taken
     ]

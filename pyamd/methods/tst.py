@@ -33,7 +33,7 @@ class Sampling:
     fluxes: list[tuple[float, float]] = field(
         default_factory=list
     )  # each face's, with its relative error
-    # For each pair: the path to where its leaving and its entering trajectory are, at each time; -1 for home.
+    # For each pair, leaving and entering, at each time: the path to where it is, or -1 for home.
     fates: list[ndarray] = field(default_factory=list)
 
 

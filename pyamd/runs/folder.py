@@ -1,4 +1,4 @@
-"""The live run folder: appended text and atomically replaced files, which any file system can hold."""
+"""The live run folder: appended text and atomically replaced files, for any file system."""
 
 import contextlib
 import errno
@@ -6,6 +6,7 @@ import fcntl
 import itertools
 import math
 import os
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -102,7 +103,7 @@ class RunFolder:
                 f"cannot write to the folder '{path}': {getattr(error, 'strerror', error)}"
             ) from None
         try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _lock_soon(self._lock)
         except OSError as error:
             if error.errno in (
                 errno.EAGAIN,
@@ -196,6 +197,15 @@ class RunFolder:
             raise WriteError(
                 f"cannot write {name} in '{self._shown}': {error.strerror}{advice}"
             ) from None
+
+
+def _lock_soon(file: BinaryIO) -> None:
+    """A run that was killed just now may hold the lock a moment longer."""
+    for _ in range(20):
+        with contextlib.suppress(BlockingIOError):
+            return fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        time.sleep(0.1)
+    return fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 class WriteError(PyamdError):

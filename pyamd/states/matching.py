@@ -148,9 +148,7 @@ class Shape:
 
 @functools.lru_cache(8)
 def _point_group(cell_bytes: bytes, periodic_bytes: bytes) -> ndarray:
-    """The rotations and mirrors that map the periodic edges onto the same lattice; the identity is
-    first.
-    """
+    """The rotations and mirrors that keep the lattice of periodic edges, the identity first."""
     periodic = np.frombuffer(periodic_bytes, bool)
     edges = np.frombuffer(cell_bytes).reshape(3, 3)[periodic]
     across = np.linalg.svd(edges)[2][len(edges) :] if len(edges) else np.eye(3)

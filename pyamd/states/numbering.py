@@ -39,9 +39,7 @@ class Numbering:
 
 
 def _fingerprint(state: State, watched: ndarray) -> ndarray:
-    """Moduli of weighted sums over atoms, which drift, wrapping and a cluster's rotation leave
-    alone.
-    """
+    """Moduli of weighted sums over atoms, which ignore drift, wrapping and free rotation."""
     structure = state.structure
     chosen = watched | ~structure.mobile
     x = state.x[chosen]

@@ -27,7 +27,7 @@ class Region:
 
 
 def shell_width(model: Model) -> float:
-    """Wide enough for the forces on mobile atoms, and for the densities of their near neighbours."""
+    """Wide enough for the forces on mobile atoms, and the densities of their neighbours."""
     return model.cutoff + 1.2 * model.structure.spacing
 
 
@@ -51,7 +51,7 @@ def around(model: Model, structure: Structure, x: ndarray, move: Move) -> Region
 
 
 def near(model: Model, structure: Structure, x: ndarray, points: ndarray, radius: float) -> Region:
-    """The region within the radius of the points, or the whole system where that is hardly larger."""
+    """The region within the radius of the points, or the whole if that is hardly larger."""
     if model.divisible and structure.mobile.sum() > LARGE and len(points) <= 100:
         distance = distance_to(structure, x, points)
         if (structure.mobile & (distance < radius)).sum() < 0.7 * structure.mobile.sum():

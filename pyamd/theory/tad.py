@@ -16,7 +16,7 @@ def stop_time(
     min_prefactor: float,
     min_barrier: float = 0.0,
 ) -> float:
-    """The hot time after which an unseen escape would come before `cold` with a chance below delta."""
+    """The hot time after which an unseen escape precedes `cold` with a chance below delta."""
     unit = math.log(1 / delta) / min_prefactor
     by_prefactor = unit * (cold / unit) ** (kt_low / kt_high)
     return min(by_prefactor, cold / cold_time(1.0, min_barrier, kt_low, kt_high))

@@ -1,0 +1,142 @@
+import numpy as np
+import pytest
+from driving import AG, AG_HOP, QUICK, VACANCY, cli, codes, script, summary
+from plain_lammps import INPUTS
+
+import pyamd
+
+LJ111 = {"temperature": 0.075, "timestep": 0.01, "seed": 1, "events": 1}
+
+
+def test_hops_are_found_with_their_barrier_and_a_rate_near_that_of_direct_md(tmp_path):
+    run = pyamd.hyper(AG, output=tmp_path, events=15, **QUICK)
+    events = run.events
+    assert np.median(events["barrier"]) == pytest.approx(0.4780, abs=1e-3)
+    assert np.median(events[["dx", "dy", "dz"]].abs(), axis=0) == pytest.approx(AG_HOP, abs=0.01)
+    assert (events["from_state"].values[1:] == events["to_state"].values[:-1]).all()
+    assert run.summary["rate_low"] < 1.97e-3 < run.summary["rate_high"]
+    assert run.summary["boost"] > 5
+    assert run.summary["system"]["pair_style_used"] == "eam/fast"
+    assert run.state(15).positions[-1] - run.state(0).positions[-1] == pytest.approx(
+        events[["dx", "dy", "dz"]].sum().values, abs=0.05
+    )
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_an_event_s_time_does_not_depend_on_the_check_interval(tmp_path, seed):
+    often, seldom = (
+        pyamd.hyper(
+            AG, output=tmp_path / str(n), events=1, check_every=n, **QUICK | {"seed": seed}
+        ).events
+        for n in (5, 1000)
+    )
+    assert often["time"].tolist() == seldom["time"].tolist()
+
+
+def test_limits_count_exactly(tmp_path):
+    assert pyamd.md(AG, 300, tmp_path / "steps", steps=2345).summary["md_steps"] == 2345
+    run = pyamd.md(AG, 300, tmp_path / "time", time="3ps", fast=False)
+    assert (run.summary["md_steps"], run.summary["time"]) == (1500, pytest.approx(3))
+    assert run.summary["system"]["pair_style_used"] == "eam"
+    assert run.summary["rate_high"] == pytest.approx(3.689 / 3, rel=1e-3)
+
+
+def test_drift_of_a_free_crystal_is_no_event(tmp_path):
+    system = script(tmp_path, VACANCY.format(cells=2))
+    run = pyamd.md(
+        system, 300, tmp_path / "run", steps=40000, timestep="5fs", damping="5ps", seed=1
+    )
+    assert run.summary["events"] == 0
+
+
+def test_a_free_cluster_may_turn_and_wander(tmp_path):
+    import ase.cluster
+
+    run = pyamd.md(
+        ase.cluster.Icosahedron("Cu", 2),
+        200,
+        tmp_path,
+        potential="Cu_u3.eam",
+        steps=60000,
+        timestep="5fs",
+        seed=1,
+    )
+    assert run.summary["events"] == 0
+
+
+def test_a_user_s_q_that_reaches_the_saddle_is_reported(tmp_path):
+    run = pyamd.hyper(INPUTS / "lj111.lmp", output=tmp_path, q=0.3, **LJ111)
+    message = {each["code"]: each["message"] for each in run.summary["warnings"]}["bias_at_saddle"]
+    assert "strain there is 0.173" in message and "--q 0.13 would be safe" in message
+
+
+def test_pyamd_s_own_q_is_tightened_and_the_stretch_redone(tmp_path):
+    run = pyamd.hyper(INPUTS / "lj111.lmp", output=tmp_path, **LJ111)
+    assert (run.summary["bias"]["q"], run.summary["bias_retunings"], codes(run)) == (0.13, 1, [])
+    assert len(run.table("events")) == 1
+
+
+@pytest.mark.parametrize(
+    "bias",
+    [
+        {"threshold": -3.104, "c": 2.18},
+        {"threshold": -3.355, "form": "scale", "c": 0.5, "gamma": 0.78},
+    ],
+)
+def test_the_2001_paper_s_thresholds_reach_the_saddle(tmp_path, bias):
+    run = pyamd.hyper(
+        INPUTS / "lj001.lmp",
+        0.25,
+        tmp_path,
+        bias="local",
+        bias_group="adatom",
+        timestep=0.01,
+        events=1,
+        seed=1,
+        **bias,
+    )
+    assert "bias_at_saddle" in codes(run)
+
+
+def test_a_new_site_starts_from_what_was_learned_at_the_last(tmp_path):
+    boosts = pyamd.hyper(AG, 500, tmp_path, timestep="5fs", events=5, seed=1).events["boost"]
+    fresh = pyamd.hyper(AG, 500, tmp_path / "fresh", timestep="5fs", steps=10000, seed=1).summary[
+        "boost"
+    ]
+    assert boosts[2:].median() > 2 * fresh
+
+
+def test_an_overfilled_well_is_reported(tmp_path):
+    run = pyamd.hyper(AG, 600, tmp_path, timestep="5fs", strength=2.0, q=0.35, steps=200000, seed=1)
+    assert {"noisy_clock", "not_thermalised"} <= set(codes(run))
+
+
+def test_a_blow_up_is_named_and_leaves_a_readable_folder(tmp_path):
+    done = cli("md", AG, "-T", 600, "--timestep", "90fs", "--steps", 20000, "-o", tmp_path)
+    assert done.returncode == 1 and "blew up" in done.stderr and "Traceback" not in done.stderr
+    assert summary(tmp_path)["status"] == "failed"
+
+
+@pytest.mark.parametrize(
+    "bias", ["--strength 0.35", "--bias local --bias-group adatom --margin 0.4"]
+)
+def test_two_ranks_share_the_atoms(tmp_path, bias):
+    done = cli(
+        "hyper",
+        AG,
+        "-T",
+        800,
+        "--timestep",
+        "5fs",
+        *bias.split(),
+        "--events",
+        2,
+        "--seed",
+        1,
+        "-o",
+        tmp_path,
+        ranks=2,
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("finished") == 1
+    assert pyamd.load(tmp_path).events["barrier"].min() == pytest.approx(0.4780, abs=1e-3)

@@ -1,0 +1,72 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+from toys import ENDS, WELL, ToyWalker, follows_law
+
+from pyamd.engine import mpi
+from pyamd.errors import PyamdError
+from pyamd.methods.race import Race, Teams
+from pyamd.options import Settings
+from pyamd.structure import Frame
+
+RATES = (3e-5, 1e-5)
+MEAN = 1 / sum(RATES)
+EVENTS = 5000
+START = Frame(WELL.x, None, 0, 0)
+
+
+@pytest.fixture(autouse=True)
+def no_seeding(monkeypatch):
+    """The toy has a stream of its own, and seeding 64 replicas 5,000 times is slow."""
+    monkeypatch.setattr("pyamd.methods.race.generator", lambda *_: None)
+
+
+def exits(replicas, interval, events=EVENTS, rates=lambda *_: RATES, drive=None, naive=False):
+    settings = Settings(temperature=1, timestep=1, damping=1, t_corr=5, check_every=interval)
+    race = Race(ToyWalker(rates, 1), Teams(mpi.SELF, 1, replicas), settings, drive)
+    for stage in range(events):
+        list(race.dephase(WELL, START, None, None, stage))
+        clock, turn = 0.0, None
+        while not (turn and turn.exit):
+            turn = race.round(clock)
+            clock += replicas * interval if naive else turn.time
+        yield clock, turn.exit.state.x[0, 0] > 0
+
+
+@pytest.mark.parametrize("replicas", [1, 4, 64])
+@pytest.mark.parametrize("checks_in_a_stage", [1, 3])
+def test_exits_follow_the_law_of_direct_dynamics(replicas, checks_in_a_stage):
+    assert follows_law(
+        *zip(*exits(replicas, round(MEAN / replicas / checks_in_a_stage)), strict=True), RATES
+    )
+
+
+def test_direct_dynamics_passes_and_the_naive_clock_fails():
+    walker, direct = ToyWalker(lambda *_: RATES, 2), []
+    for _ in range(EVENTS):
+        walker.start(WELL, walker.frame(), Settings())
+        leg = walker.run(10**9)
+        direct.append((leg.time, leg.exit.state is ENDS[1]))
+    assert follows_law(*zip(*direct, strict=True), RATES)
+    assert not follows_law(*zip(*exits(4, round(MEAN / 4), naive=True), strict=True), RATES)
+
+
+def test_a_driven_well_follows_its_exact_law():
+    growth = 3 / MEAN
+
+    def drive(state, frames, time):
+        return replace(state, energy=time), frames
+
+    def rates(state, temperature):
+        return np.multiply(RATES, np.exp(growth * state.energy))
+
+    waits = np.array([wait for wait, _ in exits(4, 200, 2000, rates, drive)])
+    assert stats.kstest(np.expm1(growth * waits) / (growth * MEAN), "expon").pvalue > 1e-3
+    assert stats.kstest(waits / MEAN, "expon").pvalue < 1e-9
+
+
+def test_endless_failure_to_dephase_is_reported():
+    with pytest.raises(PyamdError, match="100 times in a row while dephasing"):
+        list(exits(2, 10, rates=lambda *_: (50, 50)))

@@ -1,0 +1,115 @@
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from toys import WELL, ToyWalker, follows_law
+
+from pyamd.methods.base import Tally
+from pyamd.methods.scout import Scout, Searches
+from pyamd.methods.timeline import Need, Timeline, synthetic_variance
+from pyamd.options import Settings
+from pyamd.saddles.search import NoSaddle, Saddle
+from pyamd.states.catalogue import Kind
+from pyamd.theory import tad
+
+# The right exit leads at the high temperature, and the left one at the low.
+BARRIERS, PREFACTORS = np.array([4.0, 6.0]), np.array([0.01, 0.2])
+LOW, HIGH = 0.55, 1.0
+
+
+def rates(state, temperature):
+    return PREFACTORS * np.exp(-BARRIERS / temperature)
+
+
+def find(state, move):
+    side = int(move.vectors[0, 0] > 0)
+    modes = SimpleNamespace(prefactor=PREFACTORS[side], depends_on_step=False)
+    return Saddle(state.x, BARRIERS[side], move.applied_to(state.x), 0.0, False, modes, [])
+
+
+def walk(events, revisit=True, find=find, **options):
+    given = {"synthetic_after": 0, "delta": 1e-3, "min_prefactor": 0.01} | options
+    settings = Settings(temperature=LOW, t_high=HIGH, timestep=1, damping=1, t_corr=5, **given)
+    random, tally = np.random.default_rng(3), Tally(WELL)
+    timeline = Timeline(settings, 1.0, lambda: random)
+    scout = Scout(
+        ToyWalker(rates, 4), SimpleNamespace(find=find, neb=None), timeline, tally, Searches()
+    )
+    kind = tally.catalogue.locate(WELL).kind
+    kind.temperature, waits, sides = HIGH, [], []
+    while len(waits) < events:
+        step = timeline.advance(kind, math.inf)
+        if isinstance(step, Need):
+            scout.explore({kind: step.hot_time})
+            continue
+        waits.append(step.elapsed)
+        sides.append(step.escape.path.images[0].vectors[0, 0] > 0)
+        step.escape.path.taken += 1
+        if not revisit:
+            kind = Kind(len(waits), WELL, temperature=HIGH)
+    return waits, sides, scout
+
+
+def test_each_visit_alone_gives_the_low_temperature_law():
+    assert follows_law(*walk(2000, revisit=False)[:2], rates(WELL, LOW))
+
+
+def test_revisits_keep_the_law_and_search_once_for_each_path():
+    waits, sides, scout = walk(3000)
+    assert follows_law(waits, sides, rates(WELL, LOW))
+    assert scout.searches.done == 2
+    assert not scout.tally.warnings
+
+
+def test_synthetic_mode_keeps_the_law_with_less_hot_time():
+    waits, sides, scout = walk(20000, synthetic_after=2000)
+    paths = scout.tally.catalogue.kinds[0].paths
+    assert all(path.synthetic for path in paths)
+    # The rates are known to 2% from 2,000 sightings, which 2,000 events cannot resolve.
+    assert follows_law(waits[-2000:], sides[-2000:], rates(WELL, LOW))
+    assert min(path.sightings for path in paths) < 5000
+    error = math.sqrt(1 / len(waits) + synthetic_variance(scout.tally.catalogue, len(waits)))
+    assert error > 2 / math.sqrt(len(waits))
+    assert np.mean(waits) * sum(rates(WELL, LOW)) == pytest.approx(1, abs=3 * error)
+
+
+def test_taking_the_first_hot_escape_fails(monkeypatch):
+    monkeypatch.setattr(tad, "stop_time", lambda cold, *_: cold if cold == math.inf else 0.0)
+    assert not follows_law(*walk(2000, revisit=False)[:2], rates(WELL, LOW))
+
+
+def test_a_minimum_barrier_accepts_earlier_and_keeps_the_law():
+    waits, sides, scout = walk(1500, revisit=False, min_barrier=4.0)
+    assert follows_law(waits, sides, rates(WELL, LOW))
+    assert scout.tally.md_steps / 1500 < 0.7 * walk(200, revisit=False)[2].tally.md_steps / 200
+
+
+def test_broken_assumptions_are_named():
+    assert {"low_barrier", "low_prefactor"} <= set(
+        walk(50, min_barrier=5.0, min_prefactor=0.05)[2].tally.warnings
+    )
+
+    def too_high(state, move):
+        found = find(state, move)
+        return Saddle(**vars(found) | {"barrier": found.barrier + 3})
+
+    assert "anharmonic" in walk(50, find=too_high)[2].tally.warnings
+
+
+def test_a_failed_search_neither_ends_the_run_nor_drops_the_escape():
+    def half_blind(state, move):
+        if move.vectors[0, 0] > 0:
+            raise NoSaddle("no luck", BARRIERS[1])
+        return find(state, move)
+
+    _, sides, scout = walk(100, find=half_blind)
+    assert any(sides)
+    assert "1 of" in scout.tally.warnings["saddle_not_found"]
+
+
+def test_the_stop_time_leaves_a_chance_of_delta():
+    cold, delta, prefactor = 1e9, 0.05, 2.0
+    hot = tad.stop_time(cold, LOW, HIGH, delta, prefactor)
+    barrier = math.log(cold / hot) / (1 / LOW - 1 / HIGH)  # the highest that could still come first
+    assert math.exp(-prefactor * math.exp(-barrier / HIGH) * hot) == pytest.approx(delta)
