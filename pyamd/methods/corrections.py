@@ -143,6 +143,13 @@ class Analysis:
                 f"The sum of f_d still changed by {change:.2g} in the last third of the swarm's "
                 "time. Use a longer --t-corr."
             )
+        warnings.pop("few_escapes", None)
+        total, error = _mean(totals[:, -1])
+        if error > 0.25 * total:
+            warnings["few_escapes"] = (
+                "Too few trajectories end in another state to give a rate. Use more "
+                "--trajectories, a plane nearer to the ridge, or a longer --t-corr."
+            )
         if (escapes := self.k * totals[:, -1].mean() * TIMES * self.interval) > 0.1:
             warnings["no_separation"] = (
                 f"The state lasts only {1 / escapes:.2g} times --t-corr, so the time scales do "

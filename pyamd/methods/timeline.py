@@ -57,6 +57,16 @@ class Timeline:
             given.min_prefactor,
             given.min_barrier or 0.0,
         )
+        # That rule bounds the first escape by any path. A path that has been taken can come again,
+        # so its own time line must reach as far too.
+        again = [
+            path
+            for path in kind.paths
+            if path.sightings and not path.synthetic and not math.isnan(path.barrier)
+        ]
+        needed = max(
+            needed, *((1 - 1e-9) * end / self._slowed(kind, path, 1.0) for path in again), 0.0
+        )
         if kind.exposure < needed:
             return Need(needed)
         elapsed, kind.cold_time = end - kind.cold_time if first else horizon, end

@@ -107,7 +107,7 @@ def test_a_new_site_starts_from_what_was_learned_at_the_last(tmp_path):
 
 
 def test_an_overfilled_well_is_reported(tmp_path):
-    run = pyamd.hyper(AG, 600, tmp_path, timestep="5fs", strength=2.0, q=0.35, steps=200000, seed=1)
+    run = pyamd.hyper(AG, 600, tmp_path, timestep="5fs", strength=1.6, q=0.33, steps=200000, seed=1)
     assert {"noisy_clock", "not_thermalised"} <= set(codes(run))
 
 

@@ -117,11 +117,8 @@ def test_the_liquid_raises_no_event_and_would_without_the_group(tmp_path):
         **given,
     )
     assert (run.summary["events"], codes(run)) == (0, [])
-    whole = pyamd.md(
-        INPUTS / "ag100_liquid.lmp",
-        output=tmp_path / "all",
-        **given | {"steps": 100, "t_corr": "5fs"},
-    )
+    given |= {"steps": 400, "t_corr": "5fs"}
+    whole = pyamd.md(INPUTS / "ag100_liquid.lmp", output=tmp_path / "all", **given)
     assert whole.summary["events"] > 0
 
 

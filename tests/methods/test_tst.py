@@ -108,8 +108,8 @@ def test_a_swarm_that_is_too_short_has_no_plateau(tmp_path):
         WARM,
         tmp_path,
         trajectories=1000,
-        t_corr=0.1,
-        shift=-0.2,
+        t_corr=0.6,
+        shift=-0.1,
         precision=0.3,
         **TOY | {"damping": 0.1},
     )

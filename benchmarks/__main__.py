@@ -1,0 +1,30 @@
+"""python -m benchmarks [all | NAME...] prints one table. Run it on an idle machine."""
+
+import sys
+
+from benchmarks import methods, steps
+
+USUAL = [
+    steps.fast_step,
+    steps.bias_step,
+    steps.hyper_run,
+    steps.hessian_step,
+    steps.scaling,
+    methods.saddle_size,
+]
+LONG = [
+    methods.tad,
+    methods.parrep,
+    methods.tst,
+    methods.tst_ranks,
+    methods.partad,
+    methods.partad_ranks,
+]
+SUITES = {suite.__name__: [suite] for suite in USUAL + LONG} | {"all": USUAL + LONG}
+
+if unknown := set(sys.argv[1:]) - set(SUITES):
+    sys.exit(f"There is no benchmark {unknown.pop()}, only: {', '.join(SUITES)}")
+print("| measure | ratio | target |\n|---|---|---|")
+for suite in [each for name in sys.argv[1:] for each in SUITES[name]] or USUAL:
+    for what, ratio, target in suite():
+        print(f"| {what} | {ratio:.2f} | {target} |", flush=True)

@@ -1,0 +1,193 @@
+"""The cost of a step and of hyperdynamics, beside stock LAMMPS. Rows are (what, ratio, target)."""
+
+import numpy as np
+
+import pyamd
+from benchmarks import tools
+from benchmarks.tools import bulk, md_script, step_costs, stepper, system
+from pyamd.engine import mpi
+from pyamd.engine.dynamics import Bath, Dynamics
+from pyamd.engine.reading import read_model
+from pyamd.options import SystemOptions
+from pyamd.structure import State
+
+SLABS = {"ag100": (3.4, 1500), "cu100": (3.0, 400)}  # the bond cutoff, and steps in a timing
+BOND = "fix b mobile bondboost 400 cutoff {} q 0.3 strength {}"
+LOCAL = "fix b {} localboost 400 margin 0.4 form gap c 5 n 1"
+HESSIAN = "fix b mobile hessboost 400 h 0.3 d 0.46 a 0.6 gap 0.4"
+
+
+def driver_stepper(text):
+    model = read_model(tools.saved(text), SystemOptions())
+    dynamics = Dynamics(model, mpi.SELF, 0.002, 4096)
+    frame = dynamics.thermal_frame(model.structure, model.x, 800, np.random.default_rng(1))
+    dynamics.start(State(model.structure, model.x, 0.0), frame, Bath(400, 1.0))
+    dynamics.run(300)
+    return dynamics.run
+
+
+def fast_step():
+    cases = [(name, system(name), steps, 2.5) for name, (_, steps) in SLABS.items()]
+    for name, text, steps, target in [*cases, ("4,000 bulk atoms", bulk(10, 10, 10), 20, 2)]:
+        stock = {
+            (suffix, skin): stepper(md_script(text, suffix, skin), min(300, 5 * steps))
+            for suffix in ("", "/opt", "/omp")
+            for skin in (0.5, 0.9, 1.4)
+        }
+        trial = step_costs(stock, steps, rounds=2)
+        finalists = {key: stock[key] for key in sorted(trial, key=trial.get)[:3]}
+        costs = step_costs(
+            finalists
+            | {"pyamd": driver_stepper(text), "lmp": stepper(md_script(text, "/fast", 1.4))},
+            steps,
+        )
+        suffix, skin = best = min(finalists, key=costs.get)
+        yield (
+            f"{name}: speed of pyamd's step over the best stock one ({suffix or 'plain'}, skin "
+            f"{skin})",
+            costs[best] / costs["pyamd"],
+            f"≥ {target}",
+        )
+        yield (
+            f"{name}: the same for eam/fast alone, in a plain script",
+            costs[best] / costs["lmp"],
+            "",
+        )
+
+
+def bias_step():
+    for name, (cutoff, steps) in SLABS.items():
+        fixes = {
+            "plain": ("", ""),
+            "bondboost": (BOND.format(cutoff, 0.4), "≤ 1.05"),
+            "bondboost, learning": (BOND.format(cutoff, "learn"), "≤ 1.15"),
+            "localboost on one atom": (LOCAL.format("adatom"), "≤ 1.10"),
+            "localboost on all": (LOCAL.format("mobile"), "≤ 1.35"),
+        }
+        for suffix in ("", "/fast"):
+            costs = step_costs(
+                {
+                    what: stepper(md_script(system(name), suffix) + fix)
+                    for what, (fix, _) in fixes.items()
+                },
+                steps // (1 if suffix else 3),
+                rounds=15,
+            )
+            for what, (_, target) in list(fixes.items())[1:]:
+                yield (
+                    f"{name}: a step with {what}, in plain steps ({'fast' if suffix else 'stock'} "
+                    "EAM)",
+                    costs[what] / costs["plain"],
+                    "" if suffix else target,
+                )
+
+
+def hyper_run():
+    for name, (cutoff, steps) in SLABS.items():
+        steps *= 50
+        plain = stepper(md_script(system(name)))
+        lmp = tools.opened(
+            md_script(system(name))
+            + f"""
+            fix still frozen setforce 0 0 0
+            compute event all event/displace 1.0
+            fix b mobile hyper/global {cutoff} 0.3 0.4 400
+            run 1000 post no
+        """
+        )
+        given = {"strength": 0.4, "q": 0.3, "cutoff": cutoff, "seed": 1, "check_every": 1000}
+        before = tools.cpu(plain, steps // 2)
+        ours = pyamd.hyper(
+            tools.INPUTS / f"{name}.lmp",
+            400,
+            tools.scratch(),
+            steps=steps,
+            fast=False,
+            skin=1.0,
+            **given,
+        ).summary
+        theirs = tools.cpu(lmp.command, f"hyper {steps} 1000 b event min 0 1e-3 1000 1000")
+        plain_cpu = before + tools.cpu(plain, steps // 2)
+        fast = pyamd.hyper(
+            tools.INPUTS / f"{name}.lmp", 400, tools.scratch(), steps=3 * steps, **given
+        ).summary
+        yield (
+            f"{name}: a whole pyamd hyper run, in plain MD runs (stock EAM)",
+            ours["cpu_seconds"] / plain_cpu,
+            "≤ 1.15",
+        )
+        yield f"{name}: LAMMPS's hyper, in plain MD runs", theirs / plain_cpu, ""
+        yield (
+            f"{name}: physical time per CPU second, pyamd hyper over LAMMPS's",
+            fast["time"] / fast["cpu_seconds"] / (lmp.extract_fix("b", 0, 1, 9) / theirs),
+            "≥ 2.5",
+        )
+
+
+def hessian_step():
+    for suffix in ("", "/fast"):
+        text = md_script(system("ag100"), suffix)
+        plain, biased = stepper(text), stepper(text + "run 500\n" + HESSIAN, 500)
+        costs = step_costs(
+            {"plain": lambda steps, plain=plain: plain(10 * steps), "biased": biased}, 150, rounds=5
+        )
+        yield (
+            f"ag100: a step with hessboost, in plain steps ({'fast' if suffix else 'stock'} EAM)",
+            10 * costs["biased"] / costs["plain"],
+            "≤ 30",
+        )
+    slabs = {
+        copies: stepper(
+            md_script(system("ag100") + f"replicate {copies} {copies} 1", "/fast")
+            + "run 500\n"
+            + HESSIAN,
+            200,
+        )
+        for copies in (1, 3)
+    }
+    costs = step_costs(slabs, 100, rounds=3)
+    yield "hessboost: cost of a step on 9 times the atoms", costs[3] / costs[1], "≤ 11"
+
+
+def scaling():
+    sizes = {4000: (10, 10, 10), 40000: (20, 20, 25)}
+    texts = {
+        atoms: md_script(bulk(*cells), "/fast", 1.4).replace("minimize", "#")
+        + BOND.format(3.0, 0.4)
+        for atoms, cells in sizes.items()
+    }
+    small, large = (stepper(text, 100) for text in texts.values())
+    costs = step_costs({4000: lambda steps: small(10 * steps), 40000: large}, 20, rounds=5)
+    yield (
+        "time per atom, 40,000 over 4,000 atoms (eam/fast with bondboost)",
+        costs[40000] / costs[4000],
+        "0.7 to 1.2",
+    )
+    texts[32] = texts[4000].replace("0 10 0 10 0 10", "0 2 0 2 0 2")
+    memory = {
+        atoms: tools.finish(
+            tools.launch(tools.BIN / "lmp", "-in", tools.saved(text + "\nrun 20"), "-log", "none")
+        )[1]
+        for atoms, text in texts.items()
+    }
+    yield (
+        "memory per atom, the same",
+        (memory[40000] - memory[32]) / (memory[4000] - memory[32]) / 10,
+        "0.7 to 1.3",
+    )
+    short, long = (
+        tools.alone(
+            "hyper",
+            tools.INPUTS / "ag100.lmp",
+            "-T",
+            500,
+            "--seed",
+            1,
+            "--strength",
+            0.4,
+            "--steps",
+            steps,
+        )["memory"]
+        for steps in (100_000, 1_000_000)
+    )
+    yield "memory of pyamd hyper after 10 times the steps", long / short, "≤ 1.05"

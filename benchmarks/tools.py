@@ -1,0 +1,136 @@
+"""Timing, peers and processes."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from pyamd.engine import mpi, plugin
+
+INPUTS = Path(__file__).parent.parent / "inputs"
+BIN = Path(sys.executable).parent
+SCRATCH = tempfile.TemporaryDirectory(prefix="pyamd-bench-")
+os.environ["LAMMPS_POTENTIALS"] = str(plugin.POTENTIALS)
+
+
+def scratch(name="run"):
+    return Path(tempfile.mkdtemp(dir=SCRATCH.name)) / name
+
+
+def saved(text):
+    path = scratch("in.system")
+    path.write_text(text)
+    return path
+
+
+def system(name):
+    return (INPUTS / f"{name}.lmp").read_text()
+
+
+def bulk(*cells):
+    return f"""
+        units metal
+        atom_modify map array
+        lattice fcc 3.615
+        region box block 0 {cells[0]} 0 {cells[1]} 0 {cells[2]}
+        create_box 1 box
+        create_atoms 1 box
+        pair_style eam/alloy
+        pair_coeff * * Cu_mishin1.eam.alloy Cu
+        group mobile type 1
+        group frozen empty
+    """
+
+
+def md_script(text, suffix="", skin=1.0, temperature=400, timestep=0.002):
+    """Langevin MD from the minimum, as a LAMMPS user would write it."""
+    lines = [
+        line + suffix if line.split()[:1] == ["pair_style"] else line for line in text.split("\n")
+    ]
+    return (
+        "package omp 1\n" * (suffix == "/omp")
+        + "\n".join(lines)
+        + f"""
+        neighbor {skin} bin
+        neigh_modify delay 0
+        fix still frozen setforce 0 0 0
+        minimize 0 1e-3 200 200
+        unfix still
+        timestep {timestep}
+        velocity mobile create {2 * temperature} 1
+        fix move mobile nve
+        fix bath mobile langevin {temperature} {temperature} 1 1
+    """
+    )
+
+
+def opened(text):
+    lmp = plugin.open_lammps(mpi.SELF)
+    lmp.commands_string(text)
+    return lmp
+
+
+def stepper(text, warm=300):
+    lmp = opened(f"{text}\ntimer off\nrun {warm} post no")
+    return lambda steps: lmp.command(f"run {steps} pre no post no")
+
+
+def cpu(work, *arguments):
+    began = time.process_time()
+    work(*arguments)
+    return time.process_time() - began
+
+
+def step_costs(steppers, steps, rounds=9):
+    """Seconds a step. They take turns, and each keeps its best, as the machine's speed wanders."""
+    times = [[cpu(run, steps) for run in steppers.values()] for _ in range(rounds)]
+    return {
+        name: min(column) / steps
+        for name, column in zip(steppers, zip(*times, strict=True), strict=True)
+    }
+
+
+def launch(*words):
+    return subprocess.Popen(
+        list(map(str, words)),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        cwd=SCRATCH.name,
+    )
+
+
+def finish(process):
+    """Its CPU seconds and its peak memory in MB."""
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode not in (0, 3):
+        raise RuntimeError(f"{process.args} ended with code {process.returncode}")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def side_by_side(*commands):
+    """Runs pyamd commands, each (launcher, arguments), and gives their summaries and memory."""
+    folders = [scratch() for _ in commands]
+    processes = [
+        launch(*launcher, BIN / "pyamd", *arguments, "-o", folder)
+        for (launcher, arguments), folder in zip(commands, folders, strict=True)
+    ]
+    return [
+        {"memory": finish(process)[1], "folder": folder}
+        | json.loads((folder / "summary.json").read_text())
+        for process, folder in zip(processes, folders, strict=True)
+    ]
+
+
+def alone(*arguments, ranks=1):
+    return side_by_side(([BIN / "mpiexec", "-n", ranks] if ranks > 1 else [], arguments))[0]
+
+
+def two_rank_share(measure, *arguments):
+    """Of the throughput of two independent runs side by side."""
+    return alone(*arguments, ranks=2)[measure] / sum(
+        each[measure] for each in side_by_side(([], arguments), ([], arguments))
+    )

@@ -1,0 +1,20 @@
+"""python -m validation [--quick | NAME...] prints one table. Runs are kept in runs/validation."""
+
+import sys
+
+from validation import checks
+
+named = {check.__name__: [check] for check in checks.ALL} | {"--quick": checks.QUICK}
+if unknown := set(sys.argv[1:]) - set(named):
+    sys.exit(f"There is no check {unknown.pop()}, only: {', '.join(named)}")
+print("| result | reference | ours | rule | verdict |\n|---|---|---|---|---|")
+failures = 0
+for check in [each for name in sys.argv[1:] for each in named[name]] or checks.ALL:
+    for row in check():
+        failures += not row.holds
+        print(
+            f"| {row.what} | {row.reference} | {row.ours} | {row.rule} | "
+            f"{'holds' if row.holds else '**fails**'} |",
+            flush=True,
+        )
+sys.exit(failures > 0)
