@@ -140,7 +140,7 @@ def _waits(runs: "Sequence[Run]", units: Units) -> Figure:
 def _spread(runs: "Sequence[Run]", units: Units) -> Figure:
     events, time, _ = tables.pooled(runs)
     windows = np.linspace(0.1, 1, 10) * min(
-        3 * tables.HOPS_IN_A_WINDOW * time / events, max(run.summary["time"] for run in runs) / 3
+        3 * tables.HOPS_IN_A_WINDOW * time / events, max(run.summary["time"] for run in runs) / 10
     )
     factor, name = _time_unit(windows[-1], units)
     figure, axes = _axes(f"Time ({name})", f"Mean-square displacement ({units.length}²)")

@@ -165,6 +165,11 @@ def _walks(runs: list[Run], where: str, units: Units) -> Iterator[Html]:
             f"{len(found) - len(shown)} rarer mechanisms make up "
             f"{events - shown['count'].sum():,} more events. Run.mechanisms() lists all.",
         )
+    if not runs[0].summary.get("impacts"):  # events in a growing film are no random walk
+        yield from _diffusion(runs, where, units)
+
+
+def _diffusion(runs: list[Run], where: str, units: Units) -> Iterator[Html]:
     yield tag("h2", "Diffusion" + where)
     spread = tables.diffusion(runs)
     yield table(

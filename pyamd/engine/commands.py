@@ -3,6 +3,8 @@
 import re
 from dataclasses import dataclass
 
+from pyamd.errors import InputError
+
 # These run dynamics or write output, which pyamd does its own way.
 SET_ASIDE = set(
     """velocity timestep run_style reset_timestep dump dump_modify undump thermo thermo_style
@@ -66,6 +68,8 @@ def quote(word: str) -> str:
     if re.fullmatch(r"[^\s\"'$#&]+", word):
         return word
     mark = next((mark for mark in ('"', "'") if mark not in word), '"""')
+    if '"""' in word or (mark == '"""' and word.endswith('"')):
+        raise InputError(f"LAMMPS cannot be given a word with these quotes: {word}")
     return mark + word + mark
 
 

@@ -79,7 +79,18 @@ def read_text(path: Path) -> str:
 def clean_copy(path: Path) -> bytes:
     data = read_bytes(path)
     text = as_text(data)
-    return data if text is None else text.encode()
+    return data if text is None else (tidy_data(text) if is_lammps_data(text) else text).encode()
+
+
+def is_lammps_data(text: str) -> bool:
+    return bool(re.search(r"(?m)^[ \t]*\d+\s+atom types\b", text[:5000]))
+
+
+def tidy_data(text: str) -> str:
+    """A data file must have blank lines around its section names, and none within a section."""
+    title, _, body = text.partition("\n")
+    body = re.sub(r"(?m)^[ \t]*\n", "", body)
+    return title + "\n\n" + re.sub(r"(?m)^[ \t]*[A-Z][A-Za-z ]+(#.*)?$", "\n\\g<0>\n", body)
 
 
 def plain_name(path: Path) -> str:

@@ -20,12 +20,11 @@ _FORMATS = [
     (r".*\.(data|lmpdat|lammps-data)|data\..*", "lammps-data"),
     (r".*\.(dump|lammpstrj)|dump\..*", "lammps-dump-text"),
 ]
-_DATA_HEADER = re.compile(r"^\s*\d+\s+atom types\b", re.MULTILINE)
 
 
 def format_of(path: Path, text: str) -> str | None:
     """The name of ASE's reader, or None for what may be a LAMMPS script."""
-    if _DATA_HEADER.search(text[:5000]):
+    if files.is_lammps_data(text):
         return "lammps-data"
     name = files.plain_name(path).lower()
     return next((kind for pattern, kind in _FORMATS if re.fullmatch(pattern, name)), None)
@@ -36,6 +35,8 @@ def read_atoms(path: Path, text: str, kind: str | None) -> Any:
 
     if kind in ("extxyz", "vasp", "eon"):
         text = _without_stray_blank_lines(text, kind)
+    elif kind == "lammps-data":
+        text = files.tidy_data(text)
     try:
         with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -127,10 +127,12 @@ def test_bad_structures_and_tables_name_the_cause(tmp_path):
 
 
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
-@given(
-    st.text("ab $#&'\"{}()\\;", min_size=1, max_size=8).filter(lambda word: '"""' not in word + '"')
-)
+@given(st.text("ab $#&'\"{}()\\;", min_size=1, max_size=8).filter(lambda word: '"""' not in word))
 def test_any_word_reaches_lammps_as_it_is(word):
+    if "'" in word and word.endswith('"'):
+        with pytest.raises(pyamd.InputError, match="quotes"):
+            commands.quote(word)
+        return
     LAMMPS.command(commands.join(["variable", "w", "delete"]))
     LAMMPS.command(commands.join(["variable", "w", "index", word]))
     assert LAMMPS.extract_variable("w") == word

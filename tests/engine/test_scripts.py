@@ -169,7 +169,7 @@ def test_a_relaxed_cell_is_kept_and_a_barostat_is_mentioned(tmp_path):
         (COPPER + "variable f equal time\nfix a all addforce v_f 0 0", "do not change with time"),
         (COPPER + "replicate 900 900 900", "over the limit of 5,000,000"),
         (VACANCY.format(cells=3000), "over the limit of 5,000,000"),
-        (COPPER + "include in.system", "over the limit of 16 deep"),
+        ("include in.system", "over the limit of 16 deep"),
         (COPPER + "label a\njump SELF a", "does a loop not end"),
         (
             COPPER.replace("metal", "si").split("pair_style")[0] + "pair_style zero 1",

@@ -48,10 +48,9 @@ def test_an_adatom_and_a_pit_is_another_kind(silver):
     quencher, state = silver
     catalogue = Catalogue()
     catalogue.locate(state)
-    assert (
-        catalogue.find(moved(quencher, state, {int(state.x[:-1, 2].argmax()): [2.045, 0, 2]})[0])
-        is None
-    )
+    beside, top = state.x[-1] + AG_HOP, np.flatnonzero(np.abs(state.x[:, 2] - 8.1) < 0.5)
+    far = top[np.linalg.norm(state.structure.shortest(state.x[top] - beside), axis=1).argmax()]
+    assert catalogue.find(moved(quencher, state, {far: beside - state.x[far]})[0]) is None
 
 
 def test_a_free_cluster_is_known_at_any_angle():
