@@ -18,7 +18,7 @@ install: .venv/installed
 	touch $@
 
 demo: install
-	$(BIN)/pyamd hyper inputs/ag100.lmp -T 400 --events 12 -o runs/demo-$$(date +%Y%m%d-%H%M%S)
+	$(BIN)/pyamd hyper inputs/ag100.lmp -T 400 --timestep 5fs --events 12 -o runs/demo-$$(date +%Y%m%d-%H%M%S)
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2

@@ -55,6 +55,22 @@ def fast_step():
         )
 
 
+def costs_in_one_instance(text, fixes, steps):
+    """Instances differ by several percent with the layout of their memory, so one serves all."""
+    lmp = tools.opened(text + "timer off")
+    minimum, best = lmp.gather_atoms("x", 1, 3), {}
+    for what, fix in list(fixes.items()) * 15:
+        lmp.scatter_atoms("x", 1, 3, minimum)
+        lmp.commands_string(
+            f"set group all image 0 0 0\nvelocity mobile create 800 1\n{fix}\nrun 50 post no"
+        )
+        best[what] = min(
+            best.get(what, np.inf), tools.cpu(lmp.command, f"run {steps} pre no post no")
+        )
+        lmp.command("unfix b" if fix else "")
+    return best
+
+
 def bias_step():
     for name, (cutoff, steps) in SLABS.items():
         fixes = {
@@ -65,13 +81,10 @@ def bias_step():
             "localboost on all": (LOCAL.format("mobile"), "≤ 1.35"),
         }
         for suffix in ("", "/fast"):
-            costs = step_costs(
-                {
-                    what: stepper(md_script(system(name), suffix) + fix)
-                    for what, (fix, _) in fixes.items()
-                },
-                steps // (1 if suffix else 3),
-                rounds=15,
+            costs = costs_in_one_instance(
+                md_script(system(name), suffix),
+                {what: fix for what, (fix, _) in fixes.items()},
+                steps // (1 if suffix else 2),
             )
             for what, (_, target) in list(fixes.items())[1:]:
                 yield (
