@@ -82,7 +82,7 @@ def bias_step():
         }
         for suffix in ("", "/fast"):
             costs = costs_in_one_instance(
-                md_script(system(name), suffix),
+                md_script(system(name), suffix, skin=2.0),
                 {what: fix for what, (fix, _) in fixes.items()},
                 steps // (1 if suffix else 2),
             )
@@ -104,8 +104,8 @@ def hyper_run():
             + f"""
             fix still frozen setforce 0 0 0
             compute event all event/displace 1.0
-            fix b mobile hyper/global {cutoff} 0.3 0.4 400
             run 1000 post no
+            fix b mobile hyper/global {cutoff} 0.3 0.4 400
         """
         )
         given = {"strength": 0.4, "q": 0.3, "cutoff": cutoff, "seed": 1, "check_every": 1000}

@@ -34,15 +34,10 @@ class Parrep(Method[Replicated]):
 
     def open(self, progress: Replicated | None) -> None:
         settings = self.settings
-        self.teams = Teams(
-            mpi.WORLD,
-            settings.ranks_per_replica,
-            settings.replicas
-            and max(
-                settings.replicas,
-                0 if progress is None else mpi.WORLD.size // settings.ranks_per_replica,
-            ),
-        )
+        replicas = settings.replicas
+        if replicas and progress:  # a run may resume on more ranks than it had replicas
+            replicas = max(replicas, mpi.WORLD.size // settings.ranks_per_replica)
+        self.teams = Teams(mpi.WORLD, settings.ranks_per_replica, replicas)
         definition = chosen_definition(self.model, settings, self.state_function)
         driven = bool(settings.strain_rate or settings.grip)
         if settings.bias and (driven or not definition.is_plain):
@@ -94,12 +89,8 @@ class Parrep(Method[Replicated]):
             course.spend(tally.time_left(limits) if late else turn.time, turn.steps)
             self._count(turn)
             if self.drive:
-                tally.state, (journey.frame,) = (
-                    self.drive(tally.state, [journey.frame], tally.time)
-                    if late or not turn.exit
-                    else (race.state, [journey.frame])
-                )
-                journey.basin = tally.state
+                tally.state = journey.basin = race.state
+                journey.frame = race.frames[0]
             if course.audit and self.teams.number == 0:
                 course.audit.remember(race.learned)
                 course.check_clock()

@@ -75,11 +75,11 @@ class Race:
     ) -> Iterator[Round]:
         """Gives each replica its own history in the state. One that escapes starts over."""
         self.state, self.learned, self._bias = state, learned, bias
-        self._frames: list[Frame] = []
+        self.frames: list[Frame] = []
         teams, length = self.teams, correlation_steps(self.settings)
         for turn in range(math.ceil(teams.replicas / teams.count)):
             steps = failures = 0
-            while turn < len(teams.mine) and len(self._frames) == turn:
+            while turn < len(teams.mine) and len(self.frames) == turn:
                 random = generator(self.settings.seed, "replica", stage, teams.mine[turn], failures)
                 self._start(
                     replace(
@@ -92,7 +92,7 @@ class Race:
                 leg = self.walker.run(length, decide=True)
                 steps, failures = steps + leg.steps, failures + bool(leg.exit)
                 if not leg.exit:
-                    self._frames.append(self.walker.frame())
+                    self.frames.append(self.walker.frame())
                 elif failures == DEPHASING_TRIES:
                     raise PyamdError(
                         f"a replica left the state {failures} times in a row while dephasing, so "
@@ -114,16 +114,16 @@ class Race:
             middle = (
                 clock + 0.5 * teams.replicas * self.settings.check_every * self.settings.timestep
             )
-            self.state, self._frames = self.drive(self.state, self._frames, middle)
+            self.state, self.frames = self.drive(self.state, self.frames, middle)
         legs = []
-        for turn, frame in enumerate(self._frames):
-            if len(self._frames) > 1 or self.drive:
+        for turn, frame in enumerate(self.frames):
+            if len(self.frames) > 1 or self.drive:
                 self._start(frame)
             legs.append(self.walker.run(self._quota, decide=True))
             self.learned = self.walker.dynamics.learned()
             if legs[-1].exit:
                 break
-            self._frames[turn] = self.walker.frame()
+            self.frames[turn] = self.walker.frame()
         worked, exit = time.perf_counter(), legs[-1].exit
         if not exit:
             self._pace += (0.2 if self._pace else 1) * ((worked - began) / self._quota - self._pace)
@@ -148,7 +148,7 @@ class Race:
             counts * sum(leg.time for leg in legs),
             counts * steps,
             steps,
-            self._quota * len(self._frames),
+            self._quota * len(self.frames),
         )
         self._waited += time.perf_counter() - worked
         self._raced += time.perf_counter() - began

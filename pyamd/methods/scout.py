@@ -75,6 +75,9 @@ class Scout:
                 if self.matters(kind, move)
             ]
             kind.exposure += report.hot_time
+            for path in kind.paths:
+                if path.family:
+                    path.family.exposure += report.hot_time * len(path.images)
             self.tally.md_steps += report.steps
         for kind in kinds:
             if not any(
@@ -84,6 +87,8 @@ class Scout:
         self._find_saddles([(kind, move) for kind, _, move in sightings])
         for kind, time, move in sightings:
             if known := kind.find_path(move):
+                alike = 0.05 * self.units.boltzmann * self.settings.temperature
+                self.tally.catalogue.family_of(kind, known[0], alike).sightings += 1
                 self.timeline.sight(kind, *known, time)
                 self._check_harmonic(kind, known[0])
 

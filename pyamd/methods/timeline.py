@@ -5,13 +5,14 @@ the last one ended, so hot MD is never repeated and unused escapes are kept.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pyamd.options import Settings
-from pyamd.states.catalogue import Catalogue, Escape, Kind, Path
+from pyamd.states.catalogue import Catalogue, Escape, Family, Kind, Path
 from pyamd.theory import tad
 
 
@@ -79,14 +80,20 @@ class Timeline:
 
     def cold_rate(self, kind: Kind, path: Path) -> float:
         """Of all the path's images together."""
-        return path.sightings / self._slowed(kind, path, kind.exposure)
+        family = path.family
+        return (
+            len(path.images) * family.sightings / self._slowed(kind, path, family.exposure)
+            if family
+            else 0.0
+        )
 
     def _turn_synthetic(self, kind: Kind) -> None:
         """Only between visits, so that the choice cannot favour an escape that is waiting."""
         for path in kind.paths:
+            seen = path.family.sightings if path.family else 0
             if (
                 not path.synthetic
-                and 0 < self.settings.synthetic_after <= path.sightings
+                and 0 < self.settings.synthetic_after <= seen
                 and not math.isnan(path.barrier)
             ):
                 path.synthetic = True
@@ -111,7 +118,9 @@ class Timeline:
 
 def synthetic_variance(catalogue: Catalogue, events: int) -> float:
     """The relative variance of a rate from knowing synthetic paths by a few sightings."""
-    paths = [
-        path for kind in catalogue.kinds for path in kind.paths if path.synthetic and path.taken
-    ]
-    return sum((path.taken / events) ** 2 / path.sightings for path in paths)
+    taken: Counter[Family] = Counter()
+    for kind in catalogue.kinds:
+        for path in kind.paths:
+            if path.synthetic and path.family and path.taken:
+                taken[path.family] += path.taken
+    return sum((count / events) ** 2 / family.sightings for family, count in taken.items())

@@ -14,8 +14,8 @@ STEPS = (4e-4, 4e-3)  # of the differences, in bond lengths
 
 @dataclass(frozen=True)
 class Spectrum:
-    prefactor: float
-    other_prefactor: float  # with a ten times longer step
+    by_short_step: float
+    by_long_step: float
     at_minimum: ndarray  # the lowest eigenvalues of the Hessian
     at_saddle: ndarray
     crossing: ndarray  # the normal of the mass-weighted plane through the saddle
@@ -23,13 +23,18 @@ class Spectrum:
 
     @property
     def depends_on_step(self) -> bool:
-        return not abs(self.other_prefactor / self.prefactor - 1) < 0.1
+        return not abs(self.by_long_step / self.by_short_step - 1) < 0.1
+
+    @property
+    def prefactor(self) -> float:
+        """Where the steps disagree, the long one feels less of the kink, as a warm atom does."""
+        return self.by_long_step if self.depends_on_step else self.by_short_step
 
     def step_warning(self, units: Units) -> str:
-        short, long = units.show_rate(self.prefactor), units.show_rate(self.other_prefactor)
+        short, long = units.show_rate(self.by_short_step), units.show_rate(self.by_long_step)
         return (
-            f"The prefactor depends on the difference step: it is {short}, but {long} with a ten "
-            "times longer one. A pair of atoms lies on a kink of the potential, often at its "
+            f"The prefactor depends on the difference step: it is {long}, but {short} with a ten "
+            "times shorter one. A pair of atoms lies on a kink of the potential, often at its "
             "cutoff."
         )
 
@@ -39,33 +44,33 @@ def spectrum(surface: Surface, minimum: ndarray, saddle: ndarray, atoms: ndarray
     structure = surface.structure
     roots = np.sqrt(structure.masses)
     weights = np.repeat(roots[atoms], 3)
+    whole = len(atoms) == len(structure)
     prefactors, lowest, crossing = [], [], np.zeros_like(saddle)
     for step in STEPS:
         squares = []
         for x in (minimum, saddle):
             hessian = _hessian(surface, x, atoms, step * structure.spacing)
-            whole = len(atoms) == len(structure)
             weighted, basis = _without(
                 hessian / np.outer(weights, weights),
                 structure.rigid_modes(x, roots) if whole else None,
             )
-            squares.append(np.linalg.eigvalsh(weighted) / surface.model.units.mvv2e)
-            if step == STEPS[0]:
-                same_masses = np.ptp(weights) == 0
-                plain = (
-                    squares[-1] * surface.model.units.mvv2e * weights[0] ** 2
-                    if same_masses
-                    else np.linalg.eigvalsh(
+            squares.append(np.linalg.eigvalsh(weighted))
+            if step != STEPS[0]:
+                continue
+            if np.ptp(weights) == 0:
+                lowest.append(squares[-1][:4] * weights[0] ** 2)
+            else:
+                lowest.append(
+                    np.linalg.eigvalsh(
                         _without(hessian, structure.rigid_modes(x) if whole else None)[0]
-                    )
+                    )[:4]
                 )
-                lowest.append(plain[:4])
-                if x is saddle:
-                    mode = _lowest_vector(weighted, squares[-1] * surface.model.units.mvv2e)
-                    crossing[atoms] = ((mode if basis is None else basis @ mode) * weights).reshape(
-                        -1, 3
-                    )
-        prefactors.append(vineyard(*squares))
+            if x is saddle:
+                mode = _lowest_vector(weighted, squares[-1])
+                crossing[atoms] = ((mode if basis is None else basis @ mode) * weights).reshape(
+                    -1, 3
+                )
+        prefactors.append(vineyard(*squares) / np.sqrt(surface.model.units.mvv2e))
     crossing *= np.sign(np.vdot(crossing, saddle - minimum)) / np.linalg.norm(crossing)
     return Spectrum(prefactors[0], prefactors[1], lowest[0], lowest[1], crossing, len(atoms))
 

@@ -14,6 +14,19 @@ MOST_SYMMETRIES = 96
 
 
 @dataclass(eq=False)
+class Family:
+    """Paths of any kinds that harmonic theory cannot tell apart, and which so share one measured
+    rate.
+    """
+
+    barrier: float
+    prefactor: float
+    temperature: float
+    sightings: int = 0
+    exposure: float = 0.0  # summed over all the paths' images
+
+
+@dataclass(eq=False)
 class Path:
     """A way out of a kind of state, with all its images under that state's symmetry."""
 
@@ -26,6 +39,7 @@ class Path:
     sightings: int = 0
     taken: int = 0
     synthetic: bool = False
+    family: Family | None = None
     rate: float = math.nan  # of all images together, where TST has measured it
 
     @property
@@ -158,6 +172,24 @@ class Catalogue:
             del self.kinds[: max(0, len(self.kinds) - MOST_ATOMS_KEPT // len(state.x))]
         self.kinds.append(place.kind)
         return place
+
+    def family_of(self, kind: Kind, path: Path, barrier_tolerance: float) -> Family:
+        """Enrols the path, with the sightings and the exposure that it has so far."""
+        if path.family is None:
+            known = (other.family for each in self.kinds for other in each.paths if other.family)
+            alike = (
+                family
+                for family in known
+                if family.temperature == kind.temperature
+                and abs(family.barrier - path.barrier) < barrier_tolerance
+                and abs(family.prefactor / path.prefactor - 1) < 0.05
+            )
+            path.family = next(alike, None) or Family(
+                path.barrier, path.prefactor, kind.temperature
+            )
+            path.family.sightings += path.sightings
+            path.family.exposure += kind.exposure * len(path.images)
+        return path.family
 
     def add_path(self, kind: Kind, move: Move) -> Path:
         kind.paths.append(Path(self.paths_met, [image for image, _ in kind.images_of(move)]))

@@ -149,8 +149,9 @@ def test_partad_hops_at_tad_s_rate_and_resumes_on_two_ranks(tmp_path):
 
 
 def test_partad_deposits(tmp_path):
-    run = pyamd.partad(GROWTH, 40, tmp_path, var={"n": 7}, coverage=0.02, **FLUX | {"t_high": 100})
-    assert (run.summary["impacts"], run.summary["system"]["atoms"]) == (2, 394)
+    given = FLUX | {"t_high": 100, "min_barrier": 0.3, "t_corr": "0.5ps"}
+    run = pyamd.partad(GROWTH, 40, tmp_path, var={"n": 6}, coverage=0.02, **given)
+    assert (run.summary["impacts"], run.summary["system"]["atoms"]) == (2, 290)
 
 
 def test_a_cell_too_small_for_patches_says_what_to_change(tmp_path):

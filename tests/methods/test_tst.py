@@ -10,7 +10,7 @@ import pyamd
 from validation import egg_carton
 
 TOY = {"atom": egg_carton.ATOM, "damping": 0.3, "timestep": 0.01, "seed": 1}
-WARM = 0.13
+WARM = 0.17
 
 
 def agree(first, second):
@@ -35,14 +35,14 @@ def test_the_tst_rate_matches_quadrature(on_ridge):
 
 def test_the_corrected_rate_matches_direct_dynamics(on_ridge, tmp_path):
     direct = pyamd.md(
-        egg_carton.SYSTEM, WARM, tmp_path, damping=0.3, timestep=0.01, events=60, seed=1
+        egg_carton.SYSTEM, WARM, tmp_path, damping=0.3, timestep=0.01, events=150, seed=1
     ).summary["rate"]
-    assert agree(measured(on_ridge, "rate"), (direct, direct / math.sqrt(60)))
+    assert agree(measured(on_ridge, "rate"), (direct, direct / math.sqrt(150)))
 
 
 def test_a_plane_off_the_ridge_changes_both_factors_and_not_their_product(on_ridge, tmp_path):
-    off = pyamd.tst(egg_carton.SYSTEM, WARM, tmp_path, trajectories=1600, shift=-0.2, **TOY)
-    assert agree(measured(off, "k_tst"), (egg_carton.tst_rate(WARM, -0.2), 0))
+    off = pyamd.tst(egg_carton.SYSTEM, WARM, tmp_path, trajectories=1600, shift=-0.25, **TOY)
+    assert agree(measured(off, "k_tst"), (egg_carton.tst_rate(WARM, -0.25), 0))
     assert off.summary["k_tst"] > 2 * on_ridge.summary["k_tst"]
     assert off.summary["f_d_total"] < on_ridge.summary["f_d_total"] / 2
     assert agree(measured(off, "rate"), measured(on_ridge, "rate"))
@@ -132,7 +132,7 @@ def test_an_atom_in_a_perfect_crystal_has_nowhere_to_go(tmp_path):
 
 def test_kmc_refuses_what_has_no_rates_at_its_temperature(on_ridge, tmp_path):
     done = cli("kmc", on_ridge.path, "-T", 0.1, "--events", 5, "-o", tmp_path / "a")
-    assert done.returncode == 2 and "hold at 0.13 only" in done.stderr
+    assert done.returncode == 2 and "hold at 0.17 only" in done.stderr
     with pytest.raises(pyamd.InputError, match="no rates"):
         pyamd.kmc(pyamd.md(AG, 300, tmp_path / "md", steps=10), 300, tmp_path / "b", events=5)
 

@@ -1,0 +1,193 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import ase.io
+import pytest
+from driving import AG, QUICK, QUICK_FLAGS, cli, summary
+from plain_lammps import BIN
+
+import pyamd
+
+# Saves ten times a second, so that a kill often lands in the middle of a save.
+HASTY = (
+    "import pyamd.runs.runner as r, pyamd.cli.main as m; r.SAVE_EVERY = r.SHOW_EVERY = 0.1; "
+    "m.main()"
+)
+HOT = "-T 750 --timestep 5fs --strength 0.3 --q 0.3 --seed 1".split()
+
+
+def launch(*words, hasty=False, **options):
+    program = [sys.executable, "-c", HASTY] if hasty else [BIN / "pyamd"]
+    return subprocess.Popen(
+        [*program, *map(str, words)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def wait_for(condition, process):
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.02)
+
+
+def assert_whole(folder):
+    events = pyamd.load(folder).table("events")
+    assert events["event"].tolist() == list(range(1, summary(folder)["events"] + 1))
+    assert events["time"].is_monotonic_increasing and events["time"].is_unique
+    frames = ase.io.read(folder / "states.extxyz", ":", parallel=False)
+    assert [frame.info["event"] for frame in frames] == events["event"].tolist()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
+def test_a_signal_stops_cleanly_and_the_folder_is_locked_until_then(tmp_path, number):
+    process = launch("hyper", AG, *QUICK_FLAGS, "--events", 10**6, "-o", tmp_path)
+    wait_for((tmp_path / "summary.json").exists, process)
+    if number == signal.SIGINT:
+        with pytest.raises(pyamd.InputError, match="in use"):
+            pyamd.resume(tmp_path)
+    process.send_signal(number)
+    assert "pyamd resume" in process.communicate()[0] and process.returncode == 3
+    steps = summary(tmp_path)["md_steps"]
+    assert pyamd.resume(tmp_path, steps=steps + 100).summary["md_steps"] == steps + 100
+
+
+def test_wall_time_stops_early_or_is_the_goal(tmp_path):
+    assert (
+        cli("md", AG, "-T", 300, "--events", 5, "--wall-time", 1, "-o", tmp_path / "a").returncode
+        == 3
+    )
+    assert pyamd.md(AG, 300, tmp_path / "b", wall_time=0.5).summary["status"] == "finished"
+
+
+@pytest.mark.parametrize("method", ["hyper", "tad"])
+def test_kill_9_loses_no_saved_event_and_doubles_none(tmp_path, method):
+    flags = (
+        HOT
+        if method == "hyper"
+        else "-T 500 --t-high 800 --timestep 5fs --neb serial --seed 1".split()
+    )
+    words, seen = (method, AG, *flags, "--events", 10**6, "-o", tmp_path), 0
+    for pause in (0.0, 0.13, 0.31):
+        process = launch(*words, hasty=True)
+        wait_for(
+            lambda seen=seen: (
+                (tmp_path / "summary.json").exists() and summary(tmp_path)["events"] > seen
+            ),
+            process,
+        )
+        time.sleep(pause)
+        process.kill()
+        process.communicate()
+        words, seen = ("resume", tmp_path), summary(tmp_path)["events"]
+    saved, paths = pyamd.load(tmp_path).events, pyamd.load(tmp_path).table("paths")
+    with (tmp_path / "events.csv").open("a") as file:
+        file.write("99,half a li")
+    run = pyamd.resume(tmp_path, events=seen + 2)
+    assert run.events[:seen].equals(saved)
+    assert set(paths["barrier"]) <= set(run.table("paths")["barrier"])
+    assert_whole(tmp_path)
+
+
+def test_a_full_disk_leaves_the_folder_resumable(tmp_path):
+    pyamd.hyper(AG, output=tmp_path, events=1, **QUICK)
+    room = (tmp_path / "states.extxyz").stat().st_size + 2000
+    # MPI and the model need larger files to start, so the limit comes with the first event.
+    code = f"""
+import resource, pyamd.runs.recorder as recorder
+def take(*arguments, take=recorder.Recorder.take):
+    resource.setrlimit(resource.RLIMIT_FSIZE, ({room}, {room}))
+    take(*arguments)
+recorder.Recorder.take = take
+{HASTY}"""
+    done = subprocess.run(
+        [sys.executable, "-c", code, "resume", tmp_path, "--events", "9"],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1 and "make room" in done.stderr and "Traceback" not in done.stderr
+    pyamd.resume(tmp_path, events=3)
+    assert_whole(tmp_path)
+
+
+def test_one_seed_gives_one_history_and_a_run_is_never_overwritten(tmp_path):
+    first, second, other = (
+        pyamd.hyper(AG, output=tmp_path / name, events=2, **QUICK | {"seed": seed})
+        for name, seed in zip("abc", (1, 1, 2), strict=True)
+    )
+    assert first.events.equals(second.events) and not first.events.equals(other.events)
+    with pytest.raises(pyamd.InputError, match="already holds a run"):
+        pyamd.md(AG, 300, first.path, steps=1)
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine" / "events.csv").write_text("precious")
+    with pytest.raises(pyamd.InputError, match="never overwritten"):
+        pyamd.md(AG, 300, tmp_path / "mine", steps=1)
+    assert os.listdir(tmp_path / "mine") == ["events.csv"]
+
+
+def test_damaged_and_newer_folders_are_named(tmp_path):
+    good = pyamd.hyper(AG, output=tmp_path / "good", events=1, **QUICK).path
+    for name, opener in (
+        ("checkpoint.zip", pyamd.resume),
+        ("start.zip", pyamd.resume),
+        ("states.extxyz", pyamd.resume),
+        ("summary.json", pyamd.report),
+        ("events.csv", pyamd.report),
+    ):
+        copy = Path(shutil.copytree(good, tmp_path / f"without {name}"))
+        (copy / name).write_bytes((good / name).read_bytes()[:60])
+        with pytest.raises(pyamd.InputError, match=f"damaged: {name}"):
+            opener(copy)
+    (good / "summary.json").write_text(json.dumps(summary(good) | {"format": 2}))
+    with pytest.raises(pyamd.InputError, match="needs a newer pyamd"):
+        pyamd.load(good)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"temperature": "warm"}, "--temperature must be a number, not 'warm'"),
+        ({"temperature": -5}, "must be positive"),
+        ({"temperature": float("nan")}, "must be a number"),
+        ({"events": 1.5}, "whole number"),
+        ({"events": None}, "no stop condition"),
+        ({"time": "5 parsecs"}, "must be a time"),
+        ({"q": 1.2}, "below 1"),
+        ({"margin": 0.3}, "--margin belongs to --bias local"),
+        ({"form": "envelope"}, "cannot learn"),
+        ({"cutoff": 1}, "no bond shorter"),
+        ({"bias": "local", "threshold": -50}, "nothing would be boosted"),
+        ({"bias": "local", "threshold": "a\nshell=1"}, "there is no group"),
+        ({"frozen": "ice"}, "no group 'ice'"),
+        ({"var": "a b"}, "NAME=VALUE"),
+        ({"t_high": 900}, "hyper has no option 't_high'"),
+    ],
+)
+def test_bad_options_name_the_cause(tmp_path, options, cause):
+    with pytest.raises(pyamd.InputError, match=cause):
+        pyamd.hyper(AG, output=tmp_path / "run", **{"temperature": 300, "events": 1} | options)
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    "folder", sorted((Path(__file__).parent / "format-1").iterdir()), ids=lambda path: path.name
+)
+def test_a_released_folder_opens_whole_and_goes_on(tmp_path, folder):
+    copy = Path(shutil.copytree(folder, tmp_path / "run"))
+    before = pyamd.load(copy)
+    events = before.events
+    assert "Methods" in pyamd.report(copy).read_text()
+    more = {"saddle": {}, "tst": {"trajectories": 12}}.get(
+        before.method, {"events": len(events) + 1}
+    )
+    after = pyamd.resume(copy, **more)
+    assert after.summary["status"] == "finished" and after.events[: len(events)].equals(events)
+    assert all(after.summary[name] >= value for name, value in more.items())
