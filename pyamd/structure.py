@@ -32,6 +32,7 @@ class Structure:
     elements: tuple[str, ...]  # by type, from 1
     anchored: bool  # by a frozen atom or a tether, so that it cannot drift
     symmetric: bool  # False where walls, fields or bonds tell like atoms or places apart
+    telling_groups: tuple[int, ...] = ()  # the bits of groups whose members differ from other atoms
 
     def __len__(self) -> int:
         return len(self.ids)

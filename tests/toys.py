@@ -44,6 +44,7 @@ class ToyWalker:
         self.dynamics = SimpleNamespace(
             model=SimpleNamespace(units=UNITS["lj"]),
             learned=lambda: None,
+            unconverged_steps=lambda: 0,
             thermal_frame=lambda structure, x, temperature, random: Frame(x, None, 0, 0),
         )
 

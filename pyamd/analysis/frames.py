@@ -3,6 +3,7 @@
 import io
 import itertools
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,9 @@ def _parse(data: bytes) -> Any:
     if not re.match(rb"\d+\nLattice=", data):
         raise ValueError("a frame has no header")
     try:
-        return ase.io.read(io.StringIO(data.decode()), format="extxyz", parallel=False)
+        with warnings.catch_warnings(
+            action="ignore", category=FutureWarning
+        ):  # about ASE's own MPI
+            return ase.io.read(io.StringIO(data.decode()), format="extxyz", parallel=False)
     except Exception as error:  # ASE's reader raises whatever it trips over
         raise ValueError(str(error)) from None

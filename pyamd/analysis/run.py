@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 from pyamd import layout
 from pyamd.analysis import text
 from pyamd.errors import InputError
-from pyamd.units import UNITS
 
 if TYPE_CHECKING:
     import ase
@@ -27,10 +26,9 @@ class Run:
         self.summary: dict[str, Any] = layout.read_summary(self.path)
         try:
             self.method: str = self.summary["method"]
-            self._units = UNITS[self.summary["units"]]
             if not all(isinstance(self.summary[name], int | float) for name in _NUMBERS):
                 raise TypeError("a count is not a number")
-            str(self)
+            str(self)  # which reads every key that is shown
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise layout.damaged(
                 self.path, layout.SUMMARY, f"{type(error).__name__}: {error}"

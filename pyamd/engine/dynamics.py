@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.engine import mpi, plugin
-from pyamd.engine.biases import Bias, BondBias, Learned, LocalBias
+from pyamd.engine.biases import Bias, BondBias, HessianBias, Learned, LocalBias
 from pyamd.engine.instance import BIASED, FROZEN, MOBILE, WATCHED, Instance
 from pyamd.engine.model import Model
 from pyamd.engine.plugin import Alarm, Reading
@@ -156,6 +156,10 @@ class Dynamics:
     def bias_output(self, index: int) -> float:
         """An element of the fix's vector, counted from 1."""
         return self._instance.lmp.extract_fix("pyamd_bias", 0, 1, index - 1)
+
+    def unconverged_steps(self) -> int:
+        """Of the Hessian bias's eigensolver, since the start."""
+        return int(self.bias_output(5)) if isinstance(self._bias, HessianBias) else 0
 
     def learned(self) -> Learned | None:
         if not isinstance(self._bias, BondBias) or self._bias.strength is not None:

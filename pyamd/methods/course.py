@@ -76,7 +76,10 @@ class Course:
         check_bias_options(settings, bias_kind)
         if journey is None:
             model = walker.dynamics.model
-            state = walker.quencher.ground(model.structure, model.x)
+            # A state in which a biased atom has changed places with another needs its own audit.
+            named = {settings.bias_group, *(text.rpartition("=")[0] for text in settings.threshold)}
+            bits = tuple(bit for name, bit in model.group_bits.items() if name in named)
+            state = walker.quencher.ground(replace(model.structure, telling_groups=bits), model.x)
             tally = Tally.starting_in(state, model, self.definition)
             bias = tuner.first_bias(bias_kind, state) if bias_kind else None
             journey = Journey(
@@ -101,15 +104,12 @@ class Course:
             journey.basin, journey.frame, self.bath, bias, self.learned() if bias else None
         )
 
-    def spend(self, time: float, steps: int) -> None:
+    def spend(self, time: float, steps: int, unconverged: int) -> None:
         """Counts time in the settled state."""
         self.tally.time += time
         self.tally.md_steps += steps
         self.journey.clock.add(time, steps)
-
-    def count_unconverged(self, steps: int) -> None:
-        """Of the Hessian bias's eigensolver."""
-        self.journey.unconverged_steps += steps
+        self.journey.unconverged_steps += unconverged
         self.tally.warnings.pop("not_converged", None)
         if self.journey.unconverged_steps > 100 + 0.05 * self.tally.md_steps:
             self.tally.warn(
@@ -195,10 +195,8 @@ class Course:
     def check_clock(self) -> None:
         """The verdict is on the whole run so far, so a longer run can lift the warning."""
         self.tally.warnings.pop("noisy_clock", None)
-        clock, kt = (
-            self.journey.clock,
-            self.walker.dynamics.model.units.boltzmann * self.bath.temperature,
-        )
+        clock = self.journey.clock
+        kt = self.walker.dynamics.model.units.boltzmann * self.bath.temperature
         if clock.blocks < 50:
             return
         highest = kt * math.log(max(clock.largest / self.settings.timestep, 1.0))

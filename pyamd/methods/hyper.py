@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from pyamd.engine import mpi
-from pyamd.engine.biases import HessianBias
 from pyamd.methods.base import Method, Output, Pace
 from pyamd.methods.course import BLOCK, Course, Journey
 from pyamd.options import Limits
@@ -47,12 +46,9 @@ class Md(Method[Journey]):
 
     def _wait_for_exit(self, steps: int, limits: Limits) -> None:
         course, journey, dynamics = self.course, self.progress, self.walker.dynamics
-        solving = isinstance(journey.bias, HessianBias)
-        unconverged = dynamics.bias_output(5) if solving else 0
+        unconverged = dynamics.unconverged_steps()
         leg = self.walker.run(steps, self.tally.time_left(limits))
-        course.spend(leg.time, leg.steps)
-        if solving:
-            course.count_unconverged(int(dynamics.bias_output(5) - unconverged))
+        course.spend(leg.time, leg.steps, dynamics.unconverged_steps() - unconverged)
         if course.audit:
             course.audit.remember(dynamics.learned())
             course.check_clock()

@@ -86,7 +86,9 @@ class Parrep(Method[Replicated]):
             late = turn.time > tally.time_left(
                 limits
             )  # what comes after the limit has not happened yet
-            course.spend(tally.time_left(limits) if late else turn.time, turn.steps)
+            course.spend(
+                tally.time_left(limits) if late else turn.time, turn.steps, turn.unconverged_steps
+            )
             self._count(turn)
             if self.drive:
                 tally.state = journey.basin = race.state

@@ -54,6 +54,7 @@ class Round:
     offered_steps: int  # that could have been run meanwhile
     exit: Exit | None
     early_escapes: int = 0
+    unconverged_steps: int = 0
 
 
 class Race:
@@ -115,12 +116,14 @@ class Race:
                 clock + 0.5 * teams.replicas * self.settings.check_every * self.settings.timestep
             )
             self.state, self.frames = self.drive(self.state, self.frames, middle)
-        legs = []
+        legs, unconverged, dynamics = [], 0, self.walker.dynamics
         for turn, frame in enumerate(self.frames):
             if len(self.frames) > 1 or self.drive:
                 self._start(frame)
+            unconverged -= dynamics.unconverged_steps()
             legs.append(self.walker.run(self._quota, decide=True))
-            self.learned = self.walker.dynamics.learned()
+            unconverged += dynamics.unconverged_steps()
+            self.learned = dynamics.learned()
             if legs[-1].exit:
                 break
             self.frames[turn] = self.walker.frame()
@@ -149,6 +152,7 @@ class Race:
             counts * steps,
             steps,
             self._quota * len(self.frames),
+            unconverged,
         )
         self._waited += time.perf_counter() - worked
         self._raced += time.perf_counter() - began
@@ -157,7 +161,7 @@ class Race:
         self._quota = teams.own.bcast(max(1, round(self.settings.check_every * share)))
         if winner < math.inf and teams.count > 1:
             exit = teams.world.bcast(exit, root=int(winner))
-        return Round(sums[0], int(sums[1]), int(sums[2]), int(sums[3]), exit)
+        return Round(sums[0], int(sums[1]), int(sums[2]), int(sums[3]), exit, 0, int(sums[4]))
 
     def _start(self, frame: Frame) -> None:
         self.walker.start(self.state, frame, self.bath, self._bias, self.learned)

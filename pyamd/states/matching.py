@@ -50,6 +50,8 @@ class Shape:
         self.colours = 100.0 * (
             2 * structure.types + structure.mobile
         ) + 1e5 * structure.charges.round(6)
+        for place, bit in enumerate(structure.telling_groups):
+            self.colours += 1e7 * 2**place * (structure.groups & np.int64(bit) != 0)
         reach = 1.55 * structure.spacing
         pairs, vectors = plugin.close_pairs(structure, self.x, reach)
         weights = ((1 - (lengths(vectors) / reach) ** 2) ** 2)[:, None] * (

@@ -53,6 +53,17 @@ def test_an_adatom_and_a_pit_is_another_kind(silver):
     assert catalogue.find(moved(quencher, state, {far: beside - state.x[far]})[0]) is None
 
 
+def test_a_biased_atom_that_changed_places_makes_another_kind(silver):
+    quencher, state = silver
+    swapped = state.x.copy()
+    swapped[[80, 90]] = state.x[[90, 80]]
+    for groups, kinds in (((), 1), ((quencher.surface.model.group_bits["adatom"],), 2)):
+        structure, catalogue = replace(state.structure, telling_groups=groups), Catalogue()
+        for x in (state.x, swapped, moved(quencher, state, {-1: AG_HOP})[0].x):
+            catalogue.locate(replace(state, structure=structure, x=x))
+        assert catalogue.kinds_met == kinds
+
+
 def test_a_free_cluster_is_known_at_any_angle():
     cluster = Icosahedron("Cu", 2)
     del cluster[5]
