@@ -51,6 +51,11 @@ class Restraint(ctypes.Structure):
     ]
 
 
+def potential_folders() -> list[Path]:
+    named = os.environ.get("LAMMPS_POTENTIALS", "").split(os.pathsep)
+    return [*(Path(name) for name in named if name), POTENTIALS]
+
+
 def open_lammps(comm: mpi.Comm, *arguments: str) -> Any:
     """A silent instance that has the plugin's styles."""
     os.environ.setdefault("OMP_NUM_THREADS", "1")

@@ -241,10 +241,7 @@ class ScriptReader:
             return None
 
     def _find(self, name: str) -> Path:
-        potentials = [
-            Path(each) for each in os.environ.get("LAMMPS_POTENTIALS", "").split(os.pathsep) if each
-        ]
-        for folder in (*self.folders, *potentials, plugin.POTENTIALS):
+        for folder in (*self.folders, *plugin.potential_folders()):
             for path in (folder / name, folder / (name + ".gz")):
                 if os.path.isfile(path):
                     return path

@@ -148,7 +148,7 @@ def _fixed_atoms(atoms: Any) -> list[int]:
 
 
 def _find_table(name: str, folders: list[Path]) -> Path:
-    for folder in (*folders[::-1], plugin.POTENTIALS):
+    for folder in (*folders[::-1], *plugin.potential_folders()):
         if (folder / name).exists():
             return folder / name
     raise InputError(f"there is no file '{name}' here or among LAMMPS's potentials")
