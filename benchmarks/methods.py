@@ -159,7 +159,7 @@ HOT = "-T 300 --t-high 900 --min-prefactor 3e12 --timestep 5fs --neb serial --se
 
 def partad():
     small, large = (
-        alone("partad", surface(*tiles), *HOT, "--events", 40) for tiles in ((1, 1), (3, 4))
+        alone("partad", surface(*tiles), *HOT, "--events", 25) for tiles in ((1, 1), (3, 4))
     )
     cost = large["cpu_seconds"] / large["events"]
     yield (

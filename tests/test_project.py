@@ -57,7 +57,7 @@ def test_the_readme(tmp_path):
         ("under_liquid", "run 1", "with 8 replicas"),
         ("stretch_wire", "run 5e8", r"yields at a strain of 0\.[01]"),
         ("ag10_cluster", "run 2", "hessboost"),
-        ("film_growth", "run 60 2", "coverage"),
+        ("film_growth", "run 60 2", "tad on cu100_growth"),
     ],
 )
 def test_examples(tmp_path, example, arguments, expected):

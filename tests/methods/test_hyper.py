@@ -14,10 +14,10 @@ def test_hops_are_found_with_their_barrier_and_a_rate_near_that_of_direct_md(tmp
     assert np.median(events["barrier"]) == pytest.approx(0.4780, abs=1e-3)
     assert np.median(events[["dx", "dy", "dz"]].abs(), axis=0) == pytest.approx(AG_HOP, abs=0.01)
     assert (events["from_state"].values[1:] == events["to_state"].values[:-1]).all()
-    assert run.summary["rate_low"] < 1.97e-3 < run.summary["rate_high"]
+    assert abs(np.log(run.summary["rate"] / 1.97e-3)) < 3.5 / np.sqrt(15)
     assert run.summary["boost"] > 5
     assert run.summary["system"]["pair_style_used"] == "eam/fast"
-    assert run.state(15).positions[-1] - run.state(0).positions[-1] == pytest.approx(
+    assert (run.state(15).positions - run.state(0).positions).sum(0) == pytest.approx(
         events[["dx", "dy", "dz"]].sum().values, abs=0.05
     )
 
@@ -108,7 +108,12 @@ def test_a_new_site_starts_from_what_was_learned_at_the_last(tmp_path):
 
 def test_an_overfilled_well_is_reported(tmp_path):
     run = pyamd.hyper(AG, 600, tmp_path, timestep="5fs", strength=1.6, q=0.33, steps=200000, seed=1)
-    assert {"noisy_clock", "not_thermalised"} <= set(codes(run))
+    assert "noisy_clock" in codes(run)
+    with pytest.raises(pyamd.PyamdError, match="never lasts"):
+        pyamd.hyper(
+            AG, 600, tmp_path / "more", timestep="5fs", strength=2.5, q=0.37, events=9, seed=1
+        )
+    assert "not_thermalised" in codes(pyamd.load(tmp_path / "more"))
 
 
 def test_a_blow_up_is_named_and_leaves_a_readable_folder(tmp_path):

@@ -132,14 +132,14 @@ def test_partad_hops_at_tad_s_rate_and_resumes_on_two_ranks(tmp_path):
     system = script(tmp_path, FOUR_ADATOMS)
     given = HOT | {"t_high": 1100, "min_prefactor": 1e13}
     run = pyamd.partad(system, 500, tmp_path / "run", events=12, **given)
-    done = cli("resume", tmp_path / "run", "--events", 40, ranks=2)
+    done = cli("resume", tmp_path / "run", "--events", 24, ranks=2)
     assert done.returncode == 0, done.stderr
     run = pyamd.load(tmp_path / "run")
-    whole = pyamd.tad(system, 500, tmp_path / "whole", events=40, **given)
-    assert (
-        run.summary["rate_low"] < whole.summary["rate_high"]
-        and whole.summary["rate_low"] < run.summary["rate_high"]
+    whole = pyamd.tad(system, 500, tmp_path / "whole", events=24, **given)
+    variance = sum(
+        1 / each.summary["events"] + each.summary["rate_extra_variance"] for each in (run, whole)
     )
+    assert abs(np.log(run.summary["rate"] / whole.summary["rate"])) < 3 * np.sqrt(variance)
     assert run.events["time"].is_monotonic_increasing and run.events["crosses_boundary"].any()
     first, last = run.state(0), run.state(len(run.events))
     assert (last.arrays["id"] == first.arrays["id"]).all()

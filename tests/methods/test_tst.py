@@ -107,11 +107,11 @@ def test_a_swarm_that_is_too_short_has_no_plateau(tmp_path):
         egg_carton.SYSTEM,
         WARM,
         tmp_path,
-        trajectories=1000,
-        t_corr=0.6,
+        trajectories=3000,
+        t_corr=0.4,
         shift=-0.1,
         precision=0.3,
-        **TOY | {"damping": 0.1},
+        **TOY,
     )
     assert "no_plateau" in codes(run)
 
