@@ -19,7 +19,7 @@ inline double learned_strength(const BondRecord &record, double kT) {
   // Above the Poisson 99% limit for every count (4.6 at none): passes come in bunches.
   const double most_edge_passes = record.edge_passes + 3 * std::sqrt(record.edge_passes) + 6;
   // Leaves a well this many kT deep, so that the biased state still thermalises between escapes.
-  constexpr double reserve = 0.5;
+  constexpr double reserve = 1.5;
   const double ratio = 0.5 * record.centre_passes / most_edge_passes;
   return kT * std::max(0.0, std::log(std::max(ratio, 1.0)) - reserve);
 }

@@ -67,6 +67,11 @@ class Audit:
                 self.place.mapping.origins(learned.pairs), learned.counts
             )
 
+    def learn_less(self) -> None:
+        """After an escape that came too early: lowers the learned strengths by 0.2 kT."""
+        if known := self.place.kind.learned:
+            self.place.kind.learned = Learned(known.pairs, known.counts * [0.8, 1.0])
+
     def examine(self, first_exit: State, bias: Bias | None) -> Path | Redo:
         """The path by which the present state was left."""
         kind, home = self.place.kind, self.tally.state

@@ -171,6 +171,8 @@ class Course:
         self.count_early_escapes(1, self.tally.events)
         if journey.early_escapes > 50 * (self.tally.events + 1):
             raise PyamdError("the state never lasts --t-corr under this bias: use a weaker one")
+        if self.audit:
+            self.audit.learn_less()
         assert journey.lead_in_from is not None
         journey.frame = replace(journey.lead_in_from, seed=self._warm_start(self.tally).seed)
         journey.lead_in = correlation_steps(self.settings)
