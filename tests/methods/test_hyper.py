@@ -111,15 +111,7 @@ def test_an_overfilled_well_is_reported(tmp_path):
     assert "noisy_clock" in codes(run)
     with pytest.raises(pyamd.PyamdError, match="never lasts"):
         pyamd.hyper(
-            AG,
-            1000,
-            tmp_path / "more",
-            timestep="5fs",
-            strength=1.0,
-            q=0.37,
-            t_corr="30ps",
-            events=9,
-            seed=1,
+            AG, 600, tmp_path / "more", timestep="5fs", strength=2.0, q=0.35, steps=200000, seed=1
         )
     assert "not_thermalised" in codes(pyamd.load(tmp_path / "more"))
 
