@@ -1,6 +1,7 @@
 """Whole methods beside LAMMPS's own, and their growth with size. Rows are (what, ratio, target)."""
 
 import re
+import subprocess
 import sys
 
 import numpy as np
@@ -95,7 +96,7 @@ def parrep():
     )
     theirs = 2 * steps * 0.002 / float(re.findall(r"Loop time of (\S+)", log.read_text())[-1])
     yield "the same, over that of LAMMPS's prd on two ranks", ours / seconds / theirs, "≥ 2.5"
-    rival = tools.launch("taskset", "-c", 1, sys.executable, "-c", "while True: pass")
+    rival = subprocess.Popen(["taskset", "-c", "1", sys.executable, "-c", "while True: pass"])
     try:
         pin = ["sh", "-c", 'exec taskset -c "$PMI_RANK" "$@"', "pin"]
         slowed = tools.side_by_side(([BIN / "mpiexec", "-n", 2, *pin], ["parrep", *timed]))[0]

@@ -1,5 +1,7 @@
 """The cost of a step and of hyperdynamics, beside stock LAMMPS. Rows are (what, ratio, target)."""
 
+from functools import partial
+
 import numpy as np
 
 import pyamd
@@ -95,44 +97,58 @@ def bias_step():
                 )
 
 
+def beside(peers, name, **options):
+    """Runs pyamd hyper, and a piece of each peer at its pauses, so that all meet the same noise.
+
+    Gives pyamd's summary without the peers' CPU time, and each peer's CPU seconds for a piece.
+    """
+    pieces = []
+    run = pyamd.hyper(
+        tools.INPUTS / f"{name}.lmp",
+        400,
+        tools.scratch(),
+        progress=lambda _: pieces.append([tools.cpu(peer) for peer in peers]),
+        **options,
+    )
+    return (
+        run.summary | {"cpu_seconds": run.summary["cpu_seconds"] - np.sum(pieces)},
+        np.mean(pieces, axis=0),
+        len(pieces),
+    )
+
+
 def hyper_run():
     for name, (cutoff, steps) in SLABS.items():
-        steps *= 50
-        plain = stepper(md_script(system(name)))
+        plain, piece = stepper(md_script(system(name))), 2000 if steps > 1000 else 1000
         lmp = tools.opened(
             md_script(system(name))
             + f"""
+            run 1000 post no
             fix still frozen setforce 0 0 0
             compute event all event/displace 1.0
-            run 1000 post no
             fix b mobile hyper/global {cutoff} 0.3 0.4 400
         """
         )
+        peers = [
+            partial(plain, piece),
+            partial(lmp.command, f"hyper {piece} 1000 b event min 0 1e-3 1000 1000"),
+        ]
         given = {"strength": 0.4, "q": 0.3, "cutoff": cutoff, "seed": 1, "check_every": 1000}
-        before = tools.cpu(plain, steps // 2)
-        ours = pyamd.hyper(
-            tools.INPUTS / f"{name}.lmp",
-            400,
-            tools.scratch(),
-            steps=steps,
-            fast=False,
-            skin=1.0,
-            **given,
-        ).summary
-        theirs = tools.cpu(lmp.command, f"hyper {steps} 1000 b event min 0 1e-3 1000 1000")
-        plain_cpu = before + tools.cpu(plain, steps // 2)
-        fast = pyamd.hyper(
-            tools.INPUTS / f"{name}.lmp", 400, tools.scratch(), steps=3 * steps, **given
-        ).summary
+        ours, (plain_cpu, their_cpu), _ = beside(
+            peers, name, steps=80 * steps, fast=False, skin=1.0, **given
+        )
         yield (
             f"{name}: a whole pyamd hyper run, in plain MD runs (stock EAM)",
-            ours["cpu_seconds"] / plain_cpu,
+            ours["cpu_seconds"] / ours["md_steps"] / (plain_cpu / piece),
             "≤ 1.15",
         )
-        yield f"{name}: LAMMPS's hyper, in plain MD runs", theirs / plain_cpu, ""
+        yield f"{name}: LAMMPS's hyper, in plain MD runs", their_cpu / plain_cpu, ""
+        clock = lmp.extract_fix("b", 0, 1, 9)
+        fast, (their_cpu,), pieces = beside(peers[1:], name, steps=300 * steps, **given)
+        theirs = (lmp.extract_fix("b", 0, 1, 9) - clock) / (their_cpu * pieces)
         yield (
             f"{name}: physical time per CPU second, pyamd hyper over LAMMPS's",
-            fast["time"] / fast["cpu_seconds"] / (lmp.extract_fix("b", 0, 1, 9) / theirs),
+            fast["time"] / fast["cpu_seconds"] / theirs,
             "≥ 2.5",
         )
 
@@ -169,7 +185,7 @@ def scaling():
         + BOND.format(3.0, 0.4)
         for atoms, cells in sizes.items()
     }
-    small, large = (stepper(text, 100) for text in texts.values())
+    small, large = (stepper(text) for text in texts.values())
     costs = step_costs({4000: lambda steps: small(10 * steps), 40000: large}, 20, rounds=5)
     yield (
         "time per atom, 40,000 over 4,000 atoms (eam/fast with bondboost)",

@@ -93,22 +93,26 @@ def step_costs(steppers, steps, rounds=9):
     }
 
 
+# A process starts with the peak memory of its parent, so a small one stands between.
+METER = """
+import os, subprocess, sys
+child = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+_, status, usage = os.wait4(child.pid, 0)
+print(os.waitstatus_to_exitcode(status), usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+"""
+
+
 def launch(*words):
-    return subprocess.Popen(
-        list(map(str, words)),
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        cwd=SCRATCH.name,
-    )
+    command = [sys.executable, "-c", METER, *map(str, words)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, cwd=SCRATCH.name)
 
 
 def finish(process):
     """Its CPU seconds and its peak memory in MB."""
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode not in (0, 3):
-        raise RuntimeError(f"{process.args} ended with code {process.returncode}")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    code, seconds, memory = map(float, process.communicate()[0].split())
+    if code not in (0, 3):
+        raise RuntimeError(f"{process.args[3:]} ended with code {code:g}")
+    return seconds, memory
 
 
 def side_by_side(*commands):
