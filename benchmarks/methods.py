@@ -39,7 +39,7 @@ def tad():
     log = tools.scratch("log")
     # tmax = 1 / (minimum prefactor). Only the first partition runs MD, and only its CPU is counted.
     command = (
-        "tad 2500000 2000 300 600 0.05 1.0 event min 0 1e-3 500 500 neb 0 0.01 100 100 10 "
+        "tad 1800000 2000 300 600 0.05 1.0 event min 0 1e-3 500 500 neb 0 0.01 100 100 10 "
         "neb_style fire"
     )
     script = tools.saved(
@@ -169,7 +169,7 @@ def partad():
         "≤ 1.5",
     )
     yield "partad: memory, the same (12 times the atoms)", large["memory"] / small["memory"], "≤ 12"
-    whole = alone("tad", surface(3, 4), *HOT, "--events", 2, "--wall-time", round(40 * cost))
+    whole = alone("tad", surface(3, 4), *HOT, "--events", 2, "--wall-time", round(20 * cost))
     yield (
         f"20,748 atoms: CPU per event of tad ({whole['events']} events) over partad's "
         f"({large['events']})",

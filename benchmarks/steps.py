@@ -1,5 +1,6 @@
 """The cost of a step and of hyperdynamics, beside stock LAMMPS. Rows are (what, ratio, target)."""
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -102,12 +103,17 @@ def beside(peers, name, **options):
 
     Gives pyamd's summary without the peers' CPU time, and each peer's CPU seconds for a piece.
     """
-    pieces = []
+    pieces, pauses = [], itertools.count()
+
+    def run_peers(_):
+        if next(pauses) % 4 == 0:  # pyamd shortens its legs if every pause is slow
+            pieces.append([tools.cpu(peer) for peer in peers])
+
     run = pyamd.hyper(
         tools.INPUTS / f"{name}.lmp",
         400,
         tools.scratch(),
-        progress=lambda _: pieces.append([tools.cpu(peer) for peer in peers]),
+        progress=run_peers,
         **options,
     )
     return (

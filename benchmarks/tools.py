@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -47,12 +48,10 @@ def bulk(*cells):
 
 def md_script(text, suffix="", skin=1.0, temperature=400, timestep=0.002):
     """Langevin MD from the minimum, as a LAMMPS user would write it."""
-    lines = [
-        line + suffix if line.split()[:1] == ["pair_style"] else line for line in text.split("\n")
-    ]
+    text = re.sub(r"pair_style +\S+", rf"\g<0>{suffix}", text)
     return (
         "package omp 1\n" * (suffix == "/omp")
-        + "\n".join(lines)
+        + text
         + f"""
         neighbor {skin} bin
         neigh_modify delay 0
