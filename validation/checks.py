@@ -188,12 +188,11 @@ def hessian():
         AG_HYPER_400,
         PER_SECOND,
     )
-    yield nearness(
-        "ag100, 500 K: Hessian bias, default parameters",
+    yield agreement(
+        "ag100, 600 K: Hessian bias, default parameters",
         "ag-hessian-default",
-        4 * 4.36 * math.exp(-0.478 / (8.617343e-5 * 500)),
-        0.625,
-        1.6,
+        "direct MD",
+        AG_MD_600,
         PER_SECOND,
     )
 

@@ -10,6 +10,7 @@
 #include "force.h"
 #include "group.h"
 #include "neighbor.h"
+#include "update.h"
 
 using namespace LAMMPS_NS;
 
@@ -66,6 +67,12 @@ void FixHessBoost::init() {
   if (size < 3 + translations.size() || domain->dimension != 3)
     error->all(FLERR, "fix hessboost needs three dimensions, and group {} needs more atoms",
                group->names[igroup]);
+  double lightest = INFINITY;
+  for (int i = 0; i < atom->nlocal; ++i)
+    if (atom->mask[i] & groupbit)
+      lightest = std::min(lightest, atom->rmass ? atom->rmass[i] : atom->mass[atom->type[i]]);
+  rank_of_lowest(lightest);
+  largest_force_ = std::sqrt(kT_ * lightest * force->mvv2e) / update->dt;  // a kick of kT / 2
   modes_.reset(size, translations);
   gradient_ = scratch_ = Vector(size, 0.0);
   ghosts_matter_ = comm->nprocs > 1 || !force->newton_pair || atom->molecular != Atom::ATOMIC ||
@@ -214,6 +221,14 @@ double FixHessBoost::add_bias() {
   add_scaled(partner, bias.by_first, first.vector);
   Vector gradient = smooth_third_derivatives(partner, bias.by_second);
   add_scaled(gradient, bias.by_slope * first.value, first.vector);
+
+  // The bias is singular where the eigenvalues meet. A step cannot resolve that, and would only be
+  // kicked: such a force is cut down, and the step counts as not converged.
+  if (const double size = std::sqrt(dot(gradient, gradient));
+      !setting_up_ && size > largest_force_) {
+    scale(gradient, largest_force_ / size);
+    converged_ = false;
+  }
 
   neighbor->ago = ago;
   if (nall) {

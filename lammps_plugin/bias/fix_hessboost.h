@@ -38,7 +38,7 @@ class FixHessBoost : public FixBias {
   std::vector<LAMMPS_NS::tagint> members_;
   std::vector<std::pair<int, int>> owned_;  // offsets into LAMMPS's arrays and into the vectors
   Vector positions_, gradient_, scratch_;
-  double slope_ = 0, usual_spike_ = 0, stiffest_ = 0;
+  double slope_ = 0, usual_spike_ = 0, stiffest_ = 0, largest_force_ = 0;
   bool setting_up_ = false, converged_ = true, ghosts_matter_ = true;
   double calls_ = 0, step_calls_ = 0, steps_ = 0, unconverged_ = 0;
 };

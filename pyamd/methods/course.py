@@ -62,6 +62,8 @@ class Journey:
     early_escapes: int = 0  # during lead-ins
     retunings: int = 0
     unconverged_steps: int = 0
+    temperature_sum: float = 0.0
+    temperature_samples: int = 0
 
 
 class Course:
@@ -216,6 +218,21 @@ class Course:
                 "A few steps carry most of the physical time, which is uncertain by "
                 f"{math.sqrt(variance):.0%} and more likely too short than too long. Use a weaker "
                 "bias, or run longer.",
+            )
+
+    def check_temperature(self, frame: Frame) -> None:
+        """Forces that the time step does not resolve heat the system, which raises every rate."""
+        journey, atoms = self.journey, self.walker.dynamics.temperatures(frame)
+        journey.temperature_sum += float(atoms.mean())
+        journey.temperature_samples += 1
+        mean = journey.temperature_sum / journey.temperature_samples
+        error = math.sqrt(2 / (3 * len(atoms) * journey.temperature_samples))
+        self.tally.warnings.pop("too_warm", None)
+        if mean > self.bath.temperature * (1.02 + 5 * error):
+            self.tally.warn(
+                "too_warm",
+                f"The mean temperature is {mean:.4g}, not {self.bath.temperature:g}, so the rate "
+                "is too high. Use a shorter --timestep or a weaker bias.",
             )
 
     def sample_bias(self) -> None:

@@ -56,6 +56,8 @@ class Md(Method[Journey]):
             course.cross(leg.exit)
         else:
             journey.frame = self.walker.frame()
+            if not journey.clock.open_steps:  # once a block, so that the samples are independent
+                course.check_temperature(journey.frame)
 
     def results(self) -> dict[str, Any]:
         return self.rate(self.course.clock_variance()) | self.course.results()
