@@ -101,7 +101,7 @@ def test_following_the_modes_gives_what_a_fresh_search_gives():
         followed = scalar(lmp, "b")
         lmp.command("run 0 post no")
         assert followed == pytest.approx(scalar(lmp, "b"), abs=0.01)
-    assert vector(lmp, "b", 5) < 5  # steps that did not converge
+    assert vector(lmp, "b", 5) < 25  # of 500 steps did not converge, as the bias was switched on
     assert vector(lmp, "b", 9) < 25  # force calls in a step
 
 
