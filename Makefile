@@ -4,7 +4,7 @@ PLUGIN_SOURCES := $(shell find lammps_plugin -type f)
 CPP := $(shell find lammps_plugin tests -name '*.cpp' -o -name '*.h')
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: install demo test lint format sanitize validate validate-quick bench
+.PHONY: install demo test test-long lint format sanitize validate validate-quick bench
 
 install: .venv/installed
 .venv/installed: pyproject.toml $(PLUGIN_SOURCES)
@@ -21,7 +21,10 @@ demo: install
 	$(BIN)/pyamd hyper inputs/ag100.lmp -T 400 --timestep 5fs --events 12 -o runs/demo-$$(date +%Y%m%d-%H%M%S)
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not long"
+
+test-long: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 -m long
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -41,7 +44,7 @@ sanitize: .venv/installed-dev
 	$(BIN)/cmake --build build/sanitize
 	PYAMD_PLUGIN_DIR=$(abspath build/sanitize/lib) ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	$(BIN)/pytest -q -n 2 tests/plugin tests/engine
+	$(BIN)/pytest -q -n 2 tests/plugin tests/engine/test_scripts.py
 
 validate: install
 	$(BIN)/python -m validation

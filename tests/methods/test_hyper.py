@@ -98,6 +98,7 @@ def test_the_2001_paper_s_thresholds_reach_the_saddle(tmp_path, bias):
     assert "bias_at_saddle" in codes(run)
 
 
+@pytest.mark.long
 def test_a_new_site_starts_from_what_was_learned_at_the_last(tmp_path):
     boosts = pyamd.hyper(AG, 500, tmp_path, timestep="5fs", events=5, seed=1).events["boost"]
     fresh = pyamd.hyper(AG, 500, tmp_path / "fresh", timestep="5fs", steps=10000, seed=1).summary[
@@ -106,6 +107,7 @@ def test_a_new_site_starts_from_what_was_learned_at_the_last(tmp_path):
     assert boosts[2:].median() > 2 * fresh
 
 
+@pytest.mark.long
 def test_an_overfilled_well_is_reported(tmp_path):
     run = pyamd.hyper(AG, 600, tmp_path, timestep="5fs", strength=1.6, q=0.33, steps=200000, seed=1)
     assert "noisy_clock" in codes(run)

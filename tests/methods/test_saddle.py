@@ -50,8 +50,14 @@ def final(system, displacements):
     return state.structure.to_atoms(moved(quencher, state, displacements(state.x))[0].x)
 
 
-@pytest.mark.parametrize("neb", ["serial", "lammps"])
-@pytest.mark.parametrize("name", PATHS)
+@pytest.mark.parametrize(
+    ("name", "neb"),
+    [(name, "serial") for name in PATHS]
+    + [
+        pytest.param(name, "lammps", marks=[] if "ag" in name else pytest.mark.long)
+        for name in PATHS
+    ],
+)
 def test_barriers_prefactors_and_eigenvalues(tmp_path, name, neb):
     system, displacements, barrier, prefactor, eigenvalues = PATHS[name]
     system = INPUTS / f"{system}.lmp"
@@ -76,6 +82,7 @@ def test_two_hops_report_the_minimum_between_them_on_the_ranks_at_hand(tmp_path)
     assert (tmp_path / "run" / "path.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_a_vacancy_with_nothing_frozen_has_a_prefactor_and_a_region_gives_its_barrier(
     tmp_path, monkeypatch
 ):

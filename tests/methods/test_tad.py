@@ -26,6 +26,7 @@ FOUR_ADATOMS = """
 """
 
 
+@pytest.mark.long
 def test_the_adatom_hops_at_the_harmonic_rate_from_one_kind_of_state(tmp_path):
     run = pyamd.tad(AG, 400, tmp_path / "tad", events=60, **HOT)
     assert run.summary["rate_low"] / 1.6 < 1.65e-5 < 1.6 * run.summary["rate_high"]
@@ -128,6 +129,7 @@ def test_roughness_and_buried_vacancies_of_known_films():
     )
 
 
+@pytest.mark.long
 def test_partad_hops_at_tad_s_rate_and_resumes_on_two_ranks(tmp_path):
     system = script(tmp_path, FOUR_ADATOMS)
     given = HOT | {"t_high": 1100, "min_prefactor": 1e13}

@@ -79,6 +79,7 @@ def test_taking_the_first_hot_escape_fails(monkeypatch):
     assert not follows_law(*walk(2000, revisit=False)[:2], rates(WELL, LOW))
 
 
+@pytest.mark.long
 def test_a_minimum_barrier_accepts_earlier_and_keeps_the_law():
     waits, sides, scout = walk(1500, revisit=False, min_barrier=4.0)
     assert follows_law(waits, sides, rates(WELL, LOW))

@@ -60,6 +60,7 @@ def test_kmc_spreads_with_the_diffusion_coefficient_of_its_rates(on_ridge, tmp_p
     assert spread["hop rate"] == pytest.approx(on_ridge.summary["diffusion"], rel=0.02)
 
 
+@pytest.mark.long
 def test_kmc_s_memory_does_not_grow_with_its_events(on_ridge, tmp_path):
     peaks = []
     for events in (3000, 15000):
@@ -77,6 +78,7 @@ def test_two_ranks_go_on_with_the_swarm(tmp_path):
     assert (more["trajectories"], more["k_tst"]) == (100, run.summary["k_tst"])
 
 
+@pytest.mark.long
 def test_a_vacancy_through_its_saddle(tmp_path):
     system = script(tmp_path, VACANCY.format(cells=2))
     quencher, state = relaxed(system)
