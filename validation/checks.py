@@ -85,7 +85,7 @@ def nearness(what, name, reference, low, high, scale=1.0):
         what,
         f"{shown(reference, scale)}, harmonic",
         shown(ours, scale) + remarks(name),
-        f"×{low:.2g} to ×{high:.2g}",
+        f"×{low:g} to ×{high:g}",
         holds,
     )
 
