@@ -21,7 +21,7 @@ from pyamd.states.walker import correlation_steps
 from pyamd.structure import Frame, Move, generator
 
 FEWEST_SWEEPS, MOST_SWEEPS = 24, 4000
-PAIRS_IN_A_ROUND = 10
+PAIRS_IN_A_ROUND = 40  # on each rank; shorter rounds lose time at every meeting of the ranks
 
 
 @dataclass
