@@ -9,6 +9,7 @@ USUAL = [
     steps.bias_step,
     steps.hyper_run,
     steps.hessian_step,
+    steps.stock_scaling,
     steps.scaling,
     methods.saddle_size,
 ]

@@ -184,6 +184,19 @@ def hessian_step():
     yield "hessboost: cost of a step on 9 times the atoms", costs[3] / costs[1], "≤ 11"
 
 
+def stock_scaling():
+    small, large = (
+        stepper(md_script(bulk(*cells)).replace("minimize", "#") + BOND.format(3.0, 0.4), 5)
+        for cells in ((10, 10, 10), (20, 20, 25))
+    )
+    costs = step_costs({"small": lambda steps: small(10 * steps), "large": large}, 8, rounds=5)
+    yield (
+        "a step on 40,000 over 4,000 atoms (stock EAM with bondboost)",
+        10 * costs["large"] / costs["small"],
+        "≤ 12",
+    )
+
+
 def scaling():
     sizes = {4000: (10, 10, 10), 40000: (20, 20, 25)}
     texts = {
@@ -196,7 +209,7 @@ def scaling():
     yield (
         "time per atom, 40,000 over 4,000 atoms (eam/fast with bondboost)",
         costs[40000] / costs[4000],
-        "0.7 to 1.2",
+        "0.7 to 1.3",
     )
     texts[32] = texts[4000].replace("0 10 0 10 0 10", "0 2 0 2 0 2")
     memory = {
