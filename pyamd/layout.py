@@ -15,6 +15,19 @@ INITIAL = "initial.extxyz"
 START = "start.zip"  # the model and the settings; a folder holds a run once this exists
 CHECKPOINT = "checkpoint.zip"
 
+EVENT_COLUMNS = (
+    "event",
+    "time",
+    "from_state",
+    "to_state",
+    "energy",
+    "n_moved",
+    "barrier",
+    "dx",
+    "dy",
+    "dz",
+)
+
 
 def damaged(folder: Path, name: str, reason: object) -> InputError:
     return InputError(f"the run folder '{folder}' is damaged: {name} cannot be read ({reason})")

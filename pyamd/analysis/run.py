@@ -47,19 +47,7 @@ class Run:
     def events(self) -> "pd.DataFrame":
         """The events that the summary counts; a live run may have appended more."""
         events = self.table("events").head(self.summary["events"])
-        needed = {
-            "event",
-            "time",
-            "from_state",
-            "to_state",
-            "energy",
-            "n_moved",
-            "barrier",
-            "dx",
-            "dy",
-            "dz",
-        }
-        if missing := needed - set(events):
+        if missing := set(layout.EVENT_COLUMNS) - set(events):
             raise layout.damaged(self.path, layout.EVENTS, f"it has no column {min(missing)}")
         if len(events) < self.summary["events"] and self.summary["status"] != "running":
             raise layout.damaged(

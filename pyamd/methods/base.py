@@ -15,6 +15,7 @@ from pyamd.engine.dynamics import Dynamics
 from pyamd.engine.model import Model
 from pyamd.engine.neb import LammpsNeb
 from pyamd.engine.surface import Surface
+from pyamd.layout import EVENT_COLUMNS
 from pyamd.options import Limits, Settings
 from pyamd.states.catalogue import Catalogue, Place
 from pyamd.states.definitions import Definition, StateFunction
@@ -49,19 +50,6 @@ class Rewind:
 
 # None is a pause. All ranks reach it together, and the run may be saved or stopped there.
 Output = Event | Record | Rewind | None
-
-EVENT_COLUMNS = (
-    "event",
-    "time",
-    "from_state",
-    "to_state",
-    "energy",
-    "n_moved",
-    "barrier",
-    "dx",
-    "dy",
-    "dz",
-)
 
 
 @dataclass

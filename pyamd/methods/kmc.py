@@ -11,7 +11,8 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.errors import InputError
-from pyamd.methods.base import EVENT_COLUMNS, Event, Method, Output, Tally, net_shift
+from pyamd.layout import EVENT_COLUMNS
+from pyamd.methods.base import Event, Method, Output, Tally, net_shift
 from pyamd.options import Limits
 from pyamd.states.catalogue import Catalogue, Kind, Path, Place
 from pyamd.states.matching import Mapping

@@ -8,7 +8,7 @@ from typing import Any
 from pyamd import layout, storage
 from pyamd.engine import mpi, plugin
 from pyamd.extxyz import frame_text
-from pyamd.methods.base import EVENT_COLUMNS, Event, Method, Record, Rewind
+from pyamd.methods.base import Event, Method, Record, Rewind
 from pyamd.options import Limits, Settings, declared
 from pyamd.runs.folder import Checkpoint, RunFolder, Start, csv_line, without_nan
 
@@ -35,7 +35,7 @@ class Recorder:
                 tally.state.structure, tally.state.x, energy=tally.state.energy, time=0.0
             )
             folder.replace(layout.INITIAL, text.encode())
-            folder.append(layout.EVENTS, csv_line(EVENT_COLUMNS + self.method.columns))
+            folder.append(layout.EVENTS, csv_line(layout.EVENT_COLUMNS + self.method.columns))
             folder.append(layout.STATES, "")
         self.save("running")
 
