@@ -8,6 +8,7 @@ import numpy as np
 
 import pyamd
 from pyamd.analysis.frames import read_frames
+from pyamd.units import UNITS
 from validation import egg_carton
 from validation.jobs import finish
 
@@ -276,7 +277,7 @@ def rhodium():
             holds,
         )
     line, covariance = np.polyfit(
-        -1 / (8.617343e-5 * np.array(list(rates))),
+        -1 / (UNITS["metal"].boltzmann * np.array(list(rates))),
         [math.log(k) for k, _ in rates.values()],
         1,
         w=[k / error for k, error in rates.values()],

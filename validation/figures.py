@@ -23,7 +23,11 @@ def rates():
     axes = figure.add_subplot(xlabel="1000 / T (1/K)", ylabel="Hops per second", yscale="log")
     line = np.array([1.55, 3.45])
     axes.plot(
-        line, 4 * 4.36e12 * np.exp(-0.478 / 8.617343e-2 * line), "grey", lw=1, label="harmonic TST"
+        line,
+        4 * 4.36e12 * np.exp(-0.478e-3 / UNITS["metal"].boltzmann * line),
+        "grey",
+        lw=1,
+        label="harmonic TST",
     )
     for (label, names), marker, size in zip(METHODS.items(), "sox+", (11, 7, 7, 11), strict=True):
         inverse = [1000 / run(name).summary["temperature"] for name in names]

@@ -65,7 +65,7 @@ void FixBias::evaluate() {
   if (!force->newton && atom->nghost) std::fill_n(atom->f[atom->nlocal], 3 * atom->nghost, 0.0);
   energy_ = add_bias();
   if (!force->newton) comm->reverse_comm();
-  boost_ = std::exp(energy_ / kT_);
+  boost_ = std::min(std::exp(energy_ / kT_), ceiling_) / share_;
 }
 
 void FixBias::check_thermostat() {

@@ -24,6 +24,8 @@ class FixBias : public LAMMPS_NS::Fix {
   int modify_param(int narg, char **arg) override;
 
   double physical_time() const { return clock_.physical.value(); }
+  // The clock then counts no boost above `ceiling`, and makes up for it by dividing by `share`.
+  void calibrate_clock(double ceiling, double share) { ceiling_ = ceiling, share_ = share; }
 
  protected:
   // Adds the bias forces to owned and ghost atoms, and returns the bias energy on every rank.
@@ -47,7 +49,7 @@ class FixBias : public LAMMPS_NS::Fix {
   void check_thermostat();
 
   Clock clock_;
-  double energy_ = 0, boost_ = 1;
+  double energy_ = 0, boost_ = 1, ceiling_ = INFINITY, share_ = 1;
   bool thermostat_checked_ = false;
 };
 

@@ -6,7 +6,6 @@
 #include "comm.h"
 #include "core/bias_forms.h"
 #include "driver/roster.h"
-#include "eam/pair_eam_fast.h"
 #include "force.h"
 #include "group.h"
 #include "neighbor.h"
@@ -19,6 +18,19 @@ namespace pyamd {
 // Difference steps, in units of d. They are short so that hardly any pair crosses a cutoff in one.
 static constexpr double product_step = 3e-7, third_step = 1e-4;
 static constexpr int calls_in_a_step = 120, calls_in_a_setup = 20000;
+
+// Whether the force changes far faster just inside the cutoff than further in.
+static bool force_has_kink(Pair &pair, int i, int type) {
+  constexpr int points = 90;
+  double inner = 0, outer = 0, before = 0, repulsion = 0;
+  for (int k = 0; k < points; ++k, before = repulsion) {
+    const double r2 = pair.cutsq[type][type] * (1 - 0.12 * (points - k) / points);
+    pair.single(i, i, type, type, r2, 1, 1, repulsion);
+    double &steepest = 3 * k < 2 * points ? inner : outer;
+    if (k) steepest = std::max(steepest, std::fabs(repulsion - before));
+  }
+  return outer > 3 * inner;
+}
 
 FixHessBoost::FixHessBoost(LAMMPS *lmp, int narg, char **arg) : FixBias(lmp, narg, arg) {
   Arguments &words = arguments_;
@@ -72,11 +84,35 @@ void FixHessBoost::init() {
     if (atom->mask[i] & groupbit)
       lightest = std::min(lightest, atom->rmass ? atom->rmass[i] : atom->mass[atom->type[i]]);
   rank_of_lowest(lightest);
-  largest_force_ = std::sqrt(kT_ * lightest * force->mvv2e) / update->dt;  // a kick of kT / 2
+  // A lower limit would let the trajectory climb the walls of the bias, and the clock run fast.
+  const double largest_kick = std::max(kT_ / 2, (h_ + a_) / 4);
+  largest_force_ = std::sqrt(2 * largest_kick * lightest * force->mvv2e) / update->dt;
   modes_.reset(size, translations);
   gradient_ = scratch_ = Vector(size, 0.0);
+  fast_ = dynamic_cast<PairEamFast *>(force->pair);
   ghosts_matter_ = comm->nprocs > 1 || !force->newton_pair || atom->molecular != Atom::ATOMIC ||
-                   force->kspace || !dynamic_cast<PairEamFast *>(force->pair);
+                   force->kspace || !fast_;
+}
+
+void FixHessBoost::look_for_kink() {
+  int columns = 0;
+  auto *embedding_slope = static_cast<double *>(force->pair->extract_peratom("fp", columns));
+  double verdict = 0;
+  std::vector<char> seen(atom->ntypes + 1, 0);
+  for (int i = 0; i < atom->nlocal && embedding_slope; ++i) {
+    if (std::exchange(seen[atom->type[i]], 1)) continue;
+    if (force_has_kink(*force->pair, i, atom->type[i])) verdict = -1;
+    // This atom may hardly feel the density, though others do.
+    const double own = std::exchange(embedding_slope[i], 1e9);
+    if (force_has_kink(*force->pair, i, atom->type[i])) verdict = -1;
+    embedding_slope[i] = own;
+  }
+  rank_of_lowest(verdict);
+  sees_kink_ = verdict < 0;
+  if (sees_kink_ && comm->me == 0)
+    error->warning(FLERR,
+                   "fix hessboost: the EAM table ends abruptly, which makes the bias flicker and "
+                   "rates too high. Use the /fast pair style, whose ends the fix smooths");
 }
 
 void FixHessBoost::post_neighbor() {
@@ -89,6 +125,7 @@ void FixHessBoost::post_neighbor() {
 }
 
 void FixHessBoost::setup_pre_reverse(int eflag, int vflag) {
+  if (!sees_kink_ && utils::strmatch(force->pair_style, "^eam") && !fast_) look_for_kink();
   setting_up_ = true;
   FixBias::setup_pre_reverse(eflag, vflag);
   setting_up_ = false;
@@ -137,7 +174,7 @@ void FixHessBoost::solve() {
     hessian_times(vector, product);
   };
   setting_up_ ? modes_.shake() : modes_.extrapolate();
-  const double tolerance = setting_up_ ? std::min(tolerance_, 2e-5) : tolerance_;
+  const double tolerance = setting_up_ ? std::min(tolerance_, setup_tolerance_) : tolerance_;
   const double curvature = 0.5 * h_ / (d_ * d_),
                thermal_slope = std::sqrt(kT_ * curvature * double(gradient_.size()));
   int budget = setting_up_ ? calls_in_a_setup : calls_in_a_step;
@@ -208,6 +245,11 @@ double FixHessBoost::add_bias() {
   }
   neighbor->ago = std::max(ago, 1);  // or a pair style would redo its set-up on every call
   calls_ = 0;
+  const bool smoothed = fast_ && fast_->ends_abruptly();
+  if (smoothed) {
+    fast_->swap_ends();
+    gradient_at(scratch_, 0, gradient_);
+  }
   solve();
 
   const auto &first = modes_[0], &second = modes_[1];
@@ -230,6 +272,7 @@ double FixHessBoost::add_bias() {
     converged_ = false;
   }
 
+  if (smoothed) fast_->swap_ends();
   neighbor->ago = ago;
   if (nall) {
     std::copy(positions_.begin(), positions_.end(), atom->x[0]);

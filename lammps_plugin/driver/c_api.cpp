@@ -6,6 +6,7 @@
 
 #include "atom.h"
 #include "bias/fix_bondboost.h"
+#include "bias/fix_hessboost.h"
 #include "core/minimiser.h"
 #include "driver/fix_pyamd_planes.h"
 #include "driver/fix_pyamd_surface.h"
@@ -169,6 +170,18 @@ PYAMD_EXPORT int pyamd_bonds_get(LAMMPS *lmp, double *rows) {
 
 PYAMD_EXPORT int pyamd_bonds_set_counts(LAMMPS *lmp, const double *counts) {
   return guarded([&] { the<FixBondBoost>(lmp).set_counts(counts); });
+}
+
+PYAMD_EXPORT int pyamd_clock_calibrate(LAMMPS *lmp, double ceiling, double share) {
+  return guarded([&] { the<FixBias>(lmp).calibrate_clock(ceiling, share); });
+}
+
+PYAMD_EXPORT int pyamd_hessian_hurry_setup(LAMMPS *lmp) {
+  return guarded([&] { the<FixHessBoost>(lmp).hurry_setup(); });
+}
+
+PYAMD_EXPORT int pyamd_hessian_sees_kink(LAMMPS *lmp, int *answer) {
+  return guarded([&] { *answer = the<FixHessBoost>(lmp).sees_kink(); });
 }
 
 PYAMD_EXPORT int pyamd_planes_set(LAMMPS *lmp, int count, const double *normals,

@@ -16,15 +16,9 @@ double slope_at(const Vector &y, int k) {
   return ((y[k - 2] - y[k + 2]) + 8 * (y[k + 1] - y[k - 1])) / 12;
 }
 
-// Hermite cubics in the fraction of an interval, constant term first.
 void write_cubics(const Vector &y, int intervals, double *rows, int stride) {
-  for (int k = 0; k < intervals; ++k, rows += stride) {
-    const double rise = y[k + 1] - y[k], left = slope_at(y, k), right = slope_at(y, k + 1);
-    rows[0] = y[k];
-    rows[1] = left;
-    rows[2] = 3 * rise - 2 * left - right;
-    rows[3] = left + right - 2 * rise;
-  }
+  for (int k = 0; k < intervals; ++k, rows += stride)
+    write_cubic(y[k], y[k + 1], slope_at(y, k), slope_at(y, k + 1), rows);
 }
 
 // Four-point Lagrange interpolation, constant beyond the last point.

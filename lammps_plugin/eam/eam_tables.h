@@ -14,6 +14,15 @@ struct EamTerms {
   double density, density_slope_over_r, pair, pair_slope_over_r;
 };
 
+// A Hermite cubic in the fraction of an interval, constant term first.
+inline void write_cubic(double left, double right, double left_slope, double right_slope,
+                        double *row) {
+  row[0] = left;
+  row[1] = left_slope;
+  row[2] = 3 * (right - left) - 2 * left_slope - right_slope;
+  row[3] = left_slope + right_slope - 2 * (right - left);
+}
+
 // Puts single-element files on one grid as an alloy, the way LAMMPS mixes them.
 EamFile merge_funcfl(const std::vector<const EamFile *> &files, double &rho_end);
 

@@ -4,6 +4,7 @@
 #include <map>
 
 #include "eam/eam_layout.h"
+#include "eam/smooth_ends.h"
 #include "pair.h"
 
 namespace pyamd {
@@ -25,6 +26,9 @@ class PairEamFast : public LAMMPS_NS::Pair {
   double memory_usage() override;
 
   const EamTables &tables() const { return tables_; }
+  bool ends_abruptly() const { return !smooth_ends_.empty(); }
+  // Switches between the file's tables and those with smooth ends.
+  void swap_ends() { smooth_ends_.swap_with(tables_); }
   // Of an owned atom, as of the last force call.
   double embedding_energy(int i) const { return layout_.work.embedding_energy[i]; }
   double embedding_slope(int i) const { return layout_.work.records[4 * i + 3]; }
@@ -49,6 +53,7 @@ class PairEamFast : public LAMMPS_NS::Pair {
   std::map<std::string, int> funcfl_index_;
   std::vector<int> element_of_type_;
   EamTables tables_;
+  SmoothEnds smooth_ends_;
   bool tables_stale_ = true;
 
   EamSystem system_;

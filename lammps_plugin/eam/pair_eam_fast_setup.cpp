@@ -150,7 +150,10 @@ void PairEamFast::init_style() {
     error->all(FLERR, "pair_style {}: there is no group '{}'", force->pair_style, frozen_group_);
   try {
     kernels();
-    if (tables_stale_) make_tables();
+    if (tables_stale_) {
+      make_tables();
+      smooth_ends_ = SmoothEnds(tables_);
+    }
   } catch (const std::runtime_error &problem) {
     error->all(FLERR, std::string(problem.what()));
   }

@@ -61,3 +61,15 @@ class Learned:
 
     pairs: ndarray  # atom indices
     counts: ndarray  # passes of each bond's centre and of its edge
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A clock that counts min(boost, ceiling) / share. See theory/calibration.py."""
+
+    ceiling: float
+    share: float
+    relative_error: float
+
+
+Knowledge = Learned | Calibration  # what a bias is told of the state that it runs in

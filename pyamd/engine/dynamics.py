@@ -9,7 +9,15 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.engine import mpi, plugin
-from pyamd.engine.biases import Bias, BondBias, HessianBias, Learned, LocalBias
+from pyamd.engine.biases import (
+    Bias,
+    BondBias,
+    Calibration,
+    HessianBias,
+    Knowledge,
+    Learned,
+    LocalBias,
+)
 from pyamd.engine.instance import BIASED, FROZEN, MOBILE, WATCHED, Instance
 from pyamd.engine.model import Model
 from pyamd.engine.plugin import Alarm, Reading
@@ -97,7 +105,7 @@ class Dynamics:
         bath: Bath,
         bias: Bias | None = None,
         *,
-        learned: Learned | None = None,
+        learned: Knowledge | None = None,
         watched: ndarray | None = None,
         planes: Planes | None = None,
     ) -> None:
@@ -117,7 +125,9 @@ class Dynamics:
         self._set_planes(planes)
         if bias:
             self._define(bias, state, bath.temperature)
-        if learned:
+        if isinstance(learned, Calibration):
+            instance.call("clock_calibrate", learned.ceiling, learned.share)
+        elif learned:
             self._teach(learned)
         instance.place(frame.x, frame.v)
         instance.run("run 0 post no")
@@ -161,6 +171,11 @@ class Dynamics:
         """Of the Hessian bias's eigensolver, since the start."""
         return int(self.bias_output(5)) if isinstance(self._bias, HessianBias) else 0
 
+    def hessian_sees_kink(self) -> bool:
+        answer = c_int()
+        self._instance.call("hessian_sees_kink", byref(answer))
+        return bool(answer.value)
+
     def learned(self) -> Learned | None:
         if not isinstance(self._bias, BondBias) or self._bias.strength is not None:
             return None
@@ -201,6 +216,8 @@ class Dynamics:
             self._bias = bias
             if isinstance(bias, LocalBias):  # its margins count from the first set-up
                 instance.run("run 0 post no")
+            if isinstance(bias, HessianBias):
+                instance.call("hessian_hurry_setup")
         except plugin.LammpsError as error:
             raise InputError(str(error).replace(BIASED, bias.group or "of mobile atoms")) from None
 

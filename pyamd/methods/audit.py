@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 
-from pyamd.engine.biases import Bias, Learned
+from pyamd.engine.biases import Bias, Knowledge, Learned
 from pyamd.methods.base import Tally, locate
 from pyamd.methods.tuning import Tuner
 from pyamd.saddles.search import NoSaddle, Saddle, SaddleFinder
-from pyamd.states.catalogue import Catalogue, Kind, Mark, Path, Place
+from pyamd.states.catalogue import Catalogue, Kind, Mark, Path, Place, Survey
 from pyamd.structure import Move, State
 from pyamd.theory.rates import departure_from_exponential
 
@@ -56,13 +56,14 @@ class Audit:
             tally.events, tally.time, tally.state_number, tally.numbering.count, clock_squares
         )
 
-    def learned(self) -> Learned | None:
+    def learned(self) -> Knowledge | None:
         """What was learned in this kind of state, for the atoms of this one."""
-        known = self.place.kind.learned
-        return known and Learned(self.place.mapping.partner[known.pairs], known.counts)
+        if known := self.place.kind.learned:
+            return Learned(self.place.mapping.partner[known.pairs], known.counts)
+        return self.place.kind.survey.calibration
 
-    def remember(self, learned: Learned | None) -> None:
-        if learned:
+    def remember(self, learned: Knowledge | None) -> None:
+        if isinstance(learned, Learned):
             self.place.kind.learned = Learned(
                 self.place.mapping.origins(learned.pairs), learned.counts
             )
@@ -108,7 +109,8 @@ class Audit:
         catalogue = self.tally.catalogue
         catalogue.kinds = [each for each in catalogue.kinds if each.number <= kind.number]
         for each in catalogue.kinds:
-            each.learned = None  # it was learned for the old q
+            each.learned = None  # it was learned for the old bias
+            each.survey = Survey(time_error=0.0 if each is kind else each.survey.time_error)
         kind.waits, kind.exposure = [], 0.0
         for path in kind.paths:
             path.sightings = path.taken = 0

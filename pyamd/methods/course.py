@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from pyamd.engine.biases import Bias, HessianBias, Learned
+from pyamd.engine.biases import Bias, HessianBias, Knowledge
 from pyamd.engine.dynamics import Bath
 from pyamd.errors import PyamdError
 from pyamd.methods.audit import Audit, Redo
 from pyamd.methods.base import Output, Rewind, Tally
+from pyamd.methods.calibrator import Calibrator
 from pyamd.methods.tuning import Tuner, check_bias_options
 from pyamd.options import Limits, Settings
 from pyamd.saddles.search import SaddleFinder
@@ -88,6 +89,7 @@ class Course:
                 tally, bias, Clock(), self._warm_start(tally), state, correlation_steps(settings)
             )
         self.journey, self.tally = journey, journey.tally
+        self.calibrator = Calibrator(walker, settings)
         self.audit = None
         if bias_kind:
             self.audit = Audit(
@@ -95,7 +97,7 @@ class Course:
             )
             self.audit.enter(journey.clock.squares)
 
-    def learned(self) -> Learned | None:
+    def learned(self) -> Knowledge | None:
         return self.audit.learned() if self.audit else None
 
     def continue_walking(self) -> None:
@@ -106,8 +108,29 @@ class Course:
             journey.basin, journey.frame, self.bath, bias, self.learned() if bias else None
         )
 
-    def spend(self, time: float, steps: int, unconverged: int) -> None:
+    def calibration_is_due(self) -> bool:
+        hessian = isinstance(self.journey.bias, HessianBias)
+        return bool(hessian and self.audit and self.calibrator.is_due(self.audit.place.kind))
+
+    def calibrate(self) -> None:
+        assert self.audit and isinstance(self.journey.bias, HessianBias)
+        self.calibrator.add_batch(self.audit.place.kind, self.journey.bias)
+        self.continue_walking()
+        if self.walker.dynamics.hessian_sees_kink():
+            self.tally.warn(
+                "kinked_table",
+                "The EAM table ends abruptly, which makes the Hessian bias flicker and the rate "
+                "too high. Leave out --no-fast: with the fast style the ends are smoothed.",
+            )
+
+    def spend(self, time: float, steps: int, unconverged: int, teams: int = 1) -> None:
         """Counts time in the settled state."""
+        if self.audit and isinstance(self.journey.bias, HessianBias):
+            survey = self.audit.place.kind.survey
+            survey.biased_steps += steps // teams  # the other teams wait while one calibrates
+            survey.time_error += (
+                time * survey.calibration.relative_error if survey.calibration else 0
+            )
         self.tally.time += time
         self.tally.md_steps += steps
         self.journey.clock.add(time, steps)
@@ -194,7 +217,13 @@ class Course:
         return {"bias": bias, "bias_retunings": journey.retunings, **solver} if self.audit else {}
 
     def clock_variance(self) -> float:
-        return self.journey.clock.relative_variance(self.tally.time) if self.audit else 0.0
+        if not self.audit or not self.tally.time:
+            return 0.0
+        calibrations = sum(kind.survey.time_error**2 for kind in self.tally.catalogue.kinds)
+        return (
+            self.journey.clock.relative_variance(self.tally.time)
+            + calibrations / self.tally.time**2
+        )
 
     def check_clock(self) -> None:
         """The verdict is on the whole run so far, so a longer run can lift the warning."""
@@ -215,9 +244,8 @@ class Course:
         elif (variance := self.clock_variance()) > 0.05:
             self.tally.warn(
                 "noisy_clock",
-                "A few steps carry most of the physical time, which is uncertain by "
-                f"{math.sqrt(variance):.0%} and more likely too short than too long. Use a weaker "
-                "bias, or run longer.",
+                "A few steps or frames carry most of the physical time, which is uncertain by "
+                f"{math.sqrt(variance):.0%}. Use a weaker bias, or run longer.",
             )
 
     def check_temperature(self, frame: Frame) -> None:
@@ -238,6 +266,8 @@ class Course:
     def sample_bias(self) -> None:
         """Must follow `continue_walking` from a frame that has just settled."""
         clock = self.journey.clock
+        if isinstance(self.journey.bias, HessianBias):  # its clock is calibrated instead
+            return
         clock.unbiased_samples = [
             *clock.unbiased_samples[-200:],
             self.walker.dynamics.bias_energy(),

@@ -33,6 +33,8 @@ class Md(Method[Journey]):
                 if journey.bias and not journey.settling:
                     course.continue_walking()
                     course.sample_bias()
+            elif course.calibration_is_due():
+                course.calibrate()
             elif journey.lead_in:
                 course.lead_in(pace.steps(self.tally.steps_left(limits)))
             else:

@@ -1,6 +1,6 @@
 """Parallel-replica dynamics (Voter 1998). The first team follows the physical trajectory."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,6 +76,7 @@ class Parrep(Method[Replicated]):
         if journey.bias and self.teams.number == 0:
             course.continue_walking()
             course.sample_bias()
+        yield from self._calibrate()
         replicated = tally.state, journey.frame, journey.bias, course.learned(), tally.starts
         for turn in race.dephase(*mpi.WORLD.bcast(replicated)):
             self._count(turn)
@@ -86,9 +87,8 @@ class Parrep(Method[Replicated]):
             late = turn.time > tally.time_left(
                 limits
             )  # what comes after the limit has not happened yet
-            course.spend(
-                tally.time_left(limits) if late else turn.time, turn.steps, turn.unconverged_steps
-            )
+            gain = tally.time_left(limits) if late else turn.time
+            course.spend(gain, turn.steps, turn.unconverged_steps, self.teams.count)
             self._count(turn)
             if self.drive:
                 tally.state = journey.basin = race.state
@@ -102,7 +102,21 @@ class Parrep(Method[Replicated]):
                     course.cross(turn.exit)
                 self._follow_leader()
                 return
+            if (yield from self._calibrate()):
+                race.recalibrate(mpi.WORLD.bcast(course.learned()))
             yield None
+
+    def _calibrate(self) -> Generator[None, None, bool]:
+        """Whether the first team has refined the Hessian bias's clock."""
+        leading, refined = self.teams.number == 0, False
+        while self.settings.bias == "hessian" and mpi.WORLD.bcast(
+            leading and self.course.calibration_is_due()
+        ):
+            if leading:
+                self.course.calibrate()
+            refined = True
+            yield None
+        return refined
 
     def _count(self, turn: Round) -> None:
         progress = self.progress

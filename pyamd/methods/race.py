@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pyamd.engine import mpi
-from pyamd.engine.biases import Bias, Learned
+from pyamd.engine.biases import Bias, Knowledge
 from pyamd.engine.dynamics import Bath
 from pyamd.errors import InputError, PyamdError
 from pyamd.options import Settings
@@ -72,7 +72,7 @@ class Race:
         self._waited = self._raced = 1e-9
 
     def dephase(
-        self, state: State, frame: Frame, bias: Bias | None, learned: Learned | None, stage: int
+        self, state: State, frame: Frame, bias: Bias | None, learned: Knowledge | None, stage: int
     ) -> Iterator[Round]:
         """Gives each replica its own history in the state. One that escapes starts over."""
         self.state, self.learned, self._bias = state, learned, bias
@@ -123,7 +123,7 @@ class Race:
             unconverged -= dynamics.unconverged_steps()
             legs.append(self.walker.run(self._quota, decide=True))
             unconverged += dynamics.unconverged_steps()
-            self.learned = dynamics.learned()
+            self.learned = dynamics.learned() or self.learned
             if legs[-1].exit:
                 break
             self.frames[turn] = self.walker.frame()
@@ -162,6 +162,10 @@ class Race:
         if winner < math.inf and teams.count > 1:
             exit = teams.world.bcast(exit, root=int(winner))
         return Round(sums[0], int(sums[1]), int(sums[2]), int(sums[3]), exit, 0, int(sums[4]))
+
+    def recalibrate(self, learned: Knowledge | None) -> None:
+        self.learned = learned
+        self._start(self.frames[0])
 
     def _start(self, frame: Frame) -> None:
         self.walker.start(self.state, frame, self.bath, self._bias, self.learned)

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from pyamd.engine.biases import Learned
+from pyamd.engine.biases import Calibration, Learned
 from pyamd.states.matching import Mapping, Shape
 from pyamd.structure import Move, State
 
@@ -76,6 +76,17 @@ class Mark:
     clock_squares: float
 
 
+@dataclass
+class Survey:
+    """The Hessian bias in unbiased frames of one kind of state."""
+
+    biases: list[float] = field(default_factory=list)  # over kT
+    batches: int = 0
+    calibration: Calibration | None = None
+    biased_steps: int = 0
+    time_error: float = 0.0  # that the calibrations' errors have put into the clock
+
+
 @dataclass(eq=False)
 class Kind:
     """All states that are equivalent to one representative, in whose frame the paths are kept."""
@@ -93,6 +104,7 @@ class Kind:
     waits: list[float] = field(default_factory=list)  # hyperdynamics
     learned: Learned | None = None
     first_visit: Mark | None = None
+    survey: Survey = field(default_factory=Survey)
 
     @cached_property
     def shape(self) -> Shape:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from pyamd.engine.biases import Bias, Learned
+from pyamd.engine.biases import Bias, Knowledge
 from pyamd.engine.dynamics import Alarm, Bath, BlowUp, Dynamics, Reading
 from pyamd.options import Settings
 from pyamd.states.quench import Quencher
@@ -50,7 +50,7 @@ class Walker:
         frame: Frame,
         bath: Bath,
         bias: Bias | None = None,
-        learned: Learned | None = None,
+        learned: Knowledge | None = None,
     ) -> None:
         watched = self.quencher.definition.watched(state.structure)
         self.dynamics.start(state, frame, bath, bias, learned=learned, watched=watched)
