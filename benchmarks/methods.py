@@ -1,5 +1,6 @@
 """Whole methods beside LAMMPS's own, and their growth with size. Rows are (what, ratio, target)."""
 
+import os
 import re
 import subprocess
 import sys
@@ -31,47 +32,50 @@ def saddle_size():
 
 
 def tad():
-    ours = alone(
-        "tad",
-        INPUTS / "ag100.lmp",
-        *"-T 300 --t-high 600 --timestep 5fs --events 50 --seed 1".split(),
-    )
-    log = tools.scratch("log")
-    # tmax = 1 / (minimum prefactor). Only the first partition runs MD, and only its CPU is counted.
-    command = (
-        "tad 1800000 2000 300 600 0.05 1.0 event min 0 1e-3 500 500 neb 0 0.01 100 100 10 "
-        "neb_style fire"
-    )
+    flags = "-T 300 --t-high 600 --timestep 5fs --delta 0.05 --min-prefactor 1e12 --seed 1"
+    ours = alone("tad", INPUTS / "ag100.lmp", *flags.split(), "--events", 50)["cpu_seconds"] / 50
+    texts = [md_script(system("ag100"), "/opt", skin, 600, 0.005) for skin in (0.9, 1.4, 2.0)]
+    costs = tools.step_costs({text: tools.stepper(text) for text in texts}, 3000)
+    log, steps, ranks = tools.scratch("log"), 4_000_000, 3  # its band needs three partitions
     script = tools.saved(
-        md_script(system("ag100"), "/opt", 0.9, 600, 0.005)
-        + f"atom_modify sort 0 0\n{EVENTS}run 1000\n{command}"
+        min(costs, key=costs.get)
+        + f"""
+        atom_modify sort 0 0
+        {EVENTS}
+        run 1000
+        tad {steps} 2000 300 600 0.05 1.0 event min 0 1e-3 500 500 neb 0 0.01 100 100 10 &
+            neb_style fire
+    """
     )
-    lmp = [BIN / "lmp", "-partition", "3x1", "-in", script, "-log", log, "-screen", "none"]
-    timed = [
-        sys.executable,
-        "-c",
-        "import os, subprocess, sys; subprocess.run(sys.argv[1:], close_fds=False); "
-        f"open('{log}.cpu', 'w').write(str(os.times()[2]))",
-    ]
-    tools.finish(
-        tools.launch(BIN / "mpiexec", "-n", 1, *timed, *lmp, ":", "-n", 2, "nice", "-n", 19, *lmp)
-    )
-    accepted = len(re.findall(r"(?m)^\d+ \S+ +[1-9]\d* +\d+ +E ", log.read_text()))
-    theirs = float(log.with_suffix(".cpu").read_text()) / max(accepted, 1)
+    # On one core the partitions advance together, and so hardly spin while waiting.
+    mpiexec = ["taskset", "-c", min(os.sched_getaffinity(0)), BIN / "mpiexec", "-n", ranks]
+    lmp = [BIN / "lmp", "-partition", f"{ranks}x1", "-in", script, "-log", log, "-screen", "none"]
+    cpu = tools.finish(tools.launch(*mpiexec, *lmp))[0]
+    start, *accepted = map(int, re.findall(r"(?m)^(\d+) \S+ +\d+ +\d+ +E ", log.read_text()))
+    # Only one partition's MD and quenches count: the others repeat them, and in NEB all spin.
+    timings = log.with_suffix(".0").read_text()
+    percent = sum(map(float, re.findall(r"(?:Dynamics|Quench) +time .* \((\S+)\)", timings)))
+    steps_per_event = (accepted[-1] - start) / len(accepted)
     yield (
-        f"ag100: CPU per event of LAMMPS's tad ({accepted} events) over pyamd tad's (50)",
-        theirs / (ours["cpu_seconds"] / 50),
+        f"ag100: CPU per event of LAMMPS's tad ({len(accepted)} events) over pyamd tad's (50)",
+        cpu / ranks * percent / 100 / steps * steps_per_event / ours,
         "≥ 10",
+    )
+    yield (
+        "the same, with its steps at the cost of plain MD",
+        min(costs.values()) * steps_per_event / ours,
+        "",
     )
 
 
 def parrep():
-    seconds, given = 20, [INPUTS / "ag100.lmp", "-T", 500]
+    seconds, turns, given = 10, 10, [INPUTS / "ag100.lmp", "-T", 500]
     timed = [*given, "--wall-time", seconds]
-    ours = alone("parrep", *timed, ranks=2)["time"]
-    plain = sum(
-        each["time"] for each in tools.side_by_side(([], ["md", *timed]), ([], ["md", *timed]))
-    )
+    ours = plain = 0
+    for _ in range(turns):  # the machine's speed wanders by more than the loss to be measured
+        ours += alone("parrep", *timed, ranks=2)["time"] / turns
+        for each in tools.side_by_side(([], ["md", *timed]), ([], ["md", *timed])):
+            plain += each["time"] / turns
     yield "parrep on two ranks: physical time over that of two pyamd md runs", ours / plain, "≥ 0.9"
     log, steps = tools.scratch("log"), 200_000
     script = tools.saved(

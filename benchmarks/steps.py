@@ -176,12 +176,16 @@ def hessian_step():
             md_script(system("ag100") + f"replicate {copies} {copies} 1", "/fast")
             + "run 500\n"
             + HESSIAN,
-            200,
+            500,
         )
-        for copies in (1, 3)
+        for copies in (1, 3, 5)
     }
-    costs = step_costs(slabs, 100, rounds=3)
-    yield "hessboost: cost of a step on 9 times the atoms", costs[3] / costs[1], "≤ 11"
+    for copies in (3, 5):
+        yield (
+            f"hessboost: cost of a step per atom, on {copies**2} times the atoms",
+            tools.cost_ratio(partial(slabs[copies], 40), partial(slabs[1], 40 * copies**2)),
+            "0.7 to 1.3",
+        )
 
 
 def stock_scaling():
@@ -205,10 +209,9 @@ def scaling():
         for atoms, cells in sizes.items()
     }
     small, large = (stepper(text) for text in texts.values())
-    costs = step_costs({4000: lambda steps: small(10 * steps), 40000: large}, 20, rounds=5)
     yield (
         "time per atom, 40,000 over 4,000 atoms (eam/fast with bondboost)",
-        costs[40000] / costs[4000],
+        tools.cost_ratio(partial(large, 20), lambda: [small(20) for _ in range(10)]),
         "0.7 to 1.3",
     )
     texts[32] = texts[4000].replace("0 10 0 10 0 10", "0 2 0 2 0 2")

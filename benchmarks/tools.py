@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -90,6 +91,11 @@ def step_costs(steppers, steps, rounds=9):
         name: min(column) / steps
         for name, column in zip(steppers, zip(*times, strict=True), strict=True)
     }
+
+
+def cost_ratio(first, second, rounds=21):
+    """The median over turns. A best time would favour what depends on the shared cache."""
+    return statistics.median(cpu(first) / cpu(second) for _ in range(rounds))
 
 
 # A process starts with the peak memory of its parent, so a small one stands between.

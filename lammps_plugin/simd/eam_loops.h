@@ -8,6 +8,8 @@ namespace {
 
 using pyamd::EamWork;
 
+constexpr int slopes_ahead = 256;  // how far to prefetch, where they have outgrown the cache
+
 inline Vec cubic(const Four &c, Vec t) { return c.a + t * (c.b + t * (c.c + t * c.d)); }
 inline Vec cubic_slope(const Four &c, Vec t) { return c.b + t * (2 * c.c + t * (3 * c.d)); }
 
@@ -55,8 +57,11 @@ void density_loop(EamWork &work) {
     const float reach = float(w.cutoff + w.furthest + w.shift_change + __builtin_sqrt(moved));
 
     int *active = w.active_rows + done, count = 0;
-    const int end = w.first_row[block + 1];
+    const int end = w.first_row[block + 1], ahead = W * (end - w.first_row[block]);
     for (int row = w.first_row[block]; row < end && w.row_distance[row] <= reach; ++row) {
+      // The rows that are skipped hide the next block's from the CPU's own prefetching.
+      __builtin_prefetch(w.partner + W * row + ahead);
+      __builtin_prefetch(w.owner + W * row + ahead);
       const Four other = load_records(w.records, w.partner + W * row);
       const Vec dx = other.a - centre.a, dy = other.b - centre.b, dz = other.c - centre.c;
       const Vec r2 = dx * dx + dy * dy + dz * dz;
@@ -94,6 +99,7 @@ void density_loop(EamWork &work) {
       own_density += density;
       own_energy += phi;
       double *slopes = w.slopes + kept * W * (done + k);
+      __builtin_prefetch(slopes + slopes_ahead, 1);
       store(slopes, (cubic_slope(z, t) * chain - phi * inverse) * inverse);
       store(slopes + W, cubic_slope(incoming, t) * chain);
       if (alloy) {
@@ -155,12 +161,16 @@ void force_loop(EamWork &work) {
     const int *own = w.block_atoms + W * block;
     const Four centre = load_records(w.records, own);
     Vec fx{}, fy{}, fz{};
-    const int end = w.first_active[block + 1];
+    const int end = w.first_active[block + 1],
+              ahead = W * (w.first_row[block + 1] - w.first_row[block]);
     for (int k = w.first_active[block]; k < end; ++k) {
       const int row = w.active_rows[k];
+      __builtin_prefetch(w.partner + W * row + ahead);
+      __builtin_prefetch(w.owner + W * row + ahead);
       const Four other = load_records(w.records, w.partner + W * row);
       const Vec dx = centre.a - other.a, dy = centre.b - other.b, dz = centre.c - other.c;
       const double *slopes = w.slopes + kept * W * k;
+      __builtin_prefetch(slopes + slopes_ahead);
       const Vec pull =
           alloy ? load(slopes) + centre.d * load(slopes + W) + other.d * load(slopes + 2 * W)
                 : load(slopes) + (centre.d + other.d) * load(slopes + W);

@@ -83,7 +83,7 @@ class Parrep(Method[Replicated]):
             yield None
         self.progress.dephasings += self.teams.replicas
         while not self.reached(limits):
-            turn = race.round(tally.time)
+            turn = race.round(tally.time, tally.steps_left(limits))
             late = turn.time > tally.time_left(
                 limits
             )  # what comes after the limit has not happened yet

@@ -17,7 +17,10 @@ from pyamd.states.walker import Exit, Walker, correlation_steps
 from pyamd.structure import Frame, State, generator
 
 DEPHASING_TRIES = 100
-UNEQUAL = 0.2  # teams whose times for a round differ less than this get equal shares
+# Teams wait for one another after each round, and half of the last round is lost. So rounds grow
+# with the stage, up to a time that still lets a signal be answered soon.
+ROUND_OVER_STAGE = 0.04
+LONGEST_ROUND = 0.5  # seconds
 
 Drive = Callable[[State, list[Frame], float], tuple[State, list[Frame]]]
 
@@ -67,7 +70,8 @@ class Race:
         self.drive = drive
         self.bath = Bath(settings.temperature, settings.damping)
         self.waiting_fraction = 0.0  # of the team that waits most
-        self._quota = settings.check_every
+        self._fastest = 0.0  # the lowest pace of any team
+        self._stage_steps = 0  # that a replica of the fastest team has run
         self._pace = 0.0  # seconds for a step of each of this team's replicas
         self._waited = self._raced = 1e-9
 
@@ -77,6 +81,7 @@ class Race:
         """Gives each replica its own history in the state. One that escapes starts over."""
         self.state, self.learned, self._bias = state, learned, bias
         self.frames: list[Frame] = []
+        self._stage_steps = 0
         teams, length = self.teams, correlation_steps(self.settings)
         for turn in range(math.ceil(teams.replicas / teams.count)):
             steps = failures = 0
@@ -104,13 +109,13 @@ class Race:
             longest = teams.world.allreduce(steps, MPI.MAX)
             yield Round(0.0, 0, int(total), longest * teams.count, None, int(early))
 
-    def round(self, clock: float) -> Round:
+    def round(self, clock: float, steps_left: float = math.inf) -> Round:
         """Every replica runs its quota. The clock takes them in order, up to the first that left.
 
         Laid end to end, the pieces are one trajectory, so the exit law is exact for any quota that
         was fixed beforehand (Aristoff, Lelièvre and Simpson 2014).
         """
-        teams, began = self.teams, time.perf_counter()
+        teams, began, quota = self.teams, time.perf_counter(), self._quota(steps_left)
         if self.drive:
             middle = (
                 clock + 0.5 * teams.replicas * self.settings.check_every * self.settings.timestep
@@ -121,7 +126,7 @@ class Race:
             if len(self.frames) > 1 or self.drive:
                 self._start(frame)
             unconverged -= dynamics.unconverged_steps()
-            legs.append(self.walker.run(self._quota, decide=True))
+            legs.append(self.walker.run(quota, decide=True))
             unconverged += dynamics.unconverged_steps()
             self.learned = dynamics.learned() or self.learned
             if legs[-1].exit:
@@ -129,39 +134,41 @@ class Race:
             self.frames[turn] = self.walker.frame()
         worked, exit = time.perf_counter(), legs[-1].exit
         if not exit:
-            self._pace += (0.2 if self._pace else 1) * ((worked - began) / self._quota - self._pace)
+            self._pace += (0.2 if self._pace else 1) * ((worked - began) / quota - self._pace)
 
         lowest = np.array(
             [
                 teams.world.rank if exit else math.inf,
                 self._pace,
-                -self._pace,
                 -self._waited / self._raced,
             ]
         )
         teams.world.Allreduce(MPI.IN_PLACE, lowest, MPI.MIN)
-        winner, fastest, slowest, self.waiting_fraction = (
-            lowest[0],
-            lowest[1],
-            -lowest[2],
-            -float(lowest[3]),
-        )
+        winner, self._fastest, self.waiting_fraction = lowest[0], lowest[1], -float(lowest[2])
         counts, steps = teams.world.rank <= winner, sum(leg.steps for leg in legs)
         sums = self._sum(
             counts * sum(leg.time for leg in legs),
             counts * steps,
             steps,
-            self._quota * len(self.frames),
+            quota * len(self.frames),
             unconverged,
         )
         self._waited += time.perf_counter() - worked
         self._raced += time.perf_counter() - began
-        unequal = self.settings.balance and fastest > 0 and slowest > (1 + UNEQUAL) * fastest
-        share = max(0.02, fastest / self._pace) if unequal else 1.0
-        self._quota = teams.own.bcast(max(1, round(self.settings.check_every * share)))
         if winner < math.inf and teams.count > 1:
             exit = teams.world.bcast(exit, root=int(winner))
         return Round(sums[0], int(sums[1]), int(sums[2]), int(sums[3]), exit, 0, int(sums[4]))
+
+    def _quota(self, steps_left: float) -> int:
+        """The steps for each of this team's replicas in the next round."""
+        steps = self.settings.check_every
+        if not (self.settings.balance and self.teams.count > 1 and self._fastest > 0):
+            return steps
+        if not self.drive:
+            longest = min(LONGEST_ROUND / self._fastest, steps_left / self.teams.replicas)
+            steps = max(steps, round(min(ROUND_OVER_STAGE * self._stage_steps, longest)))
+        self._stage_steps += steps
+        return self.teams.own.bcast(max(1, round(steps * max(0.02, self._fastest / self._pace))))
 
     def recalibrate(self, learned: Knowledge | None) -> None:
         self.learned = learned

@@ -42,6 +42,24 @@ def test_exits_follow_the_law_of_direct_dynamics(replicas, checks_in_a_stage):
     )
 
 
+def test_rounds_that_grow_keep_the_law_and_waste_little():
+    settings = Settings(temperature=1, timestep=1, damping=1, t_corr=5, check_every=200)
+    teams = Teams(mpi.SELF, 1, 4)
+    teams.count = 2  # rounds grow only beside other teams; this one holds two of the replicas
+    race, waits, sides, stages = Race(ToyWalker(lambda *_: RATES, 1), teams, settings), [], [], []
+    for stage in range(2000):
+        list(race.dephase(WELL, START, None, None, stage))
+        turns = [race.round(0.0)]
+        while not turns[-1].exit:
+            turns.append(race.round(0.0))
+        waits.append(sum(turn.time for turn in turns))
+        sides.append(turns[-1].exit.state.x[0, 0] > 0)
+        stages.append([turn.offered_steps for turn in turns])
+    assert follows_law(waits, sides, RATES)
+    assert max(map(max, stages)) > 10 * stages[0][0]
+    assert sum(waits) > 0.96 * sum(map(sum, stages))
+
+
 def test_direct_dynamics_passes_and_the_naive_clock_fails():
     walker, direct = ToyWalker(lambda *_: RATES, 2), []
     for _ in range(EVENTS):
