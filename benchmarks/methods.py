@@ -47,12 +47,12 @@ def tad():
             neb_style fire
     """
     )
-    # On one core the partitions advance together, and so hardly spin while waiting.
+    # The first partition runs MD while the others spin. On one core each gets the same CPU time.
     mpiexec = ["taskset", "-c", min(os.sched_getaffinity(0)), BIN / "mpiexec", "-n", ranks]
     lmp = [BIN / "lmp", "-partition", f"{ranks}x1", "-in", script, "-log", log, "-screen", "none"]
     cpu = tools.finish(tools.launch(*mpiexec, *lmp))[0]
     start, *accepted = map(int, re.findall(r"(?m)^(\d+) \S+ +\d+ +\d+ +E ", log.read_text()))
-    # Only one partition's MD and quenches count: the others repeat them, and in NEB all spin.
+    # Only its MD and quenches count, as the band's time here is mostly waiting.
     timings = log.with_suffix(".0").read_text()
     percent = sum(map(float, re.findall(r"(?:Dynamics|Quench) +time .* \((\S+)\)", timings)))
     steps_per_event = (accepted[-1] - start) / len(accepted)

@@ -37,7 +37,7 @@ COMMANDS = {
     "ag-learn-400": f"hyper {AG} -T 400 --timestep 5fs --events 100",
     "ag-learn-300": f"hyper {AG} -T 300 --timestep 5fs --events 100",
     "ag-hessian-paper": f"hyper {AG} -T 400 {PAPER} --damping 0.5ps --events 60",
-    "ag-hessian-default": f"hyper {AG} -T 600 --bias hessian --events 40",
+    "ag-hessian-default": f"hyper {AG} -T 600 --bias hessian --events 100",
     "lj111-md": "md inputs/lj111.lmp -T 0.06 --timestep 0.01 --events 100",
     "lj111-learn": "hyper inputs/lj111.lmp -T 0.06 --timestep 0.01 --events 100",
     "ag-trimer-300": "hyper validation/trimer.lmp -T 300 --timestep 5fs --steps 1000000",

@@ -35,6 +35,7 @@ def test_an_overfilled_well_keeps_its_time_through_a_resume(tmp_path):
     run = pyamd.resume(tmp_path, steps=36000)
     assert abs(np.log(run.summary["boost"] / VOTER_MEAN_BOOST)) < 1
     assert run.summary["rate_extra_variance"] > 0.05 and codes(run) == []
+    assert run.summary["unconverged_steps"] < 36  # the force limit leaves ordinary rebounds alone
 
 
 def test_replicas_share_the_calibration(tmp_path):
