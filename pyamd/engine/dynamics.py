@@ -60,6 +60,7 @@ class Dynamics:
     def __init__(self, model: Model, comm: mpi.Comm, timestep: float, history: int = 1) -> None:
         """Frames are kept for the last `history` steps."""
         self.model = model
+        self.comm = comm
         self.timestep = timestep
         self.structure = model.structure
         self.stride = max(4, math.ceil(history * 48 * len(model.x) / comm.size / HISTORY_BYTES))

@@ -116,7 +116,7 @@ class Audit:
             path.sightings = path.taken = 0
 
     def _judge(self, bias: Bias, kind: Kind, saddle: Saddle) -> Redo | None:
-        verdict = self.tuner.judge(bias, kind.state, saddle.x, kind.learned)
+        verdict = self.tuner.judge(bias, kind.state, saddle, kind.learned)
         if self.tuner.may_change(bias) and verdict.tight:
             if verdict.safer is None:
                 self.tally.warn(
@@ -129,7 +129,7 @@ class Audit:
             factor = math.exp(min(verdict.energy / self.tuner.kt, 700))
             self.tally.warn(
                 "bias_at_saddle",
-                f"The bias does not vanish at the saddle of event {self.tally.events + 1} "
+                f"The bias does not vanish {verdict.where} of event {self.tally.events + 1} "
                 f"(barrier {saddle.barrier:.3g} {self.units.energy}). It is {verdict.energy:.3g} "
                 f"{self.units.energy} there, which makes that path's rate {factor:.3g} times too "
                 f"low. {verdict.advice}.",

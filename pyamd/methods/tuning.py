@@ -1,20 +1,24 @@
 """Chooses the bias parameters that the user left open, and judges a bias at a saddle."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
 
-from pyamd.engine import plugin
+from pyamd.engine import mpi, plugin
 from pyamd.engine.biases import Bias, BondBias, HessianBias, Learned, LocalBias
 from pyamd.engine.dynamics import Bath, Dynamics
 from pyamd.errors import InputError
+from pyamd.methods.ridge import WarmRidge
 from pyamd.options import Settings, declared, flag, number
+from pyamd.saddles.search import Saddle
 from pyamd.structure import Frame, State, lengths
 
 FIRST_Q = 0.3
 LEAST_Q = 0.02
+LEAST_FLUX, SAFE_FLUX = 0.85, 0.88  # shares of a path's rate that a Hessian bias leaves
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class Verdict:
     tight: bool  # it reaches the warm crossings beside the saddle, at least
     safer: Bias | None  # None where no bias of this kind is safe
     advice: str
+    where: str = "at the saddle"
 
 
 def check_bias_options(settings: Settings, kind: str | None) -> None:
@@ -105,10 +110,10 @@ class Tuner:
             return given.margin is None and not given.threshold
         return given.gap is None
 
-    def judge(self, bias: Bias, state: State, saddle: ndarray, learned: Learned | None) -> Verdict:
-        energy = self._probe(bias, state, saddle, learned)
+    def judge(self, bias: Bias, state: State, saddle: Saddle, learned: Learned | None) -> Verdict:
+        energy = self._probe(bias, state, saddle.x, learned)
         if isinstance(bias, BondBias):
-            strain = self._largest_strain(bias, state, saddle)
+            strain = self._largest_strain(bias, state, saddle.x)
             q = float(f"{0.75 * strain:.2g}")
             safer = replace(bias, q=q) if q >= LEAST_Q else None
             advice = f"The largest bond strain there is {strain:.3f}, so "
@@ -119,16 +124,17 @@ class Tuner:
             )
             return Verdict(energy, strain < bias.q, bias.q > 0.85 * strain, safer, advice)
         if isinstance(bias, HessianBias):
-            wrong = energy > 0.05 * self.kt
+            if energy < 0.05 * self.kt:
+                return self._judge_ridge(bias, state, saddle)
             gap = float(
                 f"{0.7 * self.dynamics.bias_output(7) - 0.7 * self.dynamics.bias_output(6):.2g}"
             )
+            if not 0 < gap < bias.gap:
+                return Verdict(energy, True, True, None, "No --gap is safe: try --bias bond")
+            ridge = self._judge_ridge(replace(bias, gap=gap), state, saddle)
+            narrower = ridge.safer if ridge.tight else replace(bias, gap=gap)
             return Verdict(
-                energy,
-                wrong,
-                wrong,
-                replace(bias, gap=gap) if 0 < gap < bias.gap else None,
-                f"--gap {gap} would be safe",
+                energy, True, True, narrower, ridge.advice or f"--gap {gap} would be safe"
             )
         shortfall = self.dynamics.bias_output(5)  # of the atom that comes nearest to its threshold
         self._probe(bias, state, state.x)
@@ -155,6 +161,25 @@ class Tuner:
             self._local(state, margin) if useful else None,
             advice,
         )
+
+    def _judge_ridge(self, bias: HessianBias, state: State, saddle: Saddle) -> Verdict:
+        return mpi.on_root(lambda: self._ridge_verdict(bias, state, saddle), self.dynamics.comm)
+
+    def _ridge_verdict(self, bias: HessianBias, state: State, saddle: Saddle) -> Verdict:
+        given = self.settings
+        with contextlib.closing(WarmRidge(self.dynamics.model, given, state, saddle)) as ridge:
+            share = ridge.flux_share(bias)
+            energy = -self.kt * math.log(max(share, 1e-300))
+            if share >= LEAST_FLUX:
+                return Verdict(energy, False, False, bias, "")
+            for factor in 0.7 ** np.arange(1, 9):
+                h, a, gap = (float(f"{factor * each:.3g}") for each in (bias.h, bias.a, bias.gap))
+                weaker = replace(bias, h=h, a=a, gap=gap)
+                if ridge.flux_share(weaker) >= SAFE_FLUX:
+                    break
+        advice = f"--h {h} --a {a} --gap {gap} would be safe"
+        ours = given.h is None and given.a is None
+        return Verdict(energy, True, ours, weaker, advice, "on the warm ridge beside the saddle")
 
     def _local(self, state: State, margin: float | None) -> LocalBias:
         given = self.settings

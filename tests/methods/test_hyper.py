@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from driving import AG, AG_HOP, QUICK, VACANCY, cli, codes, script, summary
@@ -147,3 +149,20 @@ def test_two_ranks_share_the_atoms(tmp_path, bias):
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("finished") == 1
     assert pyamd.load(tmp_path).events["barrier"].min() == pytest.approx(0.4780, abs=1e-3)
+
+
+HOT_HESSIAN = "-T 600 --timestep 4fs --bias hessian --events 1 --seed 1".split()
+
+
+def test_a_hessian_bias_that_is_zero_at_the_saddle_but_not_on_the_warm_ridge_is_reported(tmp_path):
+    cli("hyper", AG, *HOT_HESSIAN, *"--h 0.31 --a 0.22 --gap 0.51".split(), "-o", tmp_path)
+    (message,) = (w["message"] for w in summary(tmp_path)["warnings"] if "ridge" in w["message"])
+    # On 120 crossings of a bond-boosted run, this bias leaves 0.70 ± 0.04 of the flux.
+    assert 1 / float(re.search(r"rate (\S+) times", message)[1]) == pytest.approx(0.7, abs=0.14)
+
+
+@pytest.mark.long
+def test_pyamd_weakens_its_own_hessian_bias_for_the_warm_ridge(tmp_path):
+    assert cli("hyper", AG, *HOT_HESSIAN, "-o", tmp_path, ranks=2).returncode == 0
+    done = summary(tmp_path)
+    assert done["bias_retunings"] == 1 and done["bias"]["h"] < 0.25 and not done["warnings"]
