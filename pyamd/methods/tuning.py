@@ -176,10 +176,12 @@ class Tuner:
                 h, a, gap = (float(f"{factor * each:.3g}") for each in (bias.h, bias.a, bias.gap))
                 weaker = replace(bias, h=h, a=a, gap=gap)
                 if ridge.flux_share(weaker) >= SAFE_FLUX:
+                    safer, advice = weaker, f"--h {h} --a {a} --gap {gap} would be safe"
                     break
-        advice = f"--h {h} --a {a} --gap {gap} would be safe"
+            else:
+                safer, advice = None, "No weaker one is safe either: try --bias bond"
         ours = given.h is None and given.a is None
-        return Verdict(energy, True, ours, weaker, advice, "on the warm ridge beside the saddle")
+        return Verdict(energy, True, ours, safer, advice, "on the warm ridge beside the saddle")
 
     def _local(self, state: State, margin: float | None) -> LocalBias:
         given = self.settings
