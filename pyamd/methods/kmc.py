@@ -18,6 +18,7 @@ from pyamd.states.catalogue import Catalogue, Kind, Path, Place
 from pyamd.states.matching import Mapping
 from pyamd.structure import Move, State, generator
 from pyamd.theory.harmonic import harmonic_rate
+from pyamd.theory.tad import cold_time
 
 FRAMES = 1000  # only so many events have their atoms written
 BLOCK = 4096
@@ -197,8 +198,8 @@ class Kmc(Method[Walk]):
             return path.rate
         if not self._is_counted(path):
             return len(path.images) * harmonic_rate(path.prefactor, path.barrier, self.kt)
-        slowing = path.barrier * (1 / self.kt - 1 / (self.model.units.boltzmann * kind.temperature))
-        return path.sightings / kind.exposure * math.exp(-max(slowing, -600))
+        kt_seen = self.model.units.boltzmann * kind.temperature
+        return path.sightings / cold_time(kind.exposure, path.barrier, self.kt, kt_seen)
 
     def _is_counted(self, path: Path) -> bool:
         return path.sightings >= MEASURED or (path.sightings > 0 and math.isnan(path.prefactor))

@@ -5,7 +5,8 @@ import math
 
 def cold_time(hot_time: float, barrier: float, kt_low: float, kt_high: float) -> float:
     """When an escape seen at the high temperature would have come at the low one."""
-    return hot_time * math.exp(min(barrier * (1 / kt_low - 1 / kt_high), 600))
+    slowing = barrier * (1 / kt_low - 1 / kt_high)
+    return hot_time * math.exp(min(max(slowing, -600), 600))
 
 
 def stop_time(
