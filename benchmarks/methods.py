@@ -36,7 +36,7 @@ def tad():
     ours = alone("tad", INPUTS / "ag100.lmp", *flags.split(), "--events", 50)["cpu_seconds"] / 50
     texts = [md_script(system("ag100"), "/opt", skin, 600, 0.005) for skin in (0.9, 1.4, 2.0)]
     costs = tools.step_costs({text: tools.stepper(text) for text in texts}, 3000)
-    log, steps, ranks = tools.scratch("log"), 4_000_000, 3  # its band needs three partitions
+    log, steps, ranks = tools.scratch("log"), 2_400_000, 3  # its band needs three partitions
     script = tools.saved(
         min(costs, key=costs.get)
         + f"""
@@ -55,10 +55,12 @@ def tad():
     # Only its MD and quenches count, as the band's time here is mostly waiting.
     timings = log.with_suffix(".0").read_text()
     percent = sum(map(float, re.findall(r"(?:Dynamics|Quench) +time .* \((\S+)\)", timings)))
-    steps_per_event = (accepted[-1] - start) / len(accepted)
+    # Accepting an event winds the step counter back to it, so the steps are counted in the log.
+    taken = 2000 * timings.count("for 2000 steps")
+    steps_per_event = (taken - (start + steps - accepted[-1])) / len(accepted)
     yield (
         f"ag100: CPU per event of LAMMPS's tad ({len(accepted)} events) over pyamd tad's (50)",
-        cpu / ranks * percent / 100 / steps * steps_per_event / ours,
+        cpu / ranks * percent / 100 / taken * steps_per_event / ours,
         "≥ 10",
     )
     yield (
