@@ -44,7 +44,7 @@ sanitize: .venv/installed-dev
 	$(BIN)/cmake --build build/sanitize
 	PYAMD_PLUGIN_DIR=$(abspath build/sanitize/lib) ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	$(BIN)/pytest -q -n 2 tests/plugin tests/engine/test_scripts.py
+	$(BIN)/pytest -q -n 2 tests/plugin tests/systems/test_scripts.py
 
 validate: install
 	$(BIN)/python -m validation

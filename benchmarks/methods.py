@@ -10,8 +10,8 @@ import numpy as np
 import pyamd
 from benchmarks import tools
 from benchmarks.tools import BIN, INPUTS, alone, bulk, md_script, system
-from pyamd.engine.reading import read_model
-from pyamd.options import SystemOptions
+from pyamd.common.options import SystemOptions
+from pyamd.systems.reading import read_model
 
 EVENTS = "fix still frozen setforce 0 0 0\ncompute event all event/displace 1.0\n"
 

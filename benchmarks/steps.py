@@ -8,11 +8,11 @@ import numpy as np
 import pyamd
 from benchmarks import tools
 from benchmarks.tools import bulk, md_script, step_costs, stepper, system
+from pyamd.common.options import SystemOptions
+from pyamd.common.structure import State
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import Bath, Dynamics
-from pyamd.engine.reading import read_model
-from pyamd.options import SystemOptions
-from pyamd.structure import State
+from pyamd.systems.reading import read_model
 
 SLABS = {"ag100": (3.4, 1500), "cu100": (3.0, 400)}  # the bond cutoff, and steps in a timing
 BOND = "fix b mobile bondboost 400 cutoff {} q 0.3 strength {}"

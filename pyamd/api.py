@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyamd.analysis.run import Run
-from pyamd.errors import InputError, PyamdError  # noqa: F401
+from pyamd.common.errors import InputError, PyamdError  # noqa: F401
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,12 +6,12 @@ import subprocess
 import numpy as np
 from plain_lammps import BIN, INPUTS
 
+from pyamd.common.options import SystemOptions
+from pyamd.common.structure import Move
 from pyamd.engine import mpi
-from pyamd.engine.reading import read_model
 from pyamd.engine.surface import Surface
-from pyamd.options import SystemOptions
 from pyamd.states.quench import Quencher
-from pyamd.structure import Move
+from pyamd.systems.reading import read_model
 
 AG = INPUTS / "ag100.lmp"
 AG_HOP = np.array([2.045, 2.045, 0])

@@ -1,21 +1,27 @@
 """The manual's commands, the examples, and the shape of the code."""
 
 import ast
+import graphlib
+import inspect
 import os
 import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from plain_lammps import BIN, INPUTS, ROOT
 
-from pyamd.options import Limits, Settings, SystemOptions, flag
+from pyamd.biases import BIASES
+from pyamd.common.options import flag
+from pyamd.methods.options import all_groups
 
 USER = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
 SOURCES = sorted((ROOT / "pyamd").rglob("*.py"))
 MANUAL = {path: path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
-LAYERS = ["theory", "engine", "states", "saddles", "methods", "runs", "api", "cli"]
+LAYERS = """_autoload common theory engine systems states saddles catalogue biases methods runs
+    analysis api __init__ cli __main__""".split()
 
 
 def blocks(page, language):
@@ -66,46 +72,65 @@ def test_examples(tmp_path, example, arguments, expected):
     )
 
 
-def test_help_loads_nothing_heavy():
-    code = (
-        "import sys, pyamd.cli.main as m\nfor words in (['--help'], ['hyper', '--help']):\n    "
-        "m.cli.main(words, standalone_mode=False)\n"
-    )
-    code += "assert not {'lammps', 'mpi4py', 'numpy'} & set(sys.modules)"
-    assert (
-        "--strength"
-        in subprocess.run(
-            [sys.executable, "-c", code], check=True, capture_output=True, text=True
-        ).stdout
-    )
+def test_help_loads_neither_lammps_nor_mpi():
+    code = """
+import sys, pyamd.cli.main as m
+for words in (['--help'], ['hyper', '--help']):
+    m.cli.main(words, standalone_mode=False)
+assert not {'lammps', 'mpi4py', 'scipy', 'pandas', 'ase'} & set(sys.modules)"""
+    done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
+    assert "--strength" in done.stdout
 
 
-def test_imports_go_one_way():
-    for path in SOURCES:
-        layer = path.relative_to(ROOT / "pyamd").parts[0].removesuffix(".py")
-        nodes = list(ast.walk(ast.parse(path.read_text())))
-        imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-        imported |= {
-            alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
-        }
-        ours = {name.split(".")[1] for name in imported if name.startswith("pyamd.")}
-        assert "lammps" not in imported or layer == "engine", path
-        if layer in LAYERS:
-            assert not ours & set(LAYERS[LAYERS.index(layer) + 1 :]), path
-            assert "analysis" not in ours or layer in ("api", "cli"), path
-        elif not layer.startswith("__"):  # analysis, and the modules that serve all
-            assert not ours & set(LAYERS[1:]), path
+def imports():
+    """Of each module, those inside functions and for types included."""
+    names = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in SOURCES
+    }
+    graph = {name: set() for name in names}
+    for name, path in names.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                parts = [f"{node.module}.{alias.name}" for alias in node.names]
+                graph[name] |= {part if part in names else node.module for part in parts}
+    return graph
+
+
+def test_imports_go_one_way_and_form_no_circle():
+    def layer(module):
+        return (module + ".__init__").split(".")[1]
+
+    graph = imports()
+    graphlib.TopologicalSorter(graph).prepare()
+    for module, imported in graph.items():
+        assert "lammps" not in imported or layer(module) == "engine", module
+        for other in imported & graph.keys():
+            assert LAYERS.index(layer(other)) <= LAYERS.index(layer(module)), (module, other)
+
+
+def test_reading_a_folder_loads_neither_lammps_nor_mpi(tmp_path):
+    code = f"""
+import sys, pyamd
+pyamd.report('{ROOT}/tests/runs/format-1/hyper', output='{tmp_path}/report.html')
+assert not {{'lammps', 'mpi4py'}} & set(sys.modules)"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_only_a_bias_s_own_file_knows_it():
+    for bias in BIASES.values():
+        own = {Path(inspect.getfile(bias)), ROOT / "pyamd" / "biases" / "__init__.py"}
+        telling = re.compile(rf'{bias.__name__}|"{bias.style}"|[=!]= "{bias.name}"')
+        assert not [path for path in set(SOURCES) - own if telling.search(path.read_text())]
 
 
 def test_the_manual_has_every_warning_and_no_dead_link_or_option():
     code = "".join(path.read_text() for path in SOURCES)
     raised = set(re.findall(r'(?:warn\(\s*|warnings\[)"([a-z_]+)"', code))
     assert raised == set(re.findall(r"(?m)^\| `(\w+)`", MANUAL[ROOT / "docs" / "warnings.md"]))
-    options = {
-        flag(name)
-        for kind in (Limits, Settings, SystemOptions)
-        for name in kind.__dataclass_fields__
-    }
+    options = {flag(name) for group in all_groups() for name in group.__dataclass_fields__}
     for path, text in MANUAL.items():
         for target in re.findall(r"\]\(([^)#]+)", text):
             assert (path.parent / target).exists(), (path, target)

@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import numpy as np
 from scipy import stats
 
-from pyamd.states.walker import Exit, Leg
-from pyamd.structure import Frame, State, Structure
-from pyamd.units import UNITS
+from pyamd.common.structure import Frame, State, Structure
+from pyamd.common.units import UNITS
+from pyamd.states.walker import Exit, Segment
 
 ONE = np.ones(1, int)
 POINT = Structure(
@@ -43,12 +43,11 @@ class ToyWalker:
         self.random = np.random.default_rng(seed)
         self.dynamics = SimpleNamespace(
             model=SimpleNamespace(units=UNITS["lj"]),
-            learned=lambda: None,
-            unconverged_steps=lambda: 0,
+            warm_frame=lambda state, temperature, random: Frame(state.x, None, 0, 0),
             thermal_frame=lambda structure, x, temperature, random: Frame(x, None, 0, 0),
         )
 
-    def start(self, state, frame, bath, bias=None, learned=None):
+    def start(self, state, frame, bath, bias=None):
         self.now = self.rates(state, bath.temperature)
         self.fresh = frame.v is None
 
@@ -58,12 +57,12 @@ class ToyWalker:
     def run(self, steps, time_limit=None, decide=False):
         fresh, self.fresh = self.fresh, False
         if fresh and self.random.random() < 0.2:
-            return Leg(1, 1.0, Exit(ENDS[1], self.frame()))
+            return Segment(1, 1.0, Exit(ENDS[1], self.frame()))
         wait = self.random.exponential() / sum(self.now)
         if wait > steps:
-            return Leg(steps, float(steps), None)
+            return Segment(steps, float(steps), None)
         right = self.random.random() < self.now[1] / sum(self.now)
-        return Leg(int(wait) + 1, wait, Exit(ENDS[int(right)], self.frame()))
+        return Segment(int(wait) + 1, wait, Exit(ENDS[int(right)], self.frame()))
 
 
 def follows_law(waits, went_right, rates):

@@ -8,7 +8,7 @@ import numpy as np
 
 import pyamd
 from pyamd.analysis.frames import read_frames
-from pyamd.units import UNITS
+from pyamd.common.units import UNITS
 from validation import egg_carton
 from validation.jobs import finish
 

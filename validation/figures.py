@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 import pyamd
 from pyamd.analysis import plots
-from pyamd.units import UNITS
+from pyamd.common.units import UNITS
 from validation.checks import PER_SECOND, rate, run
 from validation.jobs import ROOT
 

@@ -7,7 +7,7 @@
 #include "atom.h"
 #include "comm.h"
 #include "core/bias_forms.h"
-#include "driver/roster.h"
+#include "driver/atom_order.h"
 #include "group.h"
 
 using namespace LAMMPS_NS;
@@ -47,14 +47,14 @@ FixBondBoost::FixBondBoost(LAMMPS *lmp, int narg, char **arg) : FixBias(lmp, nar
 }
 
 void FixBondBoost::take_reference() {
-  const Roster roster(lmp);
-  const Vector flat = roster.positions();
-  std::vector<Vec3> positions(roster.size());
-  for (int k = 0; k < roster.size(); ++k) positions[k] = Vec3::at(&flat[3 * k]);
-  Vector in_group(roster.size(), 0.0);
+  const AtomOrder order(lmp);
+  const Vector flat = order.positions();
+  std::vector<Vec3> positions(order.size());
+  for (int k = 0; k < order.size(); ++k) positions[k] = Vec3::at(&flat[3 * k]);
+  Vector in_group(order.size(), 0.0);
   for (int i = 0; i < atom->nlocal; ++i)
-    in_group[roster.owned()[i]] = (atom->mask[i] & groupbit) != 0;
-  roster.sum_over_ranks(in_group);
+    in_group[order.owned()[i]] = (atom->mask[i] & groupbit) != 0;
+  order.sum_over_ranks(in_group);
 
   std::vector<ClosePair> pairs;
   try {
@@ -67,9 +67,9 @@ void FixBondBoost::take_reference() {
     // A bond to an atom's own image never stretches.
     if (pair.i == pair.j || in_group[pair.i] + in_group[pair.j] == 0) continue;
     if (square(pair.vector) == 0)
-      error->all(FLERR, "fix bondboost: atoms {} and {} overlap", roster.id(pair.i),
-                 roster.id(pair.j));
-    bonds_.push_back({roster.id(pair.i), roster.id(pair.j), pair.vector, {}});
+      error->all(FLERR, "fix bondboost: atoms {} and {} overlap", order.id(pair.i),
+                 order.id(pair.j));
+    bonds_.push_back({order.id(pair.i), order.id(pair.j), pair.vector, {}});
   }
   if (bonds_.empty())
     error->all(FLERR, "fix bondboost: group {} has no bond shorter than the cutoff {:g}",

@@ -5,7 +5,7 @@
 #include "atom.h"
 #include "comm.h"
 #include "core/bias_forms.h"
-#include "driver/roster.h"
+#include "driver/atom_order.h"
 #include "force.h"
 #include "group.h"
 #include "neighbor.h"
@@ -56,18 +56,18 @@ FixHessBoost::FixHessBoost(LAMMPS *lmp, int narg, char **arg) : FixBias(lmp, nar
 
 void FixHessBoost::init() {
   FixBias::init();
-  const Roster roster(lmp);
-  Vector in_group(roster.size(), 0.0);
+  const AtomOrder order(lmp);
+  Vector in_group(order.size(), 0.0);
   for (int i = 0; i < atom->nlocal; ++i)
-    in_group[roster.owned()[i]] = (atom->mask[i] & groupbit) != 0;
-  roster.sum_over_ranks(in_group);
+    in_group[order.owned()[i]] = (atom->mask[i] & groupbit) != 0;
+  order.sum_over_ranks(in_group);
   members_.clear();
-  for (int k = 0; k < roster.size(); ++k)
-    if (in_group[k] != 0) members_.push_back(roster.id(k));
+  for (int k = 0; k < order.size(); ++k)
+    if (in_group[k] != 0) members_.push_back(order.id(k));
 
   const std::size_t size = 3 * members_.size();
   std::vector<Vector> translations;
-  if (int(members_.size()) == roster.size()) {
+  if (int(members_.size()) == order.size()) {
     if (domain->xperiodic + domain->yperiodic + domain->zperiodic < 2)
       error->all(FLERR,
                  "fix hessboost cannot bias a cluster or wire that is free to rotate: leave some "

@@ -5,7 +5,7 @@
 #include "atom.h"
 #include "comm.h"
 #include "compute.h"
-#include "driver/roster.h"
+#include "driver/atom_order.h"
 #include "force.h"
 #include "group.h"
 #include "modify.h"
@@ -127,11 +127,11 @@ void FixLocalBoost::check_site_energies(const double *shares) {
 }
 
 void FixLocalBoost::note_reference(const double *shares) {
-  const Roster roster(lmp);
-  Vector sites(roster.size(), 0.0);
-  for (int i = 0; i < atom->nlocal; ++i) sites[roster.owned()[i]] = 2 * shares[i];
-  roster.sum_over_ranks(sites);
-  for (int k = 0; k < roster.size(); ++k) reference_[roster.id(k)] = sites[k];
+  const AtomOrder order(lmp);
+  Vector sites(order.size(), 0.0);
+  for (int i = 0; i < atom->nlocal; ++i) sites[order.owned()[i]] = 2 * shares[i];
+  order.sum_over_ranks(sites);
+  for (int k = 0; k < order.size(); ++k) reference_[order.id(k)] = sites[k];
   lists_stale_ = true;
 }
 

@@ -95,10 +95,10 @@ PYAMD_EXPORT int pyamd_take_pairs(int *atoms, double *vectors) {
 // Sets the positions, and the velocities if given. A run with set-up must follow.
 PYAMD_EXPORT int pyamd_place(LAMMPS *lmp, const double *x, const double *v) {
   return guarded([&] {
-    Roster roster(lmp);
-    roster.place(x);
+    AtomOrder order(lmp);
+    order.place(x);
     for (int i = 0; v && i < lmp->atom->nlocal; ++i)
-      std::copy_n(v + 3 * roster.owned()[i], 3, lmp->atom->v[i]);
+      std::copy_n(v + 3 * order.owned()[i], 3, lmp->atom->v[i]);
   });
 }
 

@@ -23,20 +23,20 @@ void FixPyamdPlanes::set(int count, const double *normals, const double *offsets
 }
 
 void FixPyamdPlanes::setup_post_neighbor() {
-  roster_.emplace(lmp);
+  order_.emplace(lmp);
   post_neighbor();
 }
 
 void FixPyamdPlanes::post_neighbor() {
-  roster_->refresh();
+  order_->refresh();
   planes_.assign(offsets_.size(), {});
   for (std::size_t k = 0; k < planes_.size(); ++k) {
     planes_[k].offset = offsets_[k];
     for (int i = 0; i < atom->nlocal; ++i) {
-      const Vec3 normal = Vec3::at(&normals_[3 * (k * roster_->size() + roster_->owned()[i])]);
+      const Vec3 normal = Vec3::at(&normals_[3 * (k * order_->size() + order_->owned()[i])]);
       if (square(normal) == 0) continue;
       planes_[k].terms.emplace_back(i, normal);
-      planes_[k].offset -= dot(normal, roster_->unwrapped(i) - Vec3::at(atom->x[i]));
+      planes_[k].offset -= dot(normal, order_->unwrapped(i) - Vec3::at(atom->x[i]));
     }
   }
 }

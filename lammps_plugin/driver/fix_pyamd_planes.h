@@ -6,7 +6,7 @@
 
 #include <optional>
 
-#include "driver/roster.h"
+#include "driver/atom_order.h"
 #include "fix.h"
 
 namespace pyamd {
@@ -43,7 +43,7 @@ class FixPyamdPlanes : public LAMMPS_NS::Fix {
 
   Vector normals_, offsets_, samples_;
   Restraint restraint_{};
-  std::optional<Roster> roster_;
+  std::optional<AtomOrder> order_;
   std::vector<Plane> planes_;
 };
 

@@ -11,26 +11,26 @@
 namespace pyamd {
 
 void FixPyamdSurface::setup(int) {
-  roster_.emplace(lmp);
-  centre_ = roster_->positions();
+  order_.emplace(lmp);
+  centre_ = order_->positions();
 }
 
 void FixPyamdSurface::centre(const double *x) {
   if (!std::all_of(x, x + coordinates(), [](double value) { return std::fabs(value) < 1e30; }))
     throw std::runtime_error("a position is not finite");
-  roster_->nudge(centre_.data());
-  roster_->place(x);
+  order_->nudge(centre_.data());
+  order_->place(x);
   centre_.assign(x, x + coordinates());
   call_.rebuild_lists();
-  roster_->refresh();
+  order_->refresh();
   int present = atom->nlocal;
   MPI_Allreduce(MPI_IN_PLACE, &present, 1, MPI_INT, MPI_SUM, world);
-  if (present != roster_->size()) throw std::runtime_error("an atom left the box");
+  if (present != order_->size()) throw std::runtime_error("an atom left the box");
   call_.interatomic(false);  // a pair style may do its own set-up on the first call after a rebuild
 }
 
 double FixPyamdSurface::evaluate(const double *x, double *forces) {
-  roster_->nudge(x);
+  order_->nudge(x);
   if (neighbor->decide()) {
     centre(x);
     neighbor->ago = 1;
@@ -40,7 +40,7 @@ double FixPyamdSurface::evaluate(const double *x, double *forces) {
   modify->post_force(0);
   std::fill_n(forces, coordinates(), 0.0);
   for (int i = 0; i < atom->nlocal; ++i)
-    if (atom->mask[i] & groupbit) std::copy_n(atom->f[i], 3, forces + 3 * roster_->owned()[i]);
+    if (atom->mask[i] & groupbit) std::copy_n(atom->f[i], 3, forces + 3 * order_->owned()[i]);
   if (comm->nprocs > 1) {
     MPI_Allreduce(MPI_IN_PLACE, forces, coordinates(), MPI_DOUBLE, MPI_SUM, world);
     MPI_Allreduce(MPI_IN_PLACE, &energy, 1, MPI_DOUBLE, MPI_SUM, world);

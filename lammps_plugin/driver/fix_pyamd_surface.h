@@ -3,8 +3,8 @@
 
 #include <optional>
 
+#include "driver/atom_order.h"
 #include "driver/force_call.h"
-#include "driver/roster.h"
 #include "fix.h"
 
 namespace pyamd {
@@ -15,14 +15,14 @@ class FixPyamdSurface : public LAMMPS_NS::Fix {
   int setmask() override { return 0; }
   void setup(int) override;
 
-  int coordinates() const { return 3 * roster_->size(); }
+  int coordinates() const { return 3 * order_->size(); }
   // Builds the lists around these positions, and forgets all earlier calls.
   void centre(const double *x);
   double evaluate(const double *x, double *forces);
 
  private:
   ForceCall call_;
-  std::optional<Roster> roster_;
+  std::optional<AtomOrder> order_;
   Vector centre_;
 };
 

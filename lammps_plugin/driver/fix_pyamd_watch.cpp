@@ -32,23 +32,23 @@ void FixPyamdWatch::init() {
 }
 
 void FixPyamdWatch::setup_post_neighbor() {
-  roster_.emplace(lmp);
+  order_.emplace(lmp);
   post_neighbor();
 }
 
 void FixPyamdWatch::post_neighbor() {
-  roster_->refresh();
+  order_->refresh();
   auto ownership = std::make_shared<Ownership>();
-  ownership->index = roster_->owned();
+  ownership->index = order_->owned();
   for (int i = 0; i < atom->nlocal; ++i)
-    ownership->unwrap.push_back(roster_->unwrapped(i) - Vec3::at(atom->x[i]));
+    ownership->unwrap.push_back(order_->unwrapped(i) - Vec3::at(atom->x[i]));
   ownership_ = ownership;
   list_watched();
 }
 
 void FixPyamdWatch::list_watched() {
   watched_.clear();
-  if (int(reference_.size()) != 3 * roster_->size()) return;
+  if (int(reference_.size()) != 3 * order_->size()) return;
   for (int i = 0; i < atom->nlocal; ++i)
     if (atom->mask[i] & groupbit)
       watched_.emplace_back(
@@ -56,7 +56,7 @@ void FixPyamdWatch::list_watched() {
 }
 
 void FixPyamdWatch::set_reference(const double *positions) {
-  reference_.assign(positions, positions + 3 * roster_->size());
+  reference_.assign(positions, positions + 3 * order_->size());
   list_watched();
 }
 
@@ -127,7 +127,7 @@ double FixPyamdWatch::frame(std::int64_t step, double *x, double *v) const {
       step == now.step ? now
                        : history_[std::size_t((step - first_step_) / stride_) % history_.size()];
   if (found.step != step) throw std::runtime_error("that step is not in the history");
-  const int size = 3 * roster_->size();
+  const int size = 3 * order_->size();
   std::fill_n(x, size, 0.0);
   std::fill_n(v, size, 0.0);
   const Ownership &own = *found.ownership;

@@ -8,7 +8,7 @@
 #include <optional>
 
 #include "bias/fix_bias.h"
-#include "driver/roster.h"
+#include "driver/atom_order.h"
 #include "fix.h"
 
 namespace pyamd {
@@ -63,7 +63,7 @@ class FixPyamdWatch : public LAMMPS_NS::Fix {
 
   int stride_;
   bool remove_drift_;
-  std::optional<Roster> roster_;
+  std::optional<AtomOrder> order_;
   const FixBias *bias_ = nullptr;
   Vector reference_;
   std::shared_ptr<const Ownership> ownership_;

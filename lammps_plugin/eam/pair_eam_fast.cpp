@@ -6,7 +6,7 @@
 #include "atom.h"
 #include "comm.h"
 #include "domain.h"
-#include "driver/roster.h"
+#include "driver/atom_order.h"
 #include "error.h"
 #include "force.h"
 #include "group.h"

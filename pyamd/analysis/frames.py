@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from pyamd import layout
+from pyamd.runs import layout
 
 
 def read_frames(folder: Path, events: set[int]) -> dict[int, Any]:

@@ -1,14 +1,11 @@
 """A methods paragraph for a paper, and the works that it should cite."""
 
-from pyamd.analysis.text import Summary, facts
-from pyamd.units import UNITS
+from pyamd.analysis.text import Summary, bias_of, facts
+from pyamd.common.units import UNITS
 
 PAPERS = {
     "lammps": "A. P. Thompson et al., Comput. Phys. Commun. 271, 108171 (2022).",
     "hyper": "A. F. Voter, Phys. Rev. Lett. 78, 3908 (1997).",
-    "review": "D. Perez et al., Annu. Rep. Comput. Chem. 5, 79 (2009).",
-    "bondboost": "R. A. Miron and K. A. Fichthorn, J. Chem. Phys. 119, 6210 (2003).",
-    "localboost": "J.-C. Wang, S. Pal and K. A. Fichthorn, Phys. Rev. B 63, 085403 (2001).",
     "parrep": "A. F. Voter, Phys. Rev. B 57, R13985 (1998).",
     "clock": "D. Aristoff, T. Lelièvre and G. Simpson, arXiv:1401.4500 (2014).",
     "tad": "M. R. Sørensen and A. F. Voter, J. Chem. Phys. 112, 9599 (2000).",
@@ -24,12 +21,8 @@ PAPERS = {
 
 
 def paragraph(summary: Summary) -> tuple[str, list[str]]:
-    units, given, system, method = (
-        UNITS[summary["units"]],
-        summary["settings"],
-        summary["system"],
-        summary["method"],
-    )
+    units, method = UNITS[summary["units"]], summary["method"]
+    given, system = summary["settings"], summary["system"]
     cited: list[str] = []
 
     def cite(*keys: str) -> str:
@@ -56,9 +49,7 @@ def paragraph(summary: Summary) -> tuple[str, list[str]]:
             f"state, found by minimisation, had lasted {lasting}."
         )
     if bias := summary.get("bias"):
-        own = {"bondboost": ("bondboost", "review"), "localboost": ("localboost",)}.get(
-            bias["style"], ()
-        )
+        own = bias_of(bias).papers
         sentences.append(
             f"Hyperdynamics {cite('hyper', *own)} used the bias {dict(facts(summary))['bias']}, "
             f"which was tested at the saddle of each kind of event {cite('neb')}."
@@ -107,4 +98,4 @@ def paragraph(summary: Summary) -> tuple[str, list[str]]:
             f"Kinetic Monte Carlo {cite('kmc')} walked on the rates at {given['temperature']:g} "
             f"{units.temperature}."
         )
-    return " ".join(sentences), [PAPERS[key] for key in cited]
+    return " ".join(sentences), [PAPERS.get(key, key) for key in cited]

@@ -10,6 +10,7 @@ from numpy import ndarray
 from scipy.sparse.csgraph import shortest_path
 
 MOST_STATES = 40
+ARROW = {"arrowstyle": "-|>", "color": "#12355b", "lw": 1.6, "shrinkA": 0, "shrinkB": 0}
 
 
 def mechanism(atoms: Any, spacing: float) -> Figure:
@@ -37,18 +38,7 @@ def mechanism(atoms: Any, spacing: float) -> Figure:
         _discs(axes, x[behind], 0.85 * spacing, greys)
         _discs(axes, x[moved], 0.85 * spacing, "#f59f58")
         for end, arrow in zip(x[moved], arrows[:, view[:2]], strict=True):
-            axes.annotate(
-                "",
-                end,
-                end - arrow,
-                arrowprops={
-                    "arrowstyle": "-|>",
-                    "color": "#12355b",
-                    "lw": 1.6,
-                    "shrinkA": 0,
-                    "shrinkB": 0,
-                },
-            )
+            axes.annotate("", end, end - arrow, arrowprops=ARROW)
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", xticks=[], yticks=[])
         axes.set_title(title, fontsize=9)
     return figure
@@ -123,16 +113,6 @@ def _layout(counts: ndarray) -> ndarray:
 
 
 def _discs(axes: Any, centres: ndarray, diameter: float, colours: Any) -> None:
-    axes.add_collection(
-        EllipseCollection(
-            diameter,
-            diameter,
-            0,
-            units="xy",
-            offsets=centres,
-            offset_transform=axes.transData,
-            facecolors=colours,
-            edgecolors="#495057",
-            linewidths=0.4,
-        )
-    )
+    place = {"units": "xy", "offsets": centres, "offset_transform": axes.transData}
+    look = {"facecolors": colours, "edgecolors": "#495057", "linewidths": 0.4}
+    axes.add_collection(EllipseCollection(diameter, diameter, 0, **place, **look))

@@ -1,7 +1,7 @@
 """The plots of the report, as matplotlib figures."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,14 @@ from matplotlib.figure import Figure
 
 from pyamd.analysis import pictures, tables
 from pyamd.analysis.frames import read_frame
-from pyamd.units import SECONDS, UNITS, Units
-
-if TYPE_CHECKING:
-    from pyamd.analysis.run import Run
+from pyamd.analysis.results import Results
+from pyamd.common.units import SECONDS, UNITS, Units
 
 MOST_POINTS = 3000
 INK, ACCENT = "#1f5fa8", "#d9480f"
 
 
-def figures(runs: "Sequence[Run]") -> dict[str, Figure]:
+def figures(runs: Sequence[Results]) -> dict[str, Figure]:
     """For one tst or saddle run, or for walks at one temperature."""
     first, units = runs[0], UNITS[runs[0].summary["units"]]
     if first.method == "saddle":
@@ -51,14 +49,8 @@ def arrhenius(table: pd.DataFrame, units: Units) -> Figure:
     figure, axes = _axes(f"1 / kT (1/{units.energy})", f"Rate (1/{units.shown_time_unit})")
     beta, rates = 1 / (units.boltzmann * table["temperature"]), units.shown_rate(table["rate"])
     factor = np.exp(table["relative_error"])
-    axes.errorbar(
-        beta,
-        rates,
-        [rates - rates / factor, rates * factor - rates],
-        fmt="o",
-        color=INK,
-        label="measured",
-    )
+    errors = [rates - rates / factor, rates * factor - rates]
+    axes.errorbar(beta, rates, errors, fmt="o", color=INK, label="measured")
     fit = units.shown_rate(table.attrs["prefactor"]) * np.exp(-table.attrs["barrier"] * beta)
     axes.plot(beta, fit, color=ACCENT, label=f"fit: {table.attrs['barrier']:.3f} {units.energy}")
     axes.set_yscale("log")
@@ -66,15 +58,12 @@ def arrhenius(table: pd.DataFrame, units: Units) -> Figure:
     return figure
 
 
-def roughness(runs: "Sequence[Run]", units: Units) -> Figure:
+def roughness(runs: Sequence[Results], units: Units) -> Figure:
     figure, axes = _axes("Coverage (monolayers)", f"Roughness ({units.length})")
     for run in runs:
         impacts = run.table("impacts").dropna()
-        axes.plot(
-            impacts["coverage"],
-            impacts["roughness"],
-            label=f"{run.summary['settings']['angle']:g}°",
-        )
+        angle = f"{run.summary['settings']['angle']:g}°"
+        axes.plot(impacts["coverage"], impacts["roughness"], label=angle)
     axes.legend(frameon=False, title="angle")
     return figure
 
@@ -96,7 +85,7 @@ def _thinned(values: Any) -> Any:
     return values[:: 1 + len(values) // MOST_POINTS]
 
 
-def _against_time(runs: "Sequence[Run]", units: Units, column: str, label: str) -> Figure:
+def _against_time(runs: Sequence[Results], units: Units, column: str, label: str) -> Figure:
     factor, name = _time_unit(max(run.summary["time"] for run in runs), units)
     figure, axes = _axes(f"Physical time ({name})", label)
     for run in runs:
@@ -120,24 +109,20 @@ def _against_time(runs: "Sequence[Run]", units: Units, column: str, label: str) 
     return figure
 
 
-def _waits(runs: "Sequence[Run]", units: Units) -> Figure:
+def _waits(runs: Sequence[Results], units: Units) -> Figure:
     waits = np.sort(np.concatenate([np.diff(run.events["time"], prepend=0.0) for run in runs]))
     factor, name = _time_unit(waits.mean(), units)
     figure, axes = _axes(f"Waiting time ({name})", "Share of waits that are longer")
     shown = np.unique(len(waits) - np.geomspace(1, len(waits), 400).astype(int))
     axes.semilogy(waits[shown] * factor, 1 - shown / len(waits), ".", color=INK, label="events")
-    axes.semilogy(
-        [0, waits[-1] * factor],
-        [1, np.exp(-waits[-1] / waits.mean())],
-        color=ACCENT,
-        label="exponential law",
-    )
+    law = [1, np.exp(-waits[-1] / waits.mean())]
+    axes.semilogy([0, waits[-1] * factor], law, color=ACCENT, label="exponential law")
     axes.set_ylim(0.3 / len(waits), 1.3)
     axes.legend(frameon=False)
     return figure
 
 
-def _spread(runs: "Sequence[Run]", units: Units) -> Figure:
+def _spread(runs: Sequence[Results], units: Units) -> Figure:
     events, time, _ = tables.pooled(runs)
     windows = np.linspace(0.1, 1, 10) * min(
         3 * tables.HOPS_IN_A_WINDOW * time / events, max(run.summary["time"] for run in runs) / 10
@@ -167,34 +152,24 @@ def _spread(runs: "Sequence[Run]", units: Units) -> Figure:
     return figure
 
 
-def _path(run: "Run", units: Units) -> Figure:
+def _path(run: Results, units: Units) -> Figure:
     figure, axes = _axes(f"Distance along the path ({units.length})", f"Energy ({units.energy})")
     path = run.table("path")
     axes.plot(path["distance"], path["energy"], "o-", color=INK)
-    axes.axhline(
-        run.summary["barrier"],
-        color=ACCENT,
-        lw=1,
-        ls="--",
-        label=f"barrier {run.summary['barrier']:.4f} {units.energy}",
-    )
+    label = f"barrier {run.summary['barrier']:.4f} {units.energy}"
+    axes.axhline(run.summary["barrier"], color=ACCENT, lw=1, ls="--", label=label)
     axes.legend(frameon=False, loc="lower center")
     return figure
 
 
-def _corrections(run: "Run", units: Units) -> Figure:
+def _corrections(run: Results, units: Units) -> Figure:
     curves, finals = run.table("f_d"), run.table("final_states")
     factor, name = _time_unit(curves["time"].max(), units)
     figure, axes = _axes(f"Time from the crossing ({name})", "f_d for one final state")
     for final in finals.loc[finals["f_d"].abs().nlargest(5).index].itertuples():
         curve = curves[curves["path"] == final.path]
-        axes.errorbar(
-            curve["time"] * factor,
-            curve["f_d"],
-            curve["f_d_error"],
-            marker=".",
-            label=f"{final.distance:.2f} {units.length} away",
-        )
+        times, label = curve["time"] * factor, f"{final.distance:.2f} {units.length} away"
+        axes.errorbar(times, curve["f_d"], curve["f_d_error"], marker=".", label=label)
     axes.set_xlim(left=0)
     axes.legend(frameon=False)
     return figure

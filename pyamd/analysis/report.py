@@ -1,22 +1,22 @@
 """The report: what was found, how far to trust it, and how to cite it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from pyamd import layout
 from pyamd.analysis import methods_text, pictures, plots, tables, text
 from pyamd.analysis.frames import read_frames
 from pyamd.analysis.page import Html, document, image, table, tag
-from pyamd.analysis.run import Run
-from pyamd.errors import InputError
+from pyamd.analysis.results import Results
+from pyamd.common.errors import InputError
+from pyamd.common.units import UNITS, Units
+from pyamd.runs import layout
 from pyamd.theory.rates import rate_interval
-from pyamd.units import UNITS, Units
 
 MOST_MECHANISMS = 12
 
 
-def write_report(runs: list[Run], output: Path) -> Path:
+def write_report(runs: Sequence[Results], output: Path) -> Path:
     runs = distinct(runs)
     if output.suffix.lower() not in (".html", ".htm"):  # which also keeps it off a run's own files
         raise InputError(f"the report's name must end in .html, unlike '{output}'")
@@ -40,13 +40,13 @@ def write_report(runs: list[Run], output: Path) -> Path:
     return output
 
 
-def distinct(runs: list[Run]) -> list[Run]:
+def distinct(runs: Sequence[Results]) -> list[Results]:
     if len({run.summary["units"] for run in runs}) > 1:
         raise InputError("the folders are in different units, so they cannot be compared")
     return list({run.path.resolve(): run for run in runs}.values())
 
 
-def _sections(runs: list[Run], units: Units) -> Iterator[Html]:
+def _sections(runs: list[Results], units: Units) -> Iterator[Html]:
     yield tag("h2", "Warnings")
     notes = [
         tag("div", tag("b", name), " ", message, attributes='class="warning"')
@@ -54,12 +54,8 @@ def _sections(runs: list[Run], units: Units) -> Iterator[Html]:
     ]
     yield from notes or [tag("p", "None: every check that pyamd makes has passed.")]
     for run in runs:
-        yield tag(
-            "h2",
-            "Summary"
-            if len(runs) == 1
-            else f"{run.path.resolve().name}: {text.title(run.summary)}",
-        )
+        heading = f"{run.path.resolve().name}: {text.title(run.summary)}"
+        yield tag("h2", "Summary" if len(runs) == 1 else heading)
         yield table((), [("status", run.summary["status"]), *text.facts(run.summary)])
         if run.method in ("saddle", "tst"):
             yield from (image(figure, name) for name, figure in plots.figures([run]).items())
@@ -86,7 +82,7 @@ def _sections(runs: list[Run], units: Units) -> Iterator[Html]:
         yield tag("ol", *(tag("li", paper) for paper in papers))
 
 
-def _warnings(runs: list[Run]) -> Iterator[tuple[str, str]]:
+def _warnings(runs: list[Results]) -> Iterator[tuple[str, str]]:
     for run in runs:
         where = f" in {run.path.resolve().name}" if len(runs) > 1 else ""
         yield from (
@@ -112,7 +108,7 @@ def _warnings(runs: list[Run]) -> Iterator[tuple[str, str]]:
         )
 
 
-def _walks(runs: list[Run], where: str, units: Units) -> Iterator[Html]:
+def _walks(runs: list[Results], where: str, units: Units) -> Iterator[Html]:
     events, time, variance = tables.pooled(runs)
     yield tag("h2", "Course" + where)
     if len(runs) > 1:
@@ -127,34 +123,20 @@ def _walks(runs: list[Run], where: str, units: Units) -> Iterator[Html]:
         return
     found = tables.mechanisms(runs)
     shown, rows = found.head(MOST_MECHANISMS), []
+    spacing = runs[0].summary["system"]["bond_length"]
     frames = [
         read_frames(run.path, set(shown["event"][shown["run"] == number]))
         for number, run in enumerate(runs)
     ]
     for row in shown.to_dict("records"):
         atoms = frames[row["run"]].get(row["event"])
-        picture = (
-            image(
-                pictures.mechanism(atoms, runs[0].summary["system"]["bond_length"]),
-                f"event {row['event']}",
-            )
-            if atoms
-            else ""
-        )
+        picture = atoms and image(pictures.mechanism(atoms, spacing), f"event {row['event']}")
         barrier = (
             "unknown" if math.isnan(row["barrier"]) else f"{row['barrier']:.3f} {units.energy}"
         )
         rate = _interval(row["rate"], row["rate_low"], row["rate_high"], units)
-        rows.append(
-            (
-                f"{row['count']:,}",
-                rate,
-                barrier,
-                row["n_moved"],
-                f"{row['distance']:.2f} {units.length}",
-                picture,
-            )
-        )
+        distance = f"{row['distance']:.2f} {units.length}"
+        rows.append((f"{row['count']:,}", rate, barrier, row["n_moved"], distance, picture or ""))
     yield tag("h2", "Mechanisms" + where)
     yield table(
         ("count", "rate (95% interval)", "barrier", "atoms", "net distance", "first example"), rows
@@ -169,20 +151,14 @@ def _walks(runs: list[Run], where: str, units: Units) -> Iterator[Html]:
         yield from _diffusion(runs, where, units)
 
 
-def _diffusion(runs: list[Run], where: str, units: Units) -> Iterator[Html]:
+def _diffusion(runs: list[Results], where: str, units: Units) -> Iterator[Html]:
     yield tag("h2", "Diffusion" + where)
     spread = tables.diffusion(runs)
-    yield table(
-        ("from the", "D", "standard error"),
-        [
-            (
-                row.method,
-                units.show_diffusion(row.diffusion),
-                units.show_diffusion(row.diffusion_error),
-            )
-            for row in spread.itertuples()
-        ],
-    )
+    show = units.show_diffusion
+    rows = [
+        (row.method, show(row.diffusion), show(row.diffusion_error)) for row in spread.itertuples()
+    ]
+    yield table(("from the", "D", "standard error"), rows)
     yield tag(
         "p",
         f"D is that of the summed displacement of all atoms, in {spread['dimensions'].iloc[0]} "
@@ -191,7 +167,7 @@ def _diffusion(runs: list[Run], where: str, units: Units) -> Iterator[Html]:
     )
 
 
-def _final_states(run: Run, units: Units) -> Html:
+def _final_states(run: Results, units: Units) -> Html:
     finals = run.table("final_states").sort_values("f_d", ascending=False)
     rows = [
         (

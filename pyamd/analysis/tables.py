@@ -2,59 +2,42 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from pyamd.analysis.results import Results
+from pyamd.common.units import UNITS
 from pyamd.theory.rates import arrhenius_fit, rate_interval
-from pyamd.units import UNITS
-
-if TYPE_CHECKING:
-    from pyamd.analysis.run import Run
 
 HOPS_IN_A_WINDOW = 8  # enough for correlations between hops to show
 
 
-def pooled(runs: "Sequence[Run]") -> tuple[int, float, float]:
+def pooled(runs: Sequence[Results]) -> tuple[int, float, float]:
     """Events, time, and the relative variance of the rate beyond that of counting."""
     events, time = (sum(run.summary[name] for run in runs) for name in ("events", "time"))
-    variance = (
-        sum(
-            (run.summary["time"] / time) ** 2 * (run.summary.get("rate_extra_variance") or 0)
-            for run in runs
-        )
-        if time
-        else 0.0
+    spreads = (
+        run.summary["time"] ** 2 * (run.summary.get("rate_extra_variance") or 0) for run in runs
     )
+    variance = sum(spreads) / time**2 if time else 0.0
     return events, time, variance
 
 
-def by_temperature(runs: "Sequence[Run]") -> "dict[float, list[Run]]":
+def by_temperature(runs: Sequence[Results]) -> dict[float, list[Results]]:
     """The runs that walk from state to state."""
-    groups: dict[float, list[Run]] = {}
+    groups: dict[float, list[Results]] = {}
     for run in runs:
         if run.summary["time"] > 0:
             groups.setdefault(run.summary["temperature"], []).append(run)
     return dict(sorted(groups.items()))
 
 
-def mechanisms(runs: "Sequence[Run]") -> pd.DataFrame:
+def mechanisms(runs: Sequence[Results]) -> pd.DataFrame:
     """Events are alike if as many atoms go as far over the same barrier. `run` and `event` name an
     example.
     """
-    names = [
-        "count",
-        "rate",
-        "rate_low",
-        "rate_high",
-        "barrier",
-        "n_moved",
-        "distance",
-        "run",
-        "event",
-    ]
+    names = "count rate rate_low rate_high barrier n_moved distance run event".split()
     events = pd.concat(
         [run.events.assign(run=number) for number, run in enumerate(runs)], ignore_index=True
     )
@@ -67,20 +50,11 @@ def mechanisms(runs: "Sequence[Run]") -> pd.DataFrame:
     )
     for _, alike in events.groupby([events["n_moved"], sizes, heights]):
         first = alike.iloc[0]
-        rows.append(
-            (
-                len(alike),
-                *rate_interval(len(alike), time, variance),
-                alike["barrier"].mean(),
-                int(first["n_moved"]),
-                alike["distance"].mean(),
-                int(first["run"]),
-                int(first["event"]),
-            )
-        )
-    return pd.DataFrame(rows, columns=names).sort_values(
-        "count", ascending=False, kind="stable", ignore_index=True
-    )
+        rate = rate_interval(len(alike), time, variance)
+        means = alike["barrier"].mean(), int(first["n_moved"]), alike["distance"].mean()
+        rows.append((len(alike), *rate, *means, int(first["run"]), int(first["event"])))
+    table = pd.DataFrame(rows, columns=names)
+    return table.sort_values("count", ascending=False, kind="stable", ignore_index=True)
 
 
 def _clusters(values: ndarray, width: float) -> ndarray:
@@ -93,7 +67,7 @@ def _clusters(values: ndarray, width: float) -> ndarray:
     return np.searchsorted(starts, values, side="right")
 
 
-def hops(run: "Run") -> ndarray:
+def hops(run: Results) -> ndarray:
     """Each event's net displacement, along the directions in which the system is endless."""
     periodic = np.array(run.summary["system"]["periodic"], bool)
     return run.events[["dx", "dy", "dz"]].to_numpy(float)[
@@ -101,7 +75,7 @@ def hops(run: "Run") -> ndarray:
     ]
 
 
-def squared_displacements(run: "Run", window: float) -> ndarray:
+def squared_displacements(run: Results, window: float) -> ndarray:
     """Over successive windows of physical time."""
     track = np.vstack([np.zeros(hops(run).shape[1]), hops(run).cumsum(0)])
     edges = window * np.arange(int(run.summary["time"] / window * (1 + 1e-12)) + 1)
@@ -110,7 +84,7 @@ def squared_displacements(run: "Run", window: float) -> ndarray:
     ).sum(1)
 
 
-def diffusion(runs: "Sequence[Run]") -> pd.DataFrame:
+def diffusion(runs: Sequence[Results]) -> pd.DataFrame:
     """D of the summed displacement, by Eq. 13 and 14 of Wang, Pal and Fichthorn (2001), with
     standard errors.
     """
@@ -138,7 +112,7 @@ def diffusion(runs: "Sequence[Run]") -> pd.DataFrame:
     return pd.DataFrame(values, columns=["method", "diffusion", "diffusion_error", "dimensions"])
 
 
-def arrhenius(runs: "Sequence[Run]") -> pd.DataFrame:
+def arrhenius(runs: Sequence[Results]) -> pd.DataFrame:
     """The rate at each temperature. With two or more, `attrs` holds the fitted barrier and
     prefactor.
     """
@@ -149,13 +123,8 @@ def arrhenius(runs: "Sequence[Run]") -> pd.DataFrame:
             rows.append((temperature, events / time, math.sqrt(1 / events + variance)))
     for run in runs:
         if run.method == "tst" and (run.summary.get("rate") or 0) > 0:
-            rows.append(
-                (
-                    run.summary["temperature"],
-                    run.summary["rate"],
-                    run.summary["rate_error"] / run.summary["rate"],
-                )
-            )
+            rate, error = run.summary["rate"], run.summary["rate_error"]
+            rows.append((run.summary["temperature"], rate, error / rate))
     table = pd.DataFrame(sorted(rows), columns=["temperature", "rate", "relative_error"])
     if table["temperature"].nunique() > 1:
         kt = UNITS[runs[0].summary["units"]].boltzmann * table["temperature"]

@@ -3,7 +3,8 @@
 import textwrap
 from typing import Any
 
-from pyamd.units import UNITS
+from pyamd.biases.base import BIASES, Bias
+from pyamd.common.units import UNITS
 
 Summary = dict[str, Any]
 
@@ -114,17 +115,13 @@ def closing(summary: Summary, folder: str) -> str:
     return "\n".join(lines)
 
 
-def _bias(bias: dict[str, Any]) -> str:
-    shown = {
-        name: "learn" if name == "strength" and value is None else value
-        for name, value in bias.items()
-    }
-    return " ".join(
-        str(value)
-        if name == "style"
-        else f"{name} {value:.4g}"
-        if isinstance(value, float)
-        else f"{name} {value}"
-        for name, value in shown.items()
-        if value not in (None, {})
-    )
+def bias_of(parameters: dict[str, Any]) -> type[Bias]:
+    return next((each for each in BIASES.values() if each.style == parameters["style"]), Bias)
+
+
+def _bias(parameters: dict[str, Any]) -> str:
+    words = [parameters["style"]]
+    for name, value in bias_of(parameters).shown(parameters).items():
+        if name != "style" and value not in (None, {}):
+            words.append(f"{name} {value:.4g}" if isinstance(value, float) else f"{name} {value}")
+    return " ".join(words)

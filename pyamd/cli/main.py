@@ -1,4 +1,4 @@
-"""The `pyamd` command. Nothing heavy is imported until a command runs, so help is quick."""
+"""The `pyamd` command. LAMMPS and MPI load only when a command runs, so help works anywhere."""
 
 import os
 import sys
@@ -10,8 +10,9 @@ from typing import Any
 import click
 
 import pyamd
-from pyamd.errors import InputError, PyamdError
-from pyamd.options import Limits, Settings, SystemOptions, declared, flag
+from pyamd.common.errors import InputError, PyamdError
+from pyamd.common.options import declared, flag
+from pyamd.methods.options import all_groups
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 
@@ -60,7 +61,7 @@ def _option(declaration: Field) -> click.Option:
         text += f" [default: {declaration.default}]"
     return click.Option(
         [*([facts["short"]] if "short" in facts else []), name, declaration.name],
-        metavar="|".join(kind) if isinstance(kind, tuple) else METAVARS.get(kind, "X"),
+        metavar=METAVARS.get(kind, "X") if isinstance(kind, str) else "|".join(kind),
         multiple=kind == "words",
         required=facts.get("required", False),
         help=text,
@@ -68,13 +69,8 @@ def _option(declaration: Field) -> click.Option:
 
 
 def _options(command: str) -> list[click.Parameter]:
-    declarations = [
-        each for kind in (Limits, Settings, SystemOptions) for each in declared(kind, command)
-    ]
-    return [
-        _option(each)
-        for each in sorted(declarations, key=lambda each: not each.metadata.get("required"))
-    ]
+    options = [_option(each) for each in declared(all_groups(), command)]
+    return sorted(options, key=lambda each: not each.required)
 
 
 def _watched(work: Callable[..., "pyamd.Run"], *arguments: Any, **options: Any) -> int:
@@ -136,25 +132,17 @@ def main() -> None:
     except click.ClickException as error:
         _fail(error.show, BAD_INPUT)
     except (click.Abort, KeyboardInterrupt):
-        _fail(
-            lambda: click.echo(
-                "Interrupted. 'pyamd resume' goes on from the last checkpoint.", err=True
-            ),
-            STOPPED,
-        )
+        _fail("Interrupted. 'pyamd resume' goes on from the last checkpoint.", STOPPED)
     except PyamdError as error:
-        message = f"Error: {error}"
-        _fail(
-            lambda: click.echo(message, err=True),
-            BAD_INPUT if isinstance(error, InputError) else FAILED,
-        )
+        _fail(f"Error: {error}", BAD_INPUT if isinstance(error, InputError) else FAILED)
     except MemoryError:
-        _fail(lambda: click.echo("Error: out of memory", err=True), FAILED)
+        _fail("Error: out of memory", FAILED)
     except Exception:
         _fail(traceback.print_exc, FAILED)
 
 
-def _fail(say: Callable[[], None], code: int) -> None:
+def _fail(message: str | Callable[[], None], code: int) -> None:
+    say = message if callable(message) else lambda: click.echo(message, err=True)
     if "pyamd.engine.mpi" in sys.modules:
         sys.modules["pyamd.engine.mpi"].fail_together(say, code)
     elif os.environ.get("PMI_RANK", os.environ.get("PMIX_RANK", "0")) == "0":

@@ -1,35 +1,14 @@
-"""The syntax of LAMMPS scripts, and what pyamd does with each command and fix."""
+"""The syntax of LAMMPS scripts, and questions that LAMMPS answers about one."""
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
-from pyamd.errors import InputError
+from pyamd.common.errors import InputError
+from pyamd.engine import mpi, plugin
 
-# These run dynamics or write output, which pyamd does its own way.
-SET_ASIDE = set(
-    """velocity timestep run_style reset_timestep dump dump_modify undump thermo thermo_style
-    thermo_modify restart write_data write_dump write_restart write_coeff print log echo info shell
-    timer min_style min_modify neighbor balance processors comm_style hyper prd tad neb temper rerun
-    dynamical_matrix third_order suffix package""".split()
-)
-READS_FILES = set(
-    """read_data read_restart read_dump molecule pair_style pair_coeff bond_coeff angle_coeff
-    dihedral_coeff improper_coeff""".split()
-)
-REFUSED = {"python", "partition", "mdi", "kim"}
-
-INTEGRATORS = re.compile(r"nve|nve/limit|nvt|npt|nph|gle|gld|ffl|gjf")
-CHANGES_CELL = re.compile(r"npt|nph|press/.*")
-FIXES_SET_ASIDE = re.compile(
-    r"langevin|temp/.*|press/.*|viscous|momentum|recenter|dt/reset|box/relax|hyper/.*|neb|balance"
-    r"|(local|bond|hess)boost|ave/.*|print|halt|vector|store/.*|enforce2d"
-)
-FIXES_KEPT = re.compile(
-    r"wall/(lj93|lj126|lj1043|harmonic|morse|reflect|region)|addforce|efield|gravity|indent"
-    r"|spring|spring/self|restrain"
-)
-TETHERS = re.compile(r"spring|spring/self|indent")
-
+OPENING = "atom_modify map yes sort 0 0"  # LAMMPS's neb needs both
+SET_UP = "run 0 post no"
 _WORD = re.compile(r'''"""(.*?)"""|"([^"]*)"|'([^']*)'|(\S+)''', re.DOTALL)
 _QUOTED_OR_COMMENT = re.compile(r'''""".*?"""|"[^"]*"|'[^']*'|(#.*)''', re.DOTALL)
 
@@ -75,3 +54,25 @@ def quote(word: str) -> str:
 
 def join(words: list[str]) -> str:
     return " ".join(map(quote, words))
+
+
+def is_true(lmp: Any, condition: str) -> bool:
+    yes, no = "'variable pyamd_if string 1'", "'variable pyamd_if string 0'"
+    plugin.command(lmp, f"if {quote(condition)} then {yes} else {no}")
+    return lmp.extract_variable("pyamd_if") == "1"
+
+
+def check_table(style: str, words: list[str], original: Any) -> None:
+    """The plugin's parser names the place of a fault, and LAMMPS's own does not."""
+    lmp = plugin.open_lammps(mpi.SELF)
+    try:
+        for text in (
+            f"units {original.extract_global('units')}",
+            "region box block 0 1 0 1 0 1",
+            f"create_box {original.extract_setting('ntypes')} box",
+            f"pair_style {style}/fast",
+            join([words[0], "*", "*", *words[3:]]),
+        ):
+            plugin.command(lmp, text)
+    finally:
+        lmp.close()

@@ -4,25 +4,17 @@ import ctypes
 import math
 from ctypes import byref, c_double, c_int, c_int64
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common.errors import InputError, PyamdError
+from pyamd.common.structure import Frame, State, Structure
 from pyamd.engine import mpi, plugin
-from pyamd.engine.biases import (
-    Bias,
-    BondBias,
-    Calibration,
-    HessianBias,
-    Knowledge,
-    Learned,
-    LocalBias,
-)
 from pyamd.engine.instance import BIASED, FROZEN, MOBILE, WATCHED, Instance
 from pyamd.engine.model import Model
 from pyamd.engine.plugin import Alarm, Reading
-from pyamd.errors import InputError, PyamdError
-from pyamd.structure import Frame, State, Structure
 
 HISTORY_BYTES = 64e6
 NO_ALARM = Alarm(math.inf, math.inf, 0, math.inf)
@@ -56,6 +48,18 @@ class Planes:
     exact: bool = False
 
 
+class BiasFix(Protocol):
+    """What the dynamics needs to know of a bias."""
+
+    @property
+    def group(self) -> str | None: ...
+
+    def arguments(self, temperature: float) -> str: ...
+
+    def install(self, dynamics: "Dynamics") -> None:
+        """Called once the fix is defined, with the atoms in the minimum."""
+
+
 class Dynamics:
     def __init__(self, model: Model, comm: mpi.Comm, timestep: float, history: int = 1) -> None:
         """Frames are kept for the last `history` steps."""
@@ -73,7 +77,7 @@ class Dynamics:
         )
         if model.skip_frozen_pairs:
             self._instance.run(f"neigh_modify exclude group {FROZEN} {FROZEN}")
-        self._bias: Bias | None = None
+        self._has_bias = False
         self._has_planes = False
         self._seed = 0
 
@@ -84,37 +88,35 @@ class Dynamics:
         self, structure: Structure, x: ndarray, temperature: float, random: np.random.Generator
     ) -> Frame:
         units = self.model.units
-        spread = (
-            np.sqrt(units.boltzmann * temperature / units.mvv2e / structure.masses)
-            * structure.mobile
-        )
-        return Frame(
-            x, random.normal(size=x.shape) * spread[:, None], 0, int(random.integers(2**62))
-        )
+        speeds = np.sqrt(units.boltzmann * temperature / units.mvv2e / structure.masses)
+        v = random.normal(size=x.shape) * (speeds * structure.mobile)[:, None]
+        return Frame(x, v, 0, int(random.integers(2**62)))
+
+    def warm_frame(self, state: State, temperature: float, random: np.random.Generator) -> Frame:
+        """In the minimum. Half of the kinetic energy turns into potential within a vibration."""
+        return self.thermal_frame(state.structure, state.x, 2 * temperature, random)
 
     def temperatures(self, frame: Frame) -> ndarray:
         """Of each mobile atom."""
         units, structure = self.model.units, self.structure
-        return (units.mvv2e / (3 * units.boltzmann) * structure.masses * (frame.v**2).sum(1))[
-            structure.mobile
-        ]
+        each = units.mvv2e / (3 * units.boltzmann) * structure.masses * (frame.v**2).sum(1)
+        return each[structure.mobile]
 
     def start(
         self,
         state: State,
         frame: Frame,
         bath: Bath,
-        bias: Bias | None = None,
+        bias: BiasFix | None = None,
         *,
-        learned: Knowledge | None = None,
         watched: ndarray | None = None,
         planes: Planes | None = None,
     ) -> None:
         """Continues from the frame. The bias and the screen measure from the state's minimum."""
         instance = self._instance
-        if self._bias:
+        if self._has_bias:
             instance.run("unfix pyamd_bias")
-        self._bias, self.structure, self._seed = None, state.structure, frame.seed
+        self._has_bias, self.structure, self._seed = False, state.structure, frame.seed
         instance.use(state.structure, state.x)
         instance.set_group(WATCHED, state.structure.mobile if watched is None else watched)
         instance.call("watch_arm", byref(NO_ALARM))
@@ -126,14 +128,13 @@ class Dynamics:
         self._set_planes(planes)
         if bias:
             self._define(bias, state, bath.temperature)
-        if isinstance(learned, Calibration):
-            instance.call("clock_calibrate", learned.ceiling, learned.share)
-        elif learned:
-            self._teach(learned)
         instance.place(frame.x, frame.v)
-        instance.run("run 0 post no")
+        self.set_up()
         self.watch(state.x)
         instance.call("watch_begin")
+
+    def set_up(self) -> None:
+        self._instance.run("run 0 post no")
 
     def watch(self, reference: ndarray) -> None:
         self._instance.call("watch_reference", plugin.doubles(reference))
@@ -151,13 +152,12 @@ class Dynamics:
             raise BlowUp("positions are no longer finite")
         return reading
 
+    def advance(self, steps: int) -> Frame:
+        return self.frame(self.run(steps).step)[0]
+
     def frame(self, step: int) -> tuple[Frame, float]:
         """The present or a recorded step, and its physical time since the start."""
-        x, v, time = (
-            np.empty((len(self.structure), 3)),
-            np.empty((len(self.structure), 3)),
-            c_double(),
-        )
+        (x, v), time = np.empty((2, len(self.structure), 3)), c_double()
         self._instance.call("watch_frame", c_int64(step), x, v, byref(time))
         return Frame(x, v, step, self._seed), time.value
 
@@ -168,37 +168,9 @@ class Dynamics:
         """An element of the fix's vector, counted from 1."""
         return self._instance.lmp.extract_fix("pyamd_bias", 0, 1, index - 1)
 
-    def unconverged_steps(self) -> int:
-        """Of the Hessian bias's eigensolver, since the start."""
-        return int(self.bias_output(5)) if isinstance(self._bias, HessianBias) else 0
-
-    def hessian_sees_kink(self) -> bool:
-        answer = c_int()
-        self._instance.call("hessian_sees_kink", byref(answer))
-        return bool(answer.value)
-
-    def learned(self) -> Learned | None:
-        if not isinstance(self._bias, BondBias) or self._bias.strength is not None:
-            return None
-        rows = np.empty((int(self.bias_output(5)), 7))
-        self._instance.call("bonds_get", rows)
-        return Learned(np.searchsorted(self.structure.ids, rows[:, :2]), rows[:, 5:].copy())
-
-    def _teach(self, learned: Learned) -> None:
-        """Gives each bond the counts of the bond between the same two atoms."""
-        own = self.learned()
-        if own is None:
-            return
-        theirs, ours = (
-            np.sort(each.pairs, axis=1) @ [len(self.structure), 1] for each in (learned, own)
-        )
-        keys, first, repeats = np.unique(theirs, return_index=True, return_counts=True)
-        place = np.searchsorted(keys, ours).clip(max=len(keys) - 1)
-        # In a tiny cell two atoms may share several bonds; those start afresh.
-        known = (keys[place] == ours) & (repeats[place] == 1)
-        self._instance.call(
-            "bonds_set_counts", plugin.doubles(learned.counts[first[place]] * known[:, None])
-        )
+    def call(self, name: str, *arguments: Any) -> None:
+        """A function of the plugin's C interface."""
+        self._instance.call(name, *arguments)
 
     def heights(self) -> ndarray:
         """Above plane 0, at every step since the start that was inside the walls."""
@@ -206,7 +178,7 @@ class Dynamics:
         self._instance.call("planes_samples", byref(pointer), byref(count))
         return np.ctypeslib.as_array(pointer, (count.value,)).copy() if count.value else np.zeros(0)
 
-    def _define(self, bias: Bias, state: State, temperature: float) -> None:
+    def _define(self, bias: BiasFix, state: State, temperature: float) -> None:
         instance, members = self._instance, state.structure.mobile
         if bias.group:
             members = members & self.model.members(bias.group, state.structure)
@@ -214,11 +186,8 @@ class Dynamics:
         instance.place(state.x)
         try:
             instance.run(f"fix pyamd_bias {BIASED} {bias.arguments(temperature)}")
-            self._bias = bias
-            if isinstance(bias, LocalBias):  # its margins count from the first set-up
-                instance.run("run 0 post no")
-            if isinstance(bias, HessianBias):
-                instance.call("hessian_hurry_setup")
+            self._has_bias = True
+            bias.install(self)
         except plugin.LammpsError as error:
             raise InputError(str(error).replace(BIASED, bias.group or "of mobile atoms")) from None
 

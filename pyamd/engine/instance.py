@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common.structure import Structure
 from pyamd.engine import commands, mpi, plugin
 from pyamd.engine.model import Model
-from pyamd.structure import Structure
 
 MOBILE, FROZEN, WATCHED, BIASED = "pyamd_mobile", "pyamd_frozen", "pyamd_watched", "pyamd_biased"
 
@@ -107,13 +107,8 @@ class Instance:
 
     def _set_cell(self, structure: Structure) -> None:
         cell, low = structure.cell, structure.origin
-        words = [
-            "change_box all boundary",
-            *(
-                "p" if periodic or self.model.wraps_through_vacuum else "f"
-                for periodic in structure.periodic
-            ),
-        ]
+        faces = ["fp"[bool(each or self.model.wraps_through_vacuum)] for each in structure.periodic]
+        words = ["change_box all boundary", *faces]
         words += [
             f"{name} final {low[axis]} {low[axis] + cell[axis, axis]}"
             for axis, name in enumerate("xyz")

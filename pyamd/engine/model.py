@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
-from pyamd.errors import InputError
-from pyamd.structure import Structure
-from pyamd.units import UNITS, Units
+from pyamd.common.errors import InputError
+from pyamd.common.structure import Structure
+from pyamd.common.units import UNITS, Units
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from mpi4py import MPI
 
-from pyamd.errors import InputError, PyamdError
+from pyamd.common.errors import InputError, PyamdError
 
 Comm = MPI.Comm
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF

@@ -17,12 +17,12 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
-from pyamd import storage
+from pyamd.common import storage
+from pyamd.common.errors import PyamdError
+from pyamd.common.structure import Structure
 from pyamd.engine import mpi
 from pyamd.engine.instance import FROZEN, Instance
 from pyamd.engine.model import Model
-from pyamd.errors import PyamdError
-from pyamd.structure import Structure
 
 STARTED_IMAGES = 5
 MOST_IMAGES = 17
@@ -107,12 +107,10 @@ class LammpsNeb:
             exchange.write_bytes(storage.dump(job))
             process.stdin.write(b"\n")
             answered = select.select([process.stdout], [], [], 120 + 0.1 * len(job.structure))[0]
-            if not answered or (answer := process.stdout.readline().strip()) != b"done":
-                raise OSError(
-                    answer.decode(errors="replace") or "its ranks ended"
-                    if answered
-                    else "its ranks gave no answer"
-                )
+            if not answered:
+                raise OSError("its ranks gave no answer")
+            if (answer := process.stdout.readline().strip()) != b"done":
+                raise OSError(answer.decode(errors="replace") or "its ranks ended")
             done = storage.load(Job, exchange.read_bytes())
         except OSError as error:
             self.close()
@@ -133,17 +131,9 @@ class LammpsNeb:
         environment = {
             name: value for name, value in os.environ.items() if not name.startswith(inherited)
         }
+        program = [sys.executable, "-P", "-m", __spec__.name, self._folder.name]
         self._process = subprocess.Popen(
-            [
-                launcher,
-                "-n",
-                str(self.images),
-                sys.executable,
-                "-P",
-                "-m",
-                __spec__.name,
-                self._folder.name,
-            ],
+            [launcher, "-n", str(self.images), *program],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,

@@ -12,9 +12,9 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd._autoload import plugin_folder
+from pyamd.common.errors import PyamdError
+from pyamd.common.structure import Structure
 from pyamd.engine import mpi
-from pyamd.errors import PyamdError
-from pyamd.structure import Structure
 
 POTENTIALS = Path(lammps.__file__).parent / "share" / "lammps" / "potentials"
 
@@ -101,18 +101,15 @@ def _styles() -> ctypes.CDLL:
 
 def call(name: str, *arguments: Any) -> None:
     """Arrays must be contiguous and of the C type; a Python float is passed as a double."""
-    passed = [
-        c_void_p(each.ctypes.data)
-        if isinstance(each, ndarray)
-        else c_double(each)
-        if isinstance(each, float)
-        else each
-        for each in arguments
-    ]
-    if getattr(_styles(), "pyamd_" + name)(*passed):
-        raise LammpsError(
-            plain_message(Exception(_styles().pyamd_error().decode(errors="replace")))
-        )
+
+    def passed(value: Any) -> Any:
+        if isinstance(value, ndarray):
+            return c_void_p(value.ctypes.data)
+        return c_double(value) if isinstance(value, float) else value
+
+    if getattr(_styles(), "pyamd_" + name)(*map(passed, arguments)):
+        message = _styles().pyamd_error().decode(errors="replace")
+        raise LammpsError(plain_message(Exception(message)))
 
 
 def doubles(values: ndarray) -> ndarray:
@@ -123,15 +120,8 @@ def close_pairs(structure: Structure, x: ndarray, cutoff: float) -> tuple[ndarra
     """The index pairs within the cutoff, each once, and the vectors from first to second."""
     count = c_int()
     periodic = np.ascontiguousarray(structure.periodic, np.int8)
-    call(
-        "find_pairs",
-        len(x),
-        doubles(x),
-        doubles(structure.cell),
-        periodic,
-        float(cutoff),
-        byref(count),
-    )
+    cell = doubles(structure.cell)
+    call("find_pairs", len(x), doubles(x), cell, periodic, float(cutoff), byref(count))
     pairs, vectors = np.empty((count.value, 2), np.intc), np.empty((count.value, 3))
     call("take_pairs", pairs, vectors)
     return pairs, vectors

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common.structure import Structure
 from pyamd.engine import mpi, plugin
 from pyamd.engine.instance import FROZEN, MOBILE, Instance
 from pyamd.engine.model import Model
-from pyamd.structure import Structure
 
 
 class Outcome(enum.Enum):

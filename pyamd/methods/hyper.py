@@ -1,68 +1,151 @@
 """Hyperdynamics (Voter 1997), and plain MD as the same with no bias."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
+from pyamd.biases.base import chosen_options, run_boosted
+from pyamd.biases.clock import BLOCK
+from pyamd.common.errors import PyamdError
+from pyamd.common.events import Output
+from pyamd.common.options import Limits, StateOptions, pick
+from pyamd.common.structure import Frame
 from pyamd.engine import mpi
-from pyamd.methods.base import Method, Output, Pace
-from pyamd.methods.course import BLOCK, Course, Journey
-from pyamd.options import Limits
+from pyamd.methods.base import Method, PauseInterval
+from pyamd.methods.boosted import BoostedTrajectory, open_trajectory
+from pyamd.methods.history import History
+from pyamd.methods.trajectory import TrajectoryState
 from pyamd.states.definitions import chosen_definition
+from pyamd.states.walker import Exit
 
 
-class Md(Method[Journey]):
-    progress_type = Journey
+@dataclass
+class HyperProgress:
+    trajectory: TrajectoryState
+    thermalising: int = 0  # steps for which the bias must still run before the clock starts
+    settled_frame: Frame | None = None
+    temperature_sum: float = 0.0
+    temperature_samples: int = 0
+
+    @property
+    def history(self) -> History:
+        return self.trajectory.history
+
+
+class Md(Method[HyperProgress]):
+    progress_type = HyperProgress
     columns = ("boost",)
     default_bias: str | None = None
 
-    def open(self, progress: Journey | None) -> None:
-        self.walker = self.open_walker(
-            mpi.WORLD, chosen_definition(self.model, self.settings, self.state_function)
-        )
-        self.course = Course(
-            self.walker, self.settings, self.settings.bias or self.default_bias, progress
-        )
-        self.progress = self.course.journey
+    def open(self, progress: HyperProgress | None) -> None:
+        states = pick(StateOptions, self.settings)
+        definition = chosen_definition(self.model, states, self.state_function)
+        self.walker = self.open_walker(mpi.WORLD, definition)
+        bias = chosen_options(self.settings, self.default_bias)
+        saved = progress.trajectory if progress else None
+        self.trajectory = open_trajectory(self.walker, self.md, bias, saved)
+        self.progress = progress or HyperProgress(self.trajectory.saved)
+        self.interval = PauseInterval(mpi.WORLD)
 
     def run(self, limits: Limits) -> Iterator[Output]:
-        course, journey, pace = self.course, self.progress, Pace(mpi.WORLD)
-        course.continue_walking()
+        trajectory = self.trajectory
+        trajectory.resume()
         while not self.reached(limits):
-            if journey.settling:
-                yield from course.settle(pace.steps(journey.settling), limits)
-                if journey.bias and not journey.settling:
-                    course.continue_walking()
-                    course.sample_bias()
-            elif course.calibration_is_due():
-                course.calibrate()
-            elif journey.lead_in:
-                course.lead_in(pace.steps(self.tally.steps_left(limits)))
-            else:
-                self._wait_for_exit(
-                    pace.steps(
-                        min(BLOCK - journey.clock.open_steps, self.tally.steps_left(limits))
-                    ),
-                    limits,
-                )
+            # 1. With no bias, follow correlated crossings until one state lasts.
+            if (yield from self._settle(limits)):
+                # 2. A new state is an event, once the bias has passed the audit on its path.
+                if trajectory.has_new_state():
+                    yield trajectory.accept_event()
+                # 3. Add the bias, and let the state thermalise under it with the clock stopped.
+                self._switch_bias_on()
+            yield from self._thermalise(limits)
+            # 4. Run on the biased surface. Each step gains Δt exp(ΔV/kT), up to the escape.
+            if escape := (yield from self._run_until_escape(limits)):
+                trajectory.cross(escape)
             yield None
 
-    def _wait_for_exit(self, steps: int, limits: Limits) -> None:
-        course, journey, dynamics = self.course, self.progress, self.walker.dynamics
-        unconverged = dynamics.unconverged_steps()
-        leg = self.walker.run(steps, self.tally.time_left(limits))
-        course.spend(leg.time, leg.steps, dynamics.unconverged_steps() - unconverged)
-        if course.audit:
-            course.audit.remember(dynamics.learned())
-            course.check_clock()
-        if leg.exit:
-            course.cross(leg.exit)
-        else:
-            journey.frame = self.walker.frame()
-            if not journey.clock.open_steps:  # once a block, so that the samples are independent
-                course.check_temperature(journey.frame)
-
     def results(self) -> dict[str, Any]:
-        return self.rate(self.course.clock_variance()) | self.course.results()
+        return self.rate(self.trajectory.clock_variance()) | self.trajectory.results()
+
+    def _settle(self, limits: Limits) -> Generator[None, None, bool]:
+        """Whether a state has settled just now."""
+        now = self.trajectory.saved
+        while now.settling and not self.reached(limits):
+            self.trajectory.settle(self.interval.steps(now.settling), limits)
+            if not now.settling:
+                return True
+            yield None
+        return False
+
+    def _switch_bias_on(self) -> None:
+        now, progress = self.trajectory.saved, self.progress
+        progress.thermalising, progress.settled_frame = 0, now.frame
+        if not now.settling and self.trajectory.boost():  # the audit may have sent the run back
+            progress.thermalising = self.md.correlation_steps
+            self.trajectory.switch_bias_on()
+
+    def _thermalise(self, limits: Limits) -> Iterator[None]:
+        """The settled frame is typical of the unbiased well, where the bias is far above its usual
+        value. A clock that started there would gain several percent, or orders of magnitude.
+        """
+        progress, history = self.progress, self.history
+        while progress.thermalising and not self.reached(limits):
+            if not self.trajectory.calibrate():
+                steps = min(self.interval.steps(history.steps_left(limits)), progress.thermalising)
+                segment = self.walker.run(steps, decide=steps == progress.thermalising)
+                history.md_steps += segment.steps
+                if segment.exit:
+                    self._start_over()
+                else:
+                    self.trajectory.saved.frame = self.walker.frame()
+                    progress.thermalising -= segment.steps
+            yield None
+
+    def _start_over(self) -> None:
+        trajectory, progress, events = self.trajectory, self.progress, self.history.events
+        assert isinstance(trajectory, BoostedTrajectory) and progress.settled_frame
+        trajectory.count_early_escapes(1, events)
+        if progress.trajectory.early_escapes > 50 * (events + 1):
+            raise PyamdError("the state never lasts --t-corr under this bias: use a weaker one")
+        trajectory.audit.weaken()
+        trajectory.saved.frame = replace(progress.settled_frame, seed=trajectory.warm_start().seed)
+        progress.thermalising = self.md.correlation_steps
+        trajectory.resume()
+
+    def _run_until_escape(self, limits: Limits) -> Generator[None, None, Exit | None]:
+        trajectory, history, clock = self.trajectory, self.history, self.progress.trajectory.clock
+        while not trajectory.saved.settling and not self.reached(limits):
+            if not trajectory.calibrate():
+                most = min(BLOCK - clock.open_steps, history.steps_left(limits))
+                steps, left = self.interval.steps(most), history.time_left(limits)
+                segment, boost, unconverged = run_boosted(
+                    self.walker, trajectory.boost(), steps, left
+                )
+                trajectory.spend(segment.time, segment.steps, unconverged)
+                trajectory.review(boost)
+                if segment.exit:
+                    return segment.exit
+                trajectory.saved.frame = self.walker.frame()
+                if not clock.open_steps:  # once a block, so that the samples are independent
+                    self._check_temperature(trajectory.saved.frame)
+            yield None
+        return None
+
+    def _check_temperature(self, frame: Frame) -> None:
+        """Forces that the time step does not resolve heat the system, which raises every rate."""
+        progress, atoms = self.progress, self.walker.dynamics.temperatures(frame)
+        progress.temperature_sum += float(atoms.mean())
+        progress.temperature_samples += 1
+        mean = progress.temperature_sum / progress.temperature_samples
+        error = math.sqrt(2 / (3 * len(atoms) * progress.temperature_samples))
+        self.history.warnings.pop("too_warm", None)
+        if mean > self.md.temperature * (1.02 + 5 * error):
+            self.history.warn(
+                "too_warm",
+                f"The mean temperature is {mean:.4g}, not {self.md.temperature:g}, so the rate "
+                "is too high. Use a shorter --timestep or a weaker bias.",
+            )
 
 
 class Hyper(Md):

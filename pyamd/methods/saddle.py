@@ -6,30 +6,32 @@ from typing import Any
 
 import numpy as np
 
+from pyamd.common.errors import InputError
+from pyamd.common.events import Output
+from pyamd.common.extxyz import frame_text
+from pyamd.common.options import Limits
+from pyamd.common.structure import Move
 from pyamd.engine import mpi
-from pyamd.errors import InputError
-from pyamd.extxyz import frame_text
-from pyamd.methods.base import Method, Output, Tally
-from pyamd.options import Limits
+from pyamd.methods.base import Documents, Method
+from pyamd.methods.history import History
 from pyamd.saddles.search import Saddle, SaddleFinder
 from pyamd.states.quench import Quencher
-from pyamd.structure import Move
 
 
 @dataclass
-class Search:
-    tally: Tally
+class SaddleProgress:
+    history: History
     move: Move
     saddle: Saddle | None = None
     neb: str = "serial"
 
 
-class SaddleSearch(Method[Search]):
+class SaddleSearch(Method[SaddleProgress]):
     """Its subject is the final positions."""
 
-    progress_type = Search
+    progress_type = SaddleProgress
 
-    def open(self, progress: Search | None) -> None:
+    def open(self, progress: SaddleProgress | None) -> None:
         quencher, structure = Quencher(self.open_surface(mpi.SELF)), self.model.structure
         if progress is None:
             held = ~structure.mobile
@@ -39,12 +41,11 @@ class SaddleSearch(Method[Search]):
             end = quencher.ground(structure, np.where(held[:, None], self.model.x, self.subject))
             if quencher.definition.same(start, end):
                 raise InputError("the end states are the same: both relax to one minimum")
-            progress = Search(
-                Tally.starting_in(start, self.model),
-                Move.of(structure.displacement(start.x, end.x), structure.spacing),
+            progress = SaddleProgress(
+                History.starting_in(start, self.model), Move.between(start, end.x)
             )
         self.progress = progress
-        self.finder = SaddleFinder(quencher.surface, self.tally.warn, 400, self.open_neb())
+        self.finder = SaddleFinder(quencher.surface, self.history.warn, 400, self.open_neb())
 
     def reached(self, limits: Limits) -> bool:
         return self.progress.saddle is not None
@@ -53,17 +54,17 @@ class SaddleSearch(Method[Search]):
         if self.reached(limits):
             return
         progress, units = self.progress, self.model.units
-        saddle = progress.saddle = self.finder.find(self.tally.state, progress.move, trace=True)
+        saddle = progress.saddle = self.finder.find(self.history.state, progress.move, trace=True)
         progress.neb = "lammps" if self.finder.neb else "serial"
         if saddle.first_leg_only:
-            self.tally.warn(
+            self.history.warn(
                 "intermediate_minimum",
                 f"The path passes through another minimum, {saddle.energy_change:.4g} "
                 f"{units.energy} above the start. The results are those of the first leg, and "
                 "end.extxyz holds that minimum.",
             )
         if saddle.spectrum.depends_on_step:
-            self.tally.warn("prefactor_step", saddle.spectrum.step_warning(units))
+            self.history.warn("prefactor_step", saddle.spectrum.step_warning(units))
         yield None
 
     def results(self) -> dict[str, Any]:
@@ -73,7 +74,7 @@ class SaddleSearch(Method[Search]):
         return {
             "barrier": saddle.barrier,
             "reverse_barrier": saddle.barrier - saddle.energy_change,
-            "energy": self.tally.state.energy,
+            "energy": self.history.state.energy,
             "prefactor": saddle.spectrum.prefactor,
             "eigenvalues": saddle.spectrum.at_saddle.tolist(),
             "eigenvalues_at_minimum": saddle.spectrum.at_minimum.tolist(),
@@ -82,8 +83,8 @@ class SaddleSearch(Method[Search]):
             "neb": self.progress.neb,
         }
 
-    def documents(self) -> dict[str, str | list[dict[str, Any]]]:
-        saddle, start = self.progress.saddle, self.tally.state
+    def documents(self) -> Documents:
+        saddle, start = self.progress.saddle, self.history.state
         if saddle is None:
             return {}
         structure, frames = start.structure, [x for x, _ in saddle.path]

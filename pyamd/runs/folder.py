@@ -8,65 +8,14 @@ import math
 import os
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO
 
-from pyamd import layout, storage
-from pyamd.engine.model import Model
-from pyamd.errors import InputError, PyamdError
-from pyamd.options import Limits, Settings
+from pyamd.common.errors import InputError, PyamdError
+from pyamd.runs import layout
+from pyamd.runs.checkpoint import read_saved
 
-Stored = TypeVar("Stored")
-
-
-@dataclass(frozen=True)
-class Version:
-    format: int
-
-
-@dataclass(frozen=True)
-class Start:
-    format: int
-    method: str
-    settings: Settings
-    model: Model
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    format: int
-    progress: bytes
-    sizes: dict[str, int]  # of the appended files; what lies beyond came later, and is redone
-    limits: Limits
-    cpu_seconds: float
-
-
-def read_saved(folder: Path) -> tuple[Start, Checkpoint]:
-    if not (folder / layout.START).exists():
-        if (folder / layout.SUMMARY).exists():
-            layout.read_summary(folder)
-            raise layout.damaged(folder, layout.START, "it is missing")
-        raise InputError(
-            f"'{folder}' holds no run" if folder.exists() else f"there is no folder '{folder}'"
-        )
-    return _read(folder, layout.START, Start), _read(folder, layout.CHECKPOINT, Checkpoint)
-
-
-def read_progress(folder: Path, checkpoint: Checkpoint, kind: type[Stored]) -> Stored:
-    try:
-        return storage.load(kind, checkpoint.progress)
-    except storage.DAMAGE as error:
-        raise layout.damaged(folder, layout.CHECKPOINT, error) from None
-
-
-def _read(folder: Path, name: str, kind: type[Stored]) -> Stored:
-    try:
-        data = (folder / name).read_bytes()
-        layout.check_format(folder, storage.load(Version, data).format)
-        return storage.load(kind, data)
-    except storage.DAMAGE as error:
-        raise layout.damaged(folder, name, getattr(error, "strerror", None) or error) from None
+RESULT_SUFFIXES = ".json", ".csv", ".extxyz"
 
 
 def csv_line(values: Iterable[Any]) -> str:
@@ -105,10 +54,7 @@ class RunFolder:
         try:
             _lock_soon(self._lock)
         except OSError as error:
-            if error.errno in (
-                errno.EAGAIN,
-                errno.EACCES,
-            ):  # anything else is a file system without locks
+            if error.errno in (errno.EAGAIN, errno.EACCES):  # others mean that there are no locks
                 self._lock.close()
                 raise InputError(f"the folder '{path}' is in use by another run") from None
         if new and (path / layout.START).exists():
@@ -117,11 +63,8 @@ class RunFolder:
                 f"the folder '{path}' already holds a run: go on with 'pyamd resume', or choose "
                 "another"
             )
-        if new and (
-            taken := [
-                each.name for each in path.iterdir() if each.suffix in (".json", ".csv", ".extxyz")
-            ]
-        ):
+        results = (each.name for each in path.iterdir() if each.suffix in RESULT_SUFFIXES)
+        if new and (taken := list(results)):
             self.close()
             raise InputError(
                 f"the folder '{path}' holds {taken[0]}, and results are never overwritten: choose "
@@ -189,11 +132,7 @@ class RunFolder:
             yield
         except OSError as error:
             saved = (self.path / layout.START).exists()
-            advice = (
-                ". The last checkpoint is whole: make room, then use 'pyamd resume'"
-                if saved
-                else ""
-            )
+            advice = ". The last checkpoint is whole: make room, then use 'pyamd resume'" * saved
             raise WriteError(
                 f"cannot write {name} in '{self._shown}': {error.strerror}{advice}"
             ) from None

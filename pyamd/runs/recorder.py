@@ -5,12 +5,16 @@ from dataclasses import asdict
 from importlib import metadata
 from typing import Any
 
-from pyamd import layout, storage
+from pyamd.common import storage
+from pyamd.common.events import EVENT_COLUMNS, Event, Record, Rewind
+from pyamd.common.extxyz import frame_text
+from pyamd.common.options import Limits, declared
 from pyamd.engine import mpi, plugin
-from pyamd.extxyz import frame_text
-from pyamd.methods.base import Event, Method, Record, Rewind
-from pyamd.options import Limits, Settings, declared
-from pyamd.runs.folder import Checkpoint, RunFolder, Start, csv_line, without_nan
+from pyamd.methods.base import Method
+from pyamd.methods.options import setting_groups
+from pyamd.runs import layout
+from pyamd.runs.checkpoint import Checkpoint, Start
+from pyamd.runs.folder import RunFolder, csv_line, without_nan
 
 
 class Recorder:
@@ -24,18 +28,16 @@ class Recorder:
         del self._versions["styles"]
 
     def begin(self, checkpoint: Checkpoint | None) -> None:
-        folder, tally = self.folder, self.method.tally
+        folder, state = self.folder, self.method.history.state
         if checkpoint:
             folder.cut_back_to(checkpoint.sizes)
         else:
             self._write_checkpoint({})
             folder.replace(layout.START, storage.dump(self.start))
         if not folder.sizes:
-            text = frame_text(
-                tally.state.structure, tally.state.x, energy=tally.state.energy, time=0.0
-            )
+            text = frame_text(state.structure, state.x, energy=state.energy, time=0.0)
             folder.replace(layout.INITIAL, text.encode())
-            folder.append(layout.EVENTS, csv_line(layout.EVENT_COLUMNS + self.method.columns))
+            folder.append(layout.EVENTS, csv_line(EVENT_COLUMNS + self.method.columns))
             folder.append(layout.STATES, "")
         self.save("running")
 
@@ -45,64 +47,51 @@ class Recorder:
             row, state = output.row, output.state
             folder.append(layout.EVENTS, csv_line(row.values()))
             if state:
-                folder.append(
-                    layout.STATES,
-                    frame_text(
-                        state.structure,
-                        state.x,
-                        output.move,
-                        event=row["event"],
-                        time=row["time"],
-                        energy=state.energy,
-                    ),
-                )
+                facts = {"event": row["event"], "time": row["time"], "energy": state.energy}
+                text = frame_text(state.structure, state.x, output.move, **facts)
+                folder.append(layout.STATES, text)
         elif isinstance(output, Record):
             header = "" if folder.sizes.get(output.table) else csv_line(output.row)
             folder.append(output.table, header + csv_line(output.row.values()))
         else:
-            sizes = folder.sizes_after(output.events, len(self.method.tally.state.x))
+            sizes = folder.sizes_after(output.events, len(self.method.history.state.x))
             self._write_checkpoint(sizes)  # first, so that no checkpoint outlives its events
             folder.cut_back_to(sizes)
 
     def save(self, status: str) -> None:
         self._write_checkpoint(self.folder.sizes)
         for name, content in self.method.documents().items():
-            text = (
-                content
-                if isinstance(content, str)
-                else "".join(map(csv_line, [content[0], *(row.values() for row in content)]))
-            )
-            self.folder.replace(name, text.encode())
-        text = json.dumps(
-            without_nan(self.summary(status)), indent=1, default=lambda value: value.tolist()
-        )
+            if not isinstance(content, str):
+                content = "".join(map(csv_line, [content[0], *(row.values() for row in content)]))
+            self.folder.replace(name, content.encode())
+        summary = without_nan(self.summary(status))
+        text = json.dumps(summary, indent=1, default=lambda value: value.tolist())
         self.folder.replace(layout.SUMMARY, text.encode() + b"\n")
 
     def summary(self, status: str) -> dict[str, Any]:
         method, model, settings = self.method, self.start.model, self.start.settings
-        tally = method.tally
+        history, options = method.history, declared(setting_groups(), self.start.method)
+        md_time = history.md_steps * method.md.timestep
         return {
             "format": layout.FORMAT,
             "method": self.start.method,
             "status": status,
             "units": model.unit_style,
-            "temperature": settings.temperature or None,
-            "events": tally.events,
-            "time": tally.time,
-            "md_steps": tally.md_steps,
+            "temperature": method.md.temperature or None,
+            "events": history.events,
+            "time": history.time,
+            "md_steps": history.md_steps,
             "cpu_seconds": round(self.cpu_seconds, 3),
             "ranks": mpi.WORLD.size,
-            "boost": tally.time / (tally.md_steps * settings.timestep)
-            if tally.md_steps and tally.time
-            else None,
+            "boost": history.time / md_time if md_time and history.time else None,
             **method.results(),
             "warnings": [
-                {"code": code, "message": message} for code, message in tally.warnings.items()
+                {"code": code, "message": message} for code, message in history.warnings.items()
             ],
             "system": {
                 "source": model.source,
-                "atoms": len(tally.state.x),
-                "mobile_atoms": int(tally.state.structure.mobile.sum()),
+                "atoms": len(history.state.x),
+                "mobile_atoms": int(history.state.structure.mobile.sum()),
                 "periodic": model.structure.periodic.tolist(),
                 "bond_length": model.structure.spacing,
                 "pair_style": model.pair_style,
@@ -110,10 +99,7 @@ class Recorder:
                 "set_aside": model.set_aside,
                 "kept_fixes": model.forces,
             },
-            "settings": {
-                each.name: getattr(settings, each.name)
-                for each in declared(Settings, self.start.method)
-            },
+            "settings": {each.name: settings.get(each.name, each.default) for each in options},
             "limits": asdict(self.limits),
             "versions": self._versions,
         }

@@ -1,6 +1,7 @@
 """Starts, saves, stops and resumes any method."""
 
 import contextlib
+import secrets
 import signal
 import threading
 import time
@@ -12,18 +13,27 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pyamd import layout
+from pyamd.common.errors import InputError, PyamdError
+from pyamd.common.options import (
+    Limits,
+    MdOptions,
+    Settings,
+    SystemOptions,
+    flag,
+    pick,
+    read_options,
+)
+from pyamd.common.units import UNITS
 from pyamd.engine import mpi
 from pyamd.engine.model import Model
-from pyamd.engine.reading import read_model
-from pyamd.errors import InputError, PyamdError
 from pyamd.methods.base import Method
-from pyamd.options import Limits, Settings, SystemOptions, flag, read_options, reject_unknown
-from pyamd.runs import sources
-from pyamd.runs.folder import Checkpoint, RunFolder, Start, WriteError, read_progress, read_saved
+from pyamd.methods.options import reject_unknown, setting_groups
+from pyamd.runs import layout, sources
+from pyamd.runs.checkpoint import Checkpoint, Start, read_progress, read_saved
+from pyamd.runs.folder import RunFolder, WriteError
 from pyamd.runs.recorder import Recorder
 from pyamd.states.definitions import StateFunction
-from pyamd.units import UNITS
+from pyamd.systems.reading import read_model
 
 SAVE_EVERY = 20.0  # seconds
 SHOW_EVERY = 0.5
@@ -56,9 +66,8 @@ def start(
         with method.resources:
             method.subject = subject
             method.open(None)
-            _drive(
-                session, folder, Start(layout.FORMAT, name, settings, model), method, limits, None
-            )
+            begun = Start(layout.FORMAT, name, settings, model)
+            _drive(session, folder, begun, method, limits, None)
 
 
 def resume(
@@ -70,32 +79,30 @@ def resume(
         begun, checkpoint = mpi.on_root(lambda: read_saved(path))
         method = sources.method_of(path, begun)(begun.model, begun.settings, function)
         given = {name: value for name, value in given.items() if value is not None}
-        reject_unknown(
-            begun.method, {name: value for name, value in given.items() if name != "wall_time"}
-        )
-        limits = read_options(Limits, "resume", given, begun.model.units)
+        reject_unknown(begun.method, dict.fromkeys(given.keys() - {"wall_time"}))
+        limits = Limits(**read_options([Limits], "resume", given, begun.model.units))
         if not limits.has_goal:
             old = checkpoint.limits
-            limits = replace(
-                old, wall_time=limits.wall_time or (None if old.has_goal else old.wall_time)
-            )
+            wall_time = limits.wall_time or (None if old.has_goal else old.wall_time)
+            limits = replace(old, wall_time=wall_time)
         _check_limits(begun.method, begun.settings, limits)
         with method.resources:
             method.open(read_progress(path, checkpoint, method.progress_type))
             _drive(session, folder, begun, method, limits, checkpoint)
 
 
-def _read_input(
-    name: str, system: Any, given: dict[str, Any]
-) -> tuple[Model, Settings, Limits, Any]:
-    options = read_options(SystemOptions, name, given, UNITS["metal"])
+def _read_input(name: str, system: Any, given: Settings) -> tuple[Model, Settings, Limits, Any]:
+    options = SystemOptions(**read_options([SystemOptions], name, given, UNITS["metal"]))
     model = sources.model_of(Path(system)) if name == "kmc" else read_model(system, options)
     final = given.get("final")
     if final is not None and hasattr(final, "positions"):
         given = given | {"final": "ase.Atoms"}
-    settings = read_options(Settings, name, given, model.units)
-    limits = read_options(Limits, name, given, model.units)
+    settings = read_options(setting_groups(), name, given, model.units)
+    if "seed" in settings and given.get("seed") is None:
+        settings["seed"] = secrets.randbelow(10**9)
+    limits = Limits(**read_options([Limits], name, given, model.units))
     if name == "tst":
+        settings["damped_swarm"] = given.get("damping") is not None
         limits = replace(limits, trajectories=limits.trajectories or 1000)
     _check_limits(name, settings, limits)
     return (
@@ -110,11 +117,12 @@ def _check_limits(name: str, settings: Settings, limits: Limits) -> None:
     if name != "saddle" and not limits.has_goal and not limits.wall_time:
         names = ["events", "time", *(["steps"] if name != "kmc" else []), "wall_time"]
         raise InputError(f"there is no stop condition: give one of {', '.join(map(flag, names))}")
-    if limits.coverage and not settings.deposit:
+    if limits.coverage and not settings.get("deposit"):
         raise InputError("--coverage needs --deposit")
-    if settings.timestep and not settings.timestep <= settings.t_corr <= 1e6 * settings.timestep:
+    md = pick(MdOptions, settings)
+    if md.timestep and not md.timestep <= md.t_corr <= 1e6 * md.timestep:
         raise InputError("--t-corr must be between one and a million times --timestep")
-    if settings.check_every > 10**6:
+    if md.check_every > 10**6:
         raise InputError("--check-every is over the limit of a million steps")
 
 
@@ -140,11 +148,8 @@ def _catching_signals(session: Session) -> Iterator[None]:
             raise KeyboardInterrupt
         session.signalled = True
 
-    numbers = (
-        (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
-        if threading.current_thread() is threading.main_thread()
-        else ()
-    )
+    main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1) if main else ()
     before = {number: signal.signal(number, stop) for number in numbers}
     try:
         yield
@@ -167,21 +172,15 @@ def _drive(
     def pause() -> bool:
         """Whether any rank has a reason to stop."""
         late = limits.wall_time is not None and time.monotonic() - session.began > limits.wall_time
-        own = np.array(
-            [
-                session.signalled,
-                late,
-                time.process_time() - session.began_cpu + method.helper_cpu_seconds(),
-            ]
-        )
+        cpu = time.process_time() - session.began_cpu + method.helper_cpu_seconds()
         total = np.empty(3)
-        mpi.WORLD.Allreduce(own, total)
+        mpi.WORLD.Allreduce(np.array([session.signalled, late, cpu]), total)
         if recorder:
             recorder.cpu_seconds = earlier_cpu + float(total[2])
         session.signalled |= bool(total[0])
         return bool(total[0] or total[1])
 
-    method.tally.warnings.pop("failed", None)
+    method.history.warnings.pop("failed", None)
     pause()
     mpi.on_root(lambda: recorder.begin(checkpoint) if recorder else None)
     status, saved, shown = "finished", time.monotonic(), 0.0
@@ -204,7 +203,7 @@ def _drive(
                     saved = time.monotonic()
     except PyamdError as error:
         if recorder and not isinstance(error, WriteError):
-            method.tally.warn("failed", f"The run ended with an error: {error}.")
+            method.history.warn("failed", f"The run ended with an error: {error}.")
             recorder.save("failed")
         raise
     pause()

@@ -3,21 +3,21 @@
 from pathlib import Path
 from typing import Any
 
-from pyamd import layout
+from pyamd.common.errors import InputError
+from pyamd.common.options import MdOptions, Settings, SystemOptions, pick
 from pyamd.engine.model import Model
-from pyamd.engine.reading import read_positions
-from pyamd.errors import InputError
 from pyamd.methods.base import Method
-from pyamd.methods.corrections import total_flux
 from pyamd.methods.hyper import Hyper, Md
 from pyamd.methods.kmc import Kmc, Source
-from pyamd.methods.parrep import Parrep
-from pyamd.methods.partad import Partad
+from pyamd.methods.parrep.algorithm import Parrep
+from pyamd.methods.partad.algorithm import Partad
 from pyamd.methods.saddle import SaddleSearch
-from pyamd.methods.tad import Tad
-from pyamd.methods.tst import Tst
-from pyamd.options import Settings, SystemOptions
-from pyamd.runs.folder import Start, read_progress, read_saved
+from pyamd.methods.tad.algorithm import Tad
+from pyamd.methods.tst.algorithm import Tst
+from pyamd.methods.tst.corrections import total_flux
+from pyamd.runs import layout
+from pyamd.runs.checkpoint import Start, read_progress, read_saved
+from pyamd.systems.reading import read_positions
 
 METHODS: dict[str, type[Method]] = {
     "md": Md,
@@ -49,12 +49,13 @@ def subject_of(
     if name == "kmc":
         begun, progress = _saved(Path(system))
         error = total_flux(progress.fluxes)[1] if begun.method == "tst" and progress.fluxes else 0.0
-        return Source(begun.method, begun.settings.temperature, progress.tally.catalogue, error)
-    if settings.saddle:
-        begun, progress = _saved(Path(settings.saddle))
+        temperature = pick(MdOptions, begun.settings).temperature
+        return Source(begun.method, temperature, progress.history.catalogue, error)
+    if folder := settings.get("saddle"):
+        begun, progress = _saved(Path(folder))
         if begun.method != "saddle" or progress.saddle is None:
-            raise InputError(f"--saddle: '{settings.saddle}' is not a finished pyamd saddle run")
-        return progress.tally.state, progress.saddle
+            raise InputError(f"--saddle: '{folder}' is not a finished pyamd saddle run")
+        return progress.history.state, progress.saddle
     return None
 
 

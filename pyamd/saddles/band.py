@@ -3,8 +3,8 @@
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common.structure import lengths
 from pyamd.engine.surface import Surface
-from pyamd.structure import lengths
 
 
 def straight(start: ndarray, end: ndarray, images: int) -> ndarray:
@@ -58,11 +58,8 @@ def tangent(links: ndarray, energies: ndarray, k: int) -> ndarray:
 
 
 def _typical_stiffness(surface: Surface, x: ndarray) -> float:
-    shake = (
-        np.random.default_rng(0).normal(0, 1e-3 * surface.structure.spacing, x.shape)
-        * surface.structure.mobile[:, None]
-    )
-    return float(
-        np.linalg.norm(surface.evaluate(x + shake)[1] - surface.evaluate(x)[1])
-        / np.linalg.norm(shake)
-    )
+    structure = surface.structure
+    shake = np.random.default_rng(0).normal(0, 1e-3 * structure.spacing, x.shape)
+    shake *= structure.mobile[:, None]
+    response = surface.evaluate(x + shake)[1] - surface.evaluate(x)[1]
+    return float(np.linalg.norm(response) / np.linalg.norm(shake))

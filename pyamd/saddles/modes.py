@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common.units import Units
 from pyamd.engine.surface import Surface
 from pyamd.theory.harmonic import vineyard
-from pyamd.units import Units
 
 STEPS = (4e-4, 4e-3)  # of the differences, in bond lengths
 
@@ -60,16 +60,12 @@ def spectrum(surface: Surface, minimum: ndarray, saddle: ndarray, atoms: ndarray
             if np.ptp(weights) == 0:
                 lowest.append(squares[-1][:4] * weights[0] ** 2)
             else:
-                lowest.append(
-                    np.linalg.eigvalsh(
-                        _without(hessian, structure.rigid_modes(x) if whole else None)[0]
-                    )[:4]
-                )
+                plain = _without(hessian, structure.rigid_modes(x) if whole else None)[0]
+                lowest.append(np.linalg.eigvalsh(plain)[:4])
             if x is saddle:
                 mode = _lowest_vector(weighted, squares[-1])
-                crossing[atoms] = ((mode if basis is None else basis @ mode) * weights).reshape(
-                    -1, 3
-                )
+                mode = mode if basis is None else basis @ mode
+                crossing[atoms] = (mode * weights).reshape(-1, 3)
         prefactors.append(vineyard(*squares) / np.sqrt(surface.model.units.mvv2e))
     crossing *= np.sign(np.vdot(crossing, saddle - minimum)) / np.linalg.norm(crossing)
     return Spectrum(prefactors[0], prefactors[1], lowest[0], lowest[1], crossing, len(atoms))

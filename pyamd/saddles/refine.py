@@ -3,10 +3,10 @@
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common.structure import lengths
 from pyamd.engine.surface import Surface
 from pyamd.states.curvature import lowest_mode
 from pyamd.states.quench import LOOSE
-from pyamd.structure import lengths
 
 
 def first_order_saddle(

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common.errors import PyamdError
+from pyamd.common.structure import Move, State, lengths
 from pyamd.engine.neb import LammpsNeb
 from pyamd.engine.plugin import LammpsError
 from pyamd.engine.surface import Surface
-from pyamd.errors import PyamdError
 from pyamd.saddles import band as bands
 from pyamd.saddles.modes import Spectrum, spectrum
 from pyamd.saddles.refine import first_order_saddle
 from pyamd.states import regions
 from pyamd.states.quench import Quencher
-from pyamd.structure import Move, State, lengths
 
 
 @dataclass(frozen=True)

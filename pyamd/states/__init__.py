@@ -1,1 +1,1 @@
-"""What a state is: quenching, comparing, leaving, and the catalogue of states and paths."""
+"""What a state is: quenching, comparing, superstates, regions, and leaving one."""

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common.errors import InputError
+from pyamd.common.options import StateOptions
+from pyamd.common.structure import State, Structure, lengths
 from pyamd.engine import plugin
 from pyamd.engine.model import Model
-from pyamd.errors import InputError
-from pyamd.options import Settings
-from pyamd.structure import State, Structure, lengths
 
 StateFunction = Callable[[Any], object]
 
@@ -45,27 +45,27 @@ class Definition:
     def same(self, first: State, second: State) -> bool:
         if self.label:
             return first.label == second.label
-        return bool(
-            lengths(self.displacement(first, second)).max() < self.tolerance(first.structure)
-        )
+        furthest = lengths(self.displacement(first, second)).max()
+        return bool(furthest < self.tolerance(first.structure))
+
+
+PLAIN = Definition()
 
 
 def chosen_definition(
-    model: Model, settings: Settings, function: StateFunction | None
+    model: Model, given: StateOptions, function: StateFunction | None
 ) -> Definition:
     bit = None
-    if settings.state_group:
-        if not (
-            model.members(settings.state_group, model.structure) & model.structure.mobile
-        ).any():
-            raise InputError(f"--state-group: group '{settings.state_group}' has no mobile atoms")
-        bit = model.group_bits[settings.state_group]
-    if settings.state_function and settings.state_bonds:
+    if given.state_group:
+        if not model.members(given.state_group, model.structure)[model.structure.mobile].any():
+            raise InputError(f"--state-group: group '{given.state_group}' has no mobile atoms")
+        bit = model.group_bits[given.state_group]
+    if given.state_function and given.state_bonds:
         raise InputError("give --state-bonds or --state-function, not both")
-    if settings.state_function:
-        return Definition(bit, _user_label(function or _load(settings.state_function)))
-    if settings.state_bonds:
-        return Definition(bit, _bond_label(settings.state_bonds, bit))
+    if given.state_function:
+        return Definition(bit, _user_label(function or _load(given.state_function)))
+    if given.state_bonds:
+        return Definition(bit, _bond_label(given.state_bonds, bit))
     return Definition(bit)
 
 
@@ -76,9 +76,8 @@ def _bond_label(cutoff: float, group_bit: int | None) -> Callable[[Structure, nd
             pairs = pairs[(structure.groups[pairs] & np.int64(group_bit)).all(1)]
         if not len(pairs):
             raise InputError(f"--state-bonds: no bond is shorter than {cutoff:g}")
-        return hashlib.sha1(
-            np.sort(np.sort(pairs, axis=1) @ np.array([len(x), 1])).tobytes()
-        ).hexdigest()
+        bonds = np.sort(np.sort(pairs, axis=1) @ np.array([len(x), 1]))
+        return hashlib.sha1(bonds.tobytes()).hexdigest()
 
     return label
 

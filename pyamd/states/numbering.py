@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy import ndarray
 
-from pyamd.structure import State
+from pyamd.common.structure import State
 
 FEATURES = 8
 REMEMBERED = 20_000
@@ -43,11 +43,8 @@ def _fingerprint(state: State, watched: ndarray) -> ndarray:
     structure = state.structure
     chosen = watched | ~structure.mobile
     x = state.x[chosen]
-    waves = (
-        np.exp(2j * np.pi * (x @ structure.inverse_cell))
-        * np.linalg.norm(structure.cell, axis=1)
-        / (2 * np.pi)
-    )
+    phases, edges = x @ structure.inverse_cell, np.linalg.norm(structure.cell, axis=1)
+    waves = np.exp(2j * np.pi * phases) * edges / (2 * np.pi)
     terms = np.where(structure.periodic, waves, x - x.mean(0))
     return np.linalg.norm(_weights(len(x)) @ terms, axis=1) / structure.spacing
 
@@ -56,8 +53,5 @@ def _fingerprint(state: State, watched: ndarray) -> ndarray:
 def _weights(atoms: int) -> ndarray:
     # Irrational steps, so that no release of numpy can change the numbers in a saved run.
     steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])[:, None]
-    return (
-        np.sign((np.arange(1, atoms + 1) ** 2 * steps) % 1 - 0.5)
-        * (1 + (np.arange(atoms) * steps) % 1)
-        / 1.5
-    )
+    signs = np.sign((np.arange(1, atoms + 1) ** 2 * steps) % 1 - 0.5)
+    return signs * (1 + (np.arange(atoms) * steps) % 1) / 1.5

@@ -3,20 +3,20 @@
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common.errors import InputError
+from pyamd.common.structure import State, Structure, lengths
 from pyamd.engine.surface import Home, Outcome, Surface
-from pyamd.errors import InputError
 from pyamd.states.curvature import lowest_mode
-from pyamd.states.definitions import Definition
-from pyamd.structure import State, Structure, lengths
+from pyamd.states.definitions import PLAIN, Definition
 
 # Forces jump at a cutoff, so a minimum that lies on one can be found only this much less sharply.
 LOOSE = 30
 
 
 class Quencher:
-    def __init__(self, surface: Surface, definition: Definition | None = None) -> None:
+    def __init__(self, surface: Surface, definition: Definition = PLAIN) -> None:
         self.surface = surface
-        self.definition = definition or Definition()
+        self.definition = definition
 
     def quench(self, structure: Structure, x: ndarray, home: State | None = None) -> State | None:
         """Gives `home` itself on reaching it, and None where the minimisation does not converge."""
@@ -27,14 +27,12 @@ class Quencher:
             near = Home(home.x, definition.watched(structure), definition.tolerance(structure))
         x, energy, outcome = surface.minimise(x, home=near)
         if outcome is Outcome.NOT_CONVERGED:
-            x, energy, outcome = surface.minimise(
-                x, home=near, tolerance=LOOSE * surface.force_tolerance
-            )
+            loose = LOOSE * surface.force_tolerance
+            x, energy, outcome = surface.minimise(x, home=near, tolerance=loose)
         if outcome is not Outcome.CONVERGED:
             return home if outcome is Outcome.NEAR_HOME else None
-        return State(
-            structure, x, energy, definition.label(structure, x) if definition.label else None
-        )
+        label = definition.label(structure, x) if definition.label else None
+        return State(structure, x, energy, label)
 
     def way_down(self, state: State, hint: ndarray | None = None) -> ndarray | None:
         """The unstable direction, if the quench stopped on a saddle. A hint speeds the search."""
@@ -48,6 +46,10 @@ class Quencher:
         )
         flat = 0.1 * self.surface.model.units.typical_energy / structure.spacing**2
         return mode if curvature < -flat else None
+
+    def settle(self, structure: Structure, x: ndarray) -> State:
+        """The minimum near a configuration that should be close to one."""
+        return self.quench(structure, x) or self.ground(structure, x)
 
     def ground(self, structure: Structure, x: ndarray) -> State:
         """The minimum below a given configuration, which by symmetry may lead to a saddle first."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common.structure import Move, Structure, lengths
 from pyamd.engine.model import Model
-from pyamd.structure import Move, Structure, lengths
 
 RADIUS = 4.2  # of a region around an event, in bond lengths
 LARGE = 600  # mobile atoms, above which such a region pays

@@ -3,11 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from pyamd.engine.biases import Bias, Knowledge
-from pyamd.engine.dynamics import Alarm, Bath, BlowUp, Dynamics, Reading
-from pyamd.options import Settings
+from pyamd.common.options import MdOptions
+from pyamd.common.structure import Frame, State
+from pyamd.engine.dynamics import Alarm, Bath, BiasFix, BlowUp, Dynamics, Reading
 from pyamd.states.quench import Quencher
-from pyamd.structure import Frame, State
 
 # The screen's reach in bond lengths. It widens on false alarms, but stays below the 0.58 of the
 # shortest common hop, from fcc to hcp. Routine checks catch whatever is shorter still.
@@ -22,38 +21,27 @@ class Exit:
 
 
 @dataclass(frozen=True)
-class Leg:
+class Segment:
     steps: int
     time: float  # up to the exit, if there is one; that may lie in the leg before
     exit: Exit | None
 
 
-def correlation_steps(settings: Settings) -> int:
-    return max(1, round(settings.t_corr / settings.timestep))
-
-
-def history_steps(settings: Settings) -> int:
-    return max(4096, settings.check_every + correlation_steps(settings))
+def history_steps(md: MdOptions) -> int:
+    return max(4096, md.check_every + md.correlation_steps)
 
 
 class Walker:
-    def __init__(self, dynamics: Dynamics, quencher: Quencher, settings: Settings) -> None:
+    def __init__(self, dynamics: Dynamics, quencher: Quencher, md: MdOptions) -> None:
         self.dynamics = dynamics
         self.quencher = quencher
-        self._check_every = settings.check_every
-        self._correlation = correlation_steps(settings)
+        self._check_every = md.check_every
+        self._correlation = md.correlation_steps
         self._reach = FIRST_REACH
 
-    def start(
-        self,
-        state: State,
-        frame: Frame,
-        bath: Bath,
-        bias: Bias | None = None,
-        learned: Knowledge | None = None,
-    ) -> None:
+    def start(self, state: State, frame: Frame, bath: Bath, bias: BiasFix | None = None) -> None:
         watched = self.quencher.definition.watched(state.structure)
-        self.dynamics.start(state, frame, bath, bias, learned=learned, watched=watched)
+        self.dynamics.start(state, frame, bath, bias, watched=watched)
         self._home, self._bath = state, bath
         self._step = self._first = self._inside = self._false_alarm = frame.step
         self._time = 0.0
@@ -63,7 +51,7 @@ class Walker:
     def frame(self) -> Frame:
         return self.dynamics.frame(self._step)[0]
 
-    def run(self, steps: int, time_limit: float = math.inf, *, decide: bool = False) -> Leg:
+    def run(self, steps: int, time_limit: float = math.inf, *, decide: bool = False) -> Segment:
         """Runs until an exit or a limit. With `decide`, no exit can remain to be noticed later.
 
         After an exit, `start` must come next.
@@ -76,13 +64,12 @@ class Walker:
             reading = self.dynamics.run(min(check, last_step) - self._step, alarm)
             self._step, self._time = reading.step, reading.time
             ended = reading.step == last_step or reading.time >= last_time
-            binding = (
-                bool(reading.alarmed) or reading.step == self._confirm_at or (ended and decide)
-            )
+            confirming = reading.step == self._confirm_at
+            binding = bool(reading.alarmed) or confirming or (ended and decide)
             if (binding or reading.step == check) and (found := self._examine(reading, binding)):
-                return Leg(reading.step - first_step, found[1] - first_time, found[0])
+                return Segment(reading.step - first_step, found[1] - first_time, found[0])
             if ended:
-                return Leg(reading.step - first_step, reading.time - first_time, None)
+                return Segment(reading.step - first_step, reading.time - first_time, None)
 
     def _examine(self, reading: Reading, binding: bool) -> tuple[Exit, float] | None:
         frame = self.frame()
@@ -110,14 +97,10 @@ class Walker:
         return None
 
     def _calm_down(self, reading: Reading) -> None:
-        self._quiet = (
-            reading.distance + 0.08 * self._home.structure.spacing,
-            reading.step + 1 + self._correlation // 20,
-        )
-        if (
-            reading.step - self._first > self._correlation
-            and reading.step - self._false_alarm < FALSE_ALARM_GAP
-        ):
+        further = reading.distance + 0.08 * self._home.structure.spacing
+        self._quiet = further, reading.step + 1 + self._correlation // 20
+        thermalised = reading.step - self._first > self._correlation
+        if thermalised and reading.step - self._false_alarm < FALSE_ALARM_GAP:
             self._reach = min(1.02 * self._reach, WIDEST_REACH)
         self._false_alarm = reading.step
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.spatial import cKDTree
 
-from pyamd.structure import Structure
+from pyamd.common.structure import Structure
 
 COVERS = 0.75  # bond lengths: an atom hides the points that are laterally this near
 
@@ -26,13 +26,10 @@ def buried_vacancies(structure: Structure, x: ndarray) -> int:
         covered = columns[roofs > level + 0.4 * spacing]
         points = np.column_stack([covered, np.full(len(covered), level)])
         points = points[np.isinf(tree.query(points, distance_upper_bound=0.78 * spacing)[0])]
-        for point in points[
-            tree.query_ball_point(points, 1.25 * spacing, return_length=True) >= 10
-        ]:
-            if (
-                np.linalg.norm(structure.shortest(holes - point), axis=1).min(initial=np.inf)
-                > 0.7 * spacing
-            ):
+        neighbours = tree.query_ball_point(points, 1.25 * spacing, return_length=True)
+        for point in points[neighbours >= 10]:
+            to_others = np.linalg.norm(structure.shortest(holes - point), axis=1)
+            if to_others.min(initial=np.inf) > 0.7 * spacing:
                 holes = np.vstack([holes, point])
     return len(holes)
 
@@ -45,20 +42,15 @@ def _tiled(structure: Structure, x: ndarray) -> ndarray:
         [fractions + [*shift, 0] for shift in itertools.product((-1, 0, 1), repeat=2)]
     )
     margin = 2 * structure.spacing * np.linalg.norm(structure.inverse_cell[:, :2], axis=0)
-    return (
-        structure.origin
-        + images[(np.abs(images[:, :2] - 0.5) < 0.5 + margin).all(1)] @ structure.cell
-    )
+    near = (np.abs(images[:, :2] - 0.5) < 0.5 + margin).all(1)
+    return structure.origin + images[near] @ structure.cell
 
 
 def _lateral_grid(structure: Structure, step: float) -> ndarray:
-    counts = np.ceil(
-        np.linalg.norm(structure.cell[:2], axis=1) / (step * structure.spacing)
-    ).astype(int)
-    return (
-        structure.origin[:2]
-        + (np.indices(counts).reshape(2, -1).T + 0.5) / counts @ structure.cell[:2, :2]
-    )
+    edges = np.linalg.norm(structure.cell[:2], axis=1)
+    counts = np.ceil(edges / (step * structure.spacing)).astype(int)
+    fractions = (np.indices(counts).reshape(2, -1).T + 0.5) / counts
+    return structure.origin[:2] + fractions @ structure.cell[:2, :2]
 
 
 def _heights(structure: Structure, atoms: ndarray, columns: ndarray) -> ndarray:

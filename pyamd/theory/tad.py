@@ -9,6 +9,13 @@ def cold_time(hot_time: float, barrier: float, kt_low: float, kt_high: float) ->
     return hot_time * math.exp(min(max(slowing, -600), 600))
 
 
+def cold_rate(
+    count: float, hot_time: float, barrier: float, kt_low: float, kt_high: float
+) -> float:
+    """Of a path that was seen so often in that time at the high temperature."""
+    return count / cold_time(hot_time, barrier, kt_low, kt_high)
+
+
 def stop_time(
     cold: float,
     kt_low: float,

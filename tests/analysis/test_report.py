@@ -10,8 +10,8 @@ from driving import AG, QUICK, cli, script
 from scipy import stats
 
 import pyamd
-from pyamd import storage
-from pyamd.runs.folder import read_saved
+from pyamd.common import storage
+from pyamd.runs.checkpoint import read_saved
 from pyamd.theory.rates import departure_from_exponential, rate_interval
 
 NAME = "<img src=x onerror=alert(1)>$a$.lmp"

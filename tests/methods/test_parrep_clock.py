@@ -5,11 +5,11 @@ import pytest
 from scipy import stats
 from toys import ENDS, WELL, ToyWalker, follows_law
 
+from pyamd.common.errors import PyamdError
+from pyamd.common.options import MdOptions
+from pyamd.common.structure import Frame
 from pyamd.engine import mpi
-from pyamd.errors import PyamdError
-from pyamd.methods.race import Race, Teams
-from pyamd.options import Settings
-from pyamd.structure import Frame
+from pyamd.methods.parrep.replicas import Replicas, Teams
 
 RATES = (3e-5, 1e-5)
 MEAN = 1 / sum(RATES)
@@ -20,17 +20,17 @@ START = Frame(WELL.x, None, 0, 0)
 @pytest.fixture(autouse=True)
 def no_seeding(monkeypatch):
     """The toy has a stream of its own, and seeding 64 replicas 5,000 times is slow."""
-    monkeypatch.setattr("pyamd.methods.race.generator", lambda *_: None)
+    monkeypatch.setattr("pyamd.methods.parrep.replicas.generator", lambda *_: None)
 
 
 def exits(replicas, interval, events=EVENTS, rates=lambda *_: RATES, drive=None, naive=False):
-    settings = Settings(temperature=1, timestep=1, damping=1, t_corr=5, check_every=interval)
-    race = Race(ToyWalker(rates, 1), Teams(mpi.SELF, 1, replicas), settings, drive)
+    settings = MdOptions(temperature=1, timestep=1, damping=1, t_corr=5, check_every=interval)
+    group = Replicas(ToyWalker(rates, 1), Teams(mpi.SELF, 1, replicas), settings, True, drive)
     for stage in range(events):
-        list(race.dephase(WELL, START, None, None, stage))
+        list(group.dephase(WELL, START, None, stage))
         clock, turn = 0.0, None
         while not (turn and turn.exit):
-            turn = race.round(clock)
+            turn = group.round(clock)
             clock += replicas * interval if naive else turn.time
         yield clock, turn.exit.state.x[0, 0] > 0
 
@@ -43,15 +43,20 @@ def test_exits_follow_the_law_of_direct_dynamics(replicas, checks_in_a_stage):
 
 
 def test_rounds_that_grow_keep_the_law_and_waste_little():
-    settings = Settings(temperature=1, timestep=1, damping=1, t_corr=5, check_every=200)
+    settings = MdOptions(temperature=1, timestep=1, damping=1, t_corr=5, check_every=200)
     teams = Teams(mpi.SELF, 1, 4)
     teams.count = 2  # rounds grow only beside other teams; this one holds two of the replicas
-    race, waits, sides, stages = Race(ToyWalker(lambda *_: RATES, 1), teams, settings), [], [], []
+    group, waits, sides, stages = (
+        Replicas(ToyWalker(lambda *_: RATES, 1), teams, settings, True),
+        [],
+        [],
+        [],
+    )
     for stage in range(2000):
-        list(race.dephase(WELL, START, None, None, stage))
-        turns = [race.round(0.0)]
+        list(group.dephase(WELL, START, None, stage))
+        turns = [group.round(0.0)]
         while not turns[-1].exit:
-            turns.append(race.round(0.0))
+            turns.append(group.round(0.0))
         waits.append(sum(turn.time for turn in turns))
         sides.append(turns[-1].exit.state.x[0, 0] > 0)
         stages.append([turn.offered_steps for turn in turns])
@@ -63,7 +68,7 @@ def test_rounds_that_grow_keep_the_law_and_waste_little():
 def test_direct_dynamics_passes_and_the_naive_clock_fails():
     walker, direct = ToyWalker(lambda *_: RATES, 2), []
     for _ in range(EVENTS):
-        walker.start(WELL, walker.frame(), Settings())
+        walker.start(WELL, walker.frame(), MdOptions())
         leg = walker.run(10**9)
         direct.append((leg.time, leg.exit.state is ENDS[1]))
     assert follows_law(*zip(*direct, strict=True), RATES)

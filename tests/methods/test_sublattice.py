@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from pyamd.methods.sublattice import Cycle, Grid, Scheme
+from pyamd.methods.partad.sublattice import Cycle, Grid
 
 SIZE, WIDTH, WALKERS, TIME = 16, 4, 4000, 6.0
 STEPS = np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])  # each at the rate 1
@@ -18,10 +18,7 @@ class Gas:
         self.start = self.random.integers(SIZE, size=(WALKERS, 2))
         self.x, self.hops = self.start.copy(), 0
 
-    def fastest_rate(self):
-        return 1.0
-
-    def live(self, subpatches, duration, start=0.0, span=0.0):
+    def live(self, subpatches, duration):
         attempts = self.random.poisson(4 * duration, WALKERS)
         for turn in range(attempts.max()):
             steps = STEPS[self.random.integers(4, size=WALKERS)]
@@ -32,7 +29,6 @@ class Gas:
                 )
             self.x += steps * allowed[:, None]
             self.hops += allowed.sum()
-        yield None
 
     def spread(self):
         return ((self.x - self.start) ** 2).sum(1).mean()
@@ -40,16 +36,19 @@ class Gas:
 
 def run(cycle_time):
     gas, warnings = Gas(1), {}
-    scheme = Scheme(gas.grid, gas, Cycle(), cycle_time, 1e-3, warnings.setdefault)
-    while scheme.cycle.start < TIME * (1 - 1e-12):
-        list(scheme.run_cycle(TIME - scheme.cycle.start, gas.random))
+    cycle = Cycle()
+    while cycle.start < TIME * (1 - 1e-12):
+        cycle.begin(1.0, 1e-3, cycle_time, TIME - cycle.start, gas.random)
+        for sublattice, _ in cycle.phases():
+            gas.live(gas.grid.sublattice(sublattice), cycle.duration)
+        cycle.end(1.0, warnings.setdefault)
     return gas, warnings
 
 
 @pytest.mark.parametrize("cycle_time", [0.05, None])
 def test_a_short_cycle_matches_serial_kmc(cycle_time):
     (gas, warnings), serial = run(cycle_time), Gas(2)
-    list(serial.live(None, TIME))
+    serial.live(None, TIME)
     assert gas.spread() == pytest.approx(serial.spread(), rel=3 * math.sqrt(2 / WALKERS))
     assert gas.hops == pytest.approx(serial.hops, abs=3 * math.sqrt(2 * serial.hops))
     assert not warnings

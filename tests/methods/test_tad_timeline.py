@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 from toys import WELL, ToyWalker, follows_law
 
-from pyamd.methods.base import Tally
-from pyamd.methods.scout import Scout, Searches
-from pyamd.methods.timeline import Need, Timeline, synthetic_variance
-from pyamd.options import Settings
+from pyamd.catalogue.kinds import Kind
+from pyamd.common.options import MdOptions
+from pyamd.methods.history import History
+from pyamd.methods.options import TadOptions
+from pyamd.methods.tad.hot_md import HotMd, Searches
+from pyamd.methods.tad.timeline import Need, Timeline, TimelineState
 from pyamd.saddles.search import NoSaddle, Saddle
-from pyamd.states.catalogue import Kind
 from pyamd.theory import tad
 
 # The right exit leads at the high temperature, and the left one at the low.
@@ -30,25 +31,24 @@ def find(state, move):
 
 def walk(events, revisit=True, find=find, **options):
     given = {"synthetic_after": 0, "delta": 1e-3, "min_prefactor": 0.01} | options
-    settings = Settings(temperature=LOW, t_high=HIGH, timestep=1, damping=1, t_corr=5, **given)
-    random, tally = np.random.default_rng(3), Tally(WELL)
-    timeline = Timeline(settings, 1.0, lambda: random)
-    scout = Scout(
-        ToyWalker(rates, 4), SimpleNamespace(find=find, neb=None), timeline, tally, Searches()
-    )
-    kind = tally.catalogue.locate(WELL).kind
+    md, history = MdOptions(temperature=LOW, timestep=1, damping=1, t_corr=5, seed=3), History(WELL)
+    given = TadOptions(t_high=HIGH, **given)
+    timeline = Timeline(TimelineState(), history.catalogue, md, given, 1.0)
+    finder = SimpleNamespace(find=find, neb=None)
+    hot_md = HotMd(ToyWalker(rates, 4), finder, timeline, history, Searches())
+    kind = history.catalogue.locate(WELL).kind
     kind.temperature, waits, sides = HIGH, [], []
     while len(waits) < events:
         step = timeline.advance(kind, math.inf)
         if isinstance(step, Need):
-            scout.explore({kind: step.hot_time})
+            hot_md.explore({kind: step.hot_time})
             continue
         waits.append(step.elapsed)
         sides.append(step.escape.path.images[0].vectors[0, 0] > 0)
         step.escape.path.taken += 1
         if not revisit:
             kind = Kind(len(waits), WELL, temperature=HIGH)
-    return waits, sides, scout
+    return waits, sides, hot_md
 
 
 def test_each_visit_alone_gives_the_low_temperature_law():
@@ -56,20 +56,20 @@ def test_each_visit_alone_gives_the_low_temperature_law():
 
 
 def test_revisits_keep_the_law_and_search_once_for_each_path():
-    waits, sides, scout = walk(3000)
+    waits, sides, hot_md = walk(3000)
     assert follows_law(waits, sides, rates(WELL, LOW))
-    assert scout.searches.done == 2
-    assert not scout.tally.warnings
+    assert hot_md.searches.done == 2
+    assert not hot_md.history.warnings
 
 
 def test_synthetic_mode_keeps_the_law_with_less_hot_time():
-    waits, sides, scout = walk(20000, synthetic_after=2000)
-    paths = scout.tally.catalogue.kinds[0].paths
-    assert all(path.synthetic for path in paths)
+    waits, sides, hot_md = walk(20000, synthetic_after=2000)
+    paths = hot_md.history.catalogue.kinds[0].paths
+    assert all(map(hot_md.timeline.is_synthetic, paths))
     # The rates are known to 2% from 2,000 sightings, which 2,000 events cannot resolve.
     assert follows_law(waits[-2000:], sides[-2000:], rates(WELL, LOW))
     assert min(path.sightings for path in paths) < 5000
-    error = math.sqrt(1 / len(waits) + synthetic_variance(scout.tally.catalogue, len(waits)))
+    error = math.sqrt(1 / len(waits) + hot_md.timeline.synthetic_variance(len(waits)))
     assert error > 2 / math.sqrt(len(waits))
     assert np.mean(waits) * sum(rates(WELL, LOW)) == pytest.approx(1, abs=3 * error)
 
@@ -81,21 +81,21 @@ def test_taking_the_first_hot_escape_fails(monkeypatch):
 
 @pytest.mark.long
 def test_a_minimum_barrier_accepts_earlier_and_keeps_the_law():
-    waits, sides, scout = walk(1500, revisit=False, min_barrier=4.0)
+    waits, sides, hot_md = walk(1500, revisit=False, min_barrier=4.0)
     assert follows_law(waits, sides, rates(WELL, LOW))
-    assert scout.tally.md_steps / 1500 < 0.7 * walk(200, revisit=False)[2].tally.md_steps / 200
+    assert hot_md.history.md_steps / 1500 < 0.7 * walk(200, revisit=False)[2].history.md_steps / 200
 
 
 def test_broken_assumptions_are_named():
     assert {"low_barrier", "low_prefactor"} <= set(
-        walk(50, min_barrier=5.0, min_prefactor=0.05)[2].tally.warnings
+        walk(50, min_barrier=5.0, min_prefactor=0.05)[2].history.warnings
     )
 
     def too_high(state, move):
         found = find(state, move)
         return Saddle(**vars(found) | {"barrier": found.barrier + 3})
 
-    assert "anharmonic" in walk(50, find=too_high)[2].tally.warnings
+    assert "anharmonic" in walk(50, find=too_high)[2].history.warnings
 
 
 def test_a_failed_search_neither_ends_the_run_nor_drops_the_escape():
@@ -104,9 +104,9 @@ def test_a_failed_search_neither_ends_the_run_nor_drops_the_escape():
             raise NoSaddle("no luck", BARRIERS[1])
         return find(state, move)
 
-    _, sides, scout = walk(100, find=half_blind)
+    _, sides, hot_md = walk(100, find=half_blind)
     assert any(sides)
-    assert "1 of" in scout.tally.warnings["saddle_not_found"]
+    assert "1 of" in hot_md.history.warnings["saddle_not_found"]
 
 
 def test_the_stop_time_leaves_a_chance_of_delta():

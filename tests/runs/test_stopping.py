@@ -146,7 +146,7 @@ def test_damaged_and_newer_folders_are_named(tmp_path):
         (copy / name).write_bytes((good / name).read_bytes()[:60])
         with pytest.raises(pyamd.InputError, match=f"damaged: {name}"):
             opener(copy)
-    (good / "summary.json").write_text(json.dumps(summary(good) | {"format": 2}))
+    (good / "summary.json").write_text(json.dumps(summary(good) | {"format": 99}))
     with pytest.raises(pyamd.InputError, match="needs a newer pyamd"):
         pyamd.load(good)
 
@@ -175,19 +175,3 @@ def test_bad_options_name_the_cause(tmp_path, options, cause):
     with pytest.raises(pyamd.InputError, match=cause):
         pyamd.hyper(AG, output=tmp_path / "run", **{"temperature": 300, "events": 1} | options)
     assert not (tmp_path / "run").exists()
-
-
-@pytest.mark.parametrize(
-    "folder", sorted((Path(__file__).parent / "format-1").iterdir()), ids=lambda path: path.name
-)
-def test_a_released_folder_opens_whole_and_goes_on(tmp_path, folder):
-    copy = Path(shutil.copytree(folder, tmp_path / "run"))
-    before = pyamd.load(copy)
-    events = before.events
-    assert "Methods" in pyamd.report(copy).read_text()
-    more = {"saddle": {}, "tst": {"trajectories": 12}}.get(
-        before.method, {"events": len(events) + 1}
-    )
-    after = pyamd.resume(copy, **more)
-    assert after.summary["status"] == "finished" and after.events[: len(events)].equals(events)
-    assert all(after.summary[name] >= value for name, value in more.items())

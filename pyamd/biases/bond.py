@@ -1,0 +1,113 @@
+"""The bond boost (Miron and Fichthorn 2003), which can learn its strengths (Perez et al. 2009)."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.biases.base import Bias, BiasOptions, Learned, Verdict
+from pyamd.common.errors import InputError
+from pyamd.common.options import BIASED, option
+from pyamd.common.structure import State, lengths
+
+if TYPE_CHECKING:
+    from pyamd.biases.probe import Probe
+    from pyamd.engine.dynamics import Dynamics
+    from pyamd.saddles.search import Saddle
+
+FIRST_Q, LEAST_Q = 0.3, 0.02
+BOND_COUNT = 5  # in the fix's vector
+
+
+@dataclass(frozen=True)
+class BondOptions(BiasOptions):
+    strength: float | None = option(
+        BIASED, "strength", "Bond bias: an energy, or learn. [default: learn]"
+    )
+    q: float | None = option(
+        BIASED, "fraction", "Bond bias: the strain at which it ends. [default: audited]"
+    )
+    cutoff: float | None = option(
+        BIASED, "positive", "The longest bond. [default: from the structure]"
+    )
+
+
+@dataclass(frozen=True)
+class BondBias(Bias):
+    name, style, options_type, forms = "bond", "bondboost", BondOptions, ("min", "envelope")
+    papers = (
+        "R. A. Miron and K. A. Fichthorn, J. Chem. Phys. 119, 6210 (2003).",
+        "D. Perez et al., Annu. Rep. Comput. Chem. 5, 79 (2009).",
+    )
+
+    cutoff: float
+    q: float
+    strength: float | None  # None to learn it
+    form: str
+
+    @classmethod
+    def first(cls, given: BondOptions, probe: "Probe", state: State) -> Bias:
+        if given.form == "envelope" and given.strength is None:
+            raise InputError("--form envelope cannot learn: give a number for --strength")
+        cutoff = given.cutoff or _first_gap(probe, state)
+        return cls(
+            given.bias_group, cutoff, given.q or FIRST_Q, given.strength, given.form or "min"
+        )
+
+    def keywords(self) -> str:
+        strength = "learn" if self.strength is None else self.strength
+        return f"cutoff {self.cutoff} q {self.q} strength {strength} form {self.form}"
+
+    def judge(self, given: BondOptions, probe: "Probe", state: State, saddle: "Saddle") -> Verdict:
+        strain = self._largest_strain(probe, state, saddle.x)
+        q = float(f"{0.75 * strain:.2g}")
+        safer, advice = None, "no --q is safe: try a longer --cutoff or a larger --bias-group"
+        if q >= LEAST_Q:
+            safer, advice = replace(self, q=q), f"--q {q} would be safe"
+        advice = f"The largest bond strain there is {strain:.3f}, so {advice}"
+        retune = given.q is None and self.q > 0.85 * strain
+        return Verdict(probe.dynamics.bias_energy(), strain < self.q, retune, safer, advice)
+
+    def install(self, dynamics: "Dynamics", learned: Learned | None) -> None:
+        """Gives each bond the counts of the bond between the same two atoms."""
+        if not (learned and (own := self.learned(dynamics))):
+            return
+        atoms = len(dynamics.structure)
+        theirs, ours = (np.sort(each.atoms, axis=1) @ [atoms, 1] for each in (learned, own))
+        keys, first, repeats = np.unique(theirs, return_index=True, return_counts=True)
+        place = np.searchsorted(keys, ours).clip(max=len(keys) - 1)
+        # In a tiny cell two atoms may share several bonds; those start afresh.
+        known = (keys[place] == ours) & (repeats[place] == 1)
+        dynamics.call("bonds_set_counts", learned.counts[first[place]] * known[:, None])
+
+    def learned(self, dynamics: "Dynamics") -> Learned | None:
+        """For each bond, the passes of its centre and of its edge."""
+        if self.strength is not None:
+            return None
+        rows = np.empty((int(dynamics.bias_output(BOND_COUNT)), 7))
+        dynamics.call("bonds_get", rows)
+        return Learned(np.searchsorted(dynamics.structure.ids, rows[:, :2]), rows[:, 5:].copy())
+
+    def weakened(self, learned: Learned) -> Learned:
+        return Learned(learned.atoms, learned.counts * [0.8, 1.0])  # by 0.2 kT
+
+    @classmethod
+    def shown(cls, parameters: dict[str, Any]) -> dict[str, Any]:
+        return parameters | ({"strength": "learn"} if parameters["strength"] is None else {})
+
+    def _largest_strain(self, probe: "Probe", state: State, x: ndarray) -> float:
+        pairs, vectors = probe.pairs(state, self.cutoff)
+        moved = x - state.x
+        strains = lengths(vectors + moved[pairs[:, 1]] - moved[pairs[:, 0]]) / lengths(vectors) - 1
+        return float(np.abs(strains[probe.biased(self.group, state)[pairs].any(1)]).max())
+
+
+def _first_gap(probe: "Probe", state: State) -> float:
+    """The middle of the widest gap between neighbour shells."""
+    spacing = state.structure.spacing
+    distances = lengths(probe.pairs(state, 1.7 * spacing)[1])
+    edges = np.sort(np.concatenate([[spacing, 1.7 * spacing], distances[distances > spacing]]))
+    gaps = np.diff(edges)
+    widest = int(np.argmax(gaps > 0.6 * gaps.max()))  # the first of those that are about as wide
+    return float(f"{edges[widest] + gaps[widest] / 2:.4g}")

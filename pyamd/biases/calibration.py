@@ -1,0 +1,52 @@
+"""Samples a bias on unbiased frames, to calibrate the clock in each kind of state."""
+
+from dataclasses import dataclass, field
+
+from pyamd.biases.base import Bias, Boost, Calibration
+from pyamd.catalogue.kinds import Kind
+from pyamd.common.options import MdOptions
+from pyamd.common.structure import generator
+from pyamd.engine.dynamics import Bath
+from pyamd.states.walker import Walker
+from pyamd.theory.calibration import ceiling_and_share
+
+BATCH = 40  # frames
+STEPS_PER_BATCH = 6000  # biased ones, which keeps the cost to about a fifth of the run's
+ENOUGH_FRAMES, GOOD_ENOUGH = 200, 0.03
+
+
+@dataclass
+class UnbiasedSamples:
+    biases: list[float] = field(default_factory=list)  # over kT
+    batches: int = 0
+    calibration: Calibration | None = None
+    biased_steps: int = 0
+    time_error: float = 0.0  # that the calibrations' errors have put into the clock
+
+    def spend(self, time: float, steps: int) -> None:
+        self.biased_steps += steps
+        self.time_error += time * self.calibration.relative_error if self.calibration else 0
+
+    def batch_is_due(self) -> bool:
+        known = self.calibration
+        if known and len(self.biases) >= ENOUGH_FRAMES and known.relative_error < GOOD_ENOUGH:
+            return False
+        return self.biased_steps >= STEPS_PER_BATCH * self.batches
+
+    def add_batch(self, walker: Walker, md: MdOptions, kind: Kind, bias: Bias) -> None:
+        """Leaves the walker elsewhere. A batch that escapes from the state is dropped."""
+        state, dynamics, bath = kind.state, walker.dynamics, Bath(md.temperature, md.damping)
+        self.batches += 1
+        random = generator(md.seed, "calibration", kind.number, self.batches)
+        walker.start(state, dynamics.warm_frame(state, md.temperature, random), bath)
+        frames = []
+        for number in range(BATCH):
+            steps = max(1, md.correlation_steps // 10) if number else 2 * md.correlation_steps
+            if walker.run(steps, decide=number == BATCH - 1).exit:
+                return
+            frames.append(walker.frame())
+        kt = dynamics.model.units.boltzmann * md.temperature
+        for frame in frames:
+            dynamics.start(state, frame, bath, Boost(bias))
+            self.biases.append(dynamics.bias_energy() / kt)
+        self.calibration = Calibration(*ceiling_and_share(self.biases))

@@ -1,0 +1,49 @@
+"""How a bias looks at the system while it is chosen or judged."""
+
+import contextlib
+from collections.abc import Callable
+
+from numpy import ndarray
+
+from pyamd.biases.base import Bias, Boost, Learned, Verdict
+from pyamd.biases.ridge import WarmRidge
+from pyamd.common.errors import InputError
+from pyamd.common.options import MdOptions
+from pyamd.common.structure import Frame, State
+from pyamd.engine import mpi, plugin
+from pyamd.engine.dynamics import Bath, Dynamics
+from pyamd.saddles.search import Saddle
+
+
+class Probe:
+    """It borrows the trajectory's dynamics, which must be started again afterwards."""
+
+    def __init__(self, dynamics: Dynamics, md: MdOptions) -> None:
+        self.dynamics = dynamics
+        self.md = md
+        self.kt = dynamics.model.units.boltzmann * md.temperature
+
+    def energy(self, bias: Bias, state: State, x: ndarray, learned: Learned | None = None) -> float:
+        bath = Bath(self.md.temperature, self.md.damping)
+        try:
+            self.dynamics.start(state, Frame(x, 0 * x, 0, 0), bath, Boost(bias, learned))
+        except plugin.LammpsError as error:
+            raise InputError(str(error)) from None
+        return self.dynamics.bias_energy()
+
+    def pairs(self, state: State, cutoff: float) -> tuple[ndarray, ndarray]:
+        return plugin.close_pairs(state.structure, state.x, cutoff)
+
+    def biased(self, group: str | None, state: State) -> ndarray:
+        return state.structure.mobile & self.dynamics.model.members(group or "all", state.structure)
+
+    def on_ridge(
+        self, state: State, saddle: Saddle, test: Callable[[WarmRidge], Verdict]
+    ) -> Verdict:
+        def work() -> Verdict:
+            with contextlib.closing(
+                WarmRidge(self.dynamics.model, self.md, state, saddle)
+            ) as ridge:
+                return test(ridge)
+
+        return mpi.on_root(work, self.dynamics.comm)

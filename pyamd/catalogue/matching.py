@@ -1,0 +1,146 @@
+"""Recognises a state that is another one shifted, rotated, mirrored or relabelled."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+from scipy.spatial import cKDTree
+
+from pyamd.common.structure import Move, State, lengths
+from pyamd.engine import plugin
+
+TOLERANCE = 0.04  # of any atom's position, in bond lengths
+ALIKE = 0.1  # of an atom's signature
+MOST_ANCHORS = 64
+
+
+@dataclass(frozen=True)
+class Mapping:
+    """From one state onto another."""
+
+    rotation: ndarray  # multiplies row vectors from the right
+    partner: ndarray  # of each atom; -1 in a frozen shell
+
+    @classmethod
+    def identity(cls, state: State) -> "Mapping":
+        return cls(np.eye(3), np.where(state.structure.core, np.arange(len(state.x)), -1))
+
+    def forward(self, move: Move) -> Move:
+        return Move(self.partner[move.atoms], move.vectors @ self.rotation)
+
+    def backward(self, move: Move) -> Move:
+        return Move(self.origins(move.atoms), move.vectors @ self.rotation.T)
+
+    def origins(self, atoms: ndarray) -> ndarray:
+        order = np.argsort(self.partner)
+        return order[np.searchsorted(self.partner, atoms, sorter=order)]
+
+
+class Shape:
+    """A state's geometry, prepared for matching."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+        self.atoms = np.flatnonzero(state.structure.core)
+        self.structure = structure = state.structure.select(self.atoms)
+        self.x = state.x[self.atoms]
+        species = 2 * structure.types + structure.mobile
+        self.colours = 100.0 * species + 1e5 * structure.charges.round(6)
+        for place, bit in enumerate(structure.telling_groups):
+            self.colours += 1e7 * 2**place * (structure.groups & np.int64(bit) != 0)
+        reach = 1.55 * structure.spacing
+        pairs, vectors = plugin.close_pairs(structure, self.x, reach)
+        weights = ((1 - (lengths(vectors) / reach) ** 2) ** 2)[:, None] * (
+            0.8 + 0.2 * structure.types[pairs[:, ::-1]]
+        )
+        # A smooth count of each atom's neighbours.
+        self.signatures = self.colours + np.bincount(pairs.ravel(), weights.ravel(), len(self.x))
+        self.sorted = np.sort(self.signatures)
+
+    def mappings_onto(self, other: "Shape") -> Iterator[Mapping]:
+        if len(self.x) != len(other.x) or np.abs(self.sorted - other.sorted).max() > ALIKE:
+            return
+        structure, tolerance = self.structure, TOLERANCE * self.structure.spacing
+        if not structure.symmetric:
+            if lengths(structure.displacement(self.x, other.x)).max() < tolerance:
+                yield Mapping.identity(self.state)
+            return
+        probes, relative = self._probes, self.x - self.x[self._probes[0]]
+        for anchor in other._like(self.signatures[probes[0]]):
+            rotations = self._rotations_onto(other, anchor)
+            partners, misses = other._nearest(relative[probes] @ rotations + other.x[anchor])
+            alike = np.abs(other.signatures[partners] - self.signatures[probes]) < ALIKE
+            for rotation in rotations[(alike & (lengths(misses) < 3 * tolerance)).all(1)]:
+                partners, misses = other._nearest(relative @ rotation + other.x[anchor])
+                if (
+                    lengths(misses - misses.mean(0)).max() < tolerance
+                    and (other.colours[partners] == self.colours).all()
+                ):
+                    partner = np.full(len(self.state.x), -1)
+                    partner[self.atoms] = other.atoms[partners]
+                    yield Mapping(rotation, partner)
+
+    @functools.cached_property
+    def _probes(self) -> ndarray:
+        """The most unusual atoms, which rule out most mappings, and a few others."""
+        low, high = (np.searchsorted(self.sorted, self.signatures + by) for by in (-ALIKE, ALIKE))
+        rarest = np.argsort(high - low, kind="stable")[:10]
+        return np.concatenate([rarest, np.linspace(0, len(low) - 1, 6).astype(int)])
+
+    def _like(self, signature: float) -> ndarray:
+        return np.flatnonzero(np.abs(self.signatures - signature) < ALIKE)[:MOST_ANCHORS]
+
+    def _rotations_onto(self, other: "Shape", anchor: int) -> ndarray:
+        structure = self.structure
+        if structure.anchored or structure.periodic.any():
+            return _point_group(structure.cell.tobytes(), structure.periodic.tobytes())
+        # A free cluster may have turned any way: its centre and two atoms fix how.
+        ours, theirs = self.x - self.x.mean(0), other.x - other.x.mean(0)
+        first, firsts = ours[self._probes[0]], [theirs[anchor]]
+        if lengths(first) <= 0.1 * structure.spacing:  # the anchor is the centre itself
+            far = lengths(ours).argmax()
+            first, firsts = ours[far], list(theirs[other._like(self.signatures[far])])
+        second = lengths(np.cross(ours, first)).argmax()
+        frame = np.array([first, ours[second], np.cross(first, ours[second])]).T
+        found, apart = [], lengths(first - ours[second])
+        for one, two in itertools.product(firsts, theirs[other._like(self.signatures[second])]):
+            if abs(lengths(one - two) - apart) < 0.1 * structure.spacing:
+                for hand in (1, -1):
+                    left, _, right = np.linalg.svd(frame @ [one, two, hand * np.cross(one, two)])
+                    found.append(left @ right)
+        return np.reshape(found, (-1, 3, 3))
+
+    def _nearest(self, points: ndarray) -> tuple[ndarray, ndarray]:
+        atoms = self._tree.query(self._unskewed(points))[1]
+        return atoms, self.structure.shortest(points - self.x[atoms])
+
+    def _unskewed(self, points: ndarray) -> ndarray:
+        fractions = points @ self.structure.inverse_cell
+        return np.where(
+            self.structure.periodic, fractions % 1 % 1 * (1 - 1e-15), fractions
+        ) * lengths(self.structure.cell)
+
+    @functools.cached_property
+    def _tree(self) -> cKDTree:
+        return cKDTree(
+            self._unskewed(self.x), boxsize=lengths(self.structure.cell) * self.structure.periodic
+        )
+
+
+@functools.lru_cache(8)
+def _point_group(cell_bytes: bytes, periodic_bytes: bytes) -> ndarray:
+    """The rotations and mirrors that keep the lattice of periodic edges, the identity first."""
+    periodic = np.frombuffer(periodic_bytes, bool)
+    edges = np.frombuffer(cell_bytes).reshape(3, 3)[periodic]
+    across = np.linalg.svd(edges)[2][len(edges) :] if len(edges) else np.eye(3)
+    basis = np.vstack([edges, across * lengths(edges).max(initial=1)])
+    matrices = np.array(list(itertools.product((0, 1, -1), repeat=9))).reshape(-1, 3, 3)
+    matrices = matrices[~matrices[:, : len(edges), len(edges) :].any((1, 2))]
+    rotations = np.linalg.inv(basis) @ matrices @ basis
+    rotations = rotations[
+        np.abs(rotations @ rotations.transpose(0, 2, 1) - np.eye(3)).max((1, 2)) < 1e-5
+    ]
+    return rotations[np.argsort(-np.trace(rotations, axis1=1, axis2=2).round(6), kind="stable")]

@@ -1,0 +1,1 @@
+"""Plain data and its text: structures, units, options and errors."""

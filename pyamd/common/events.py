@@ -1,0 +1,43 @@
+"""What a method yields."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from numpy import ndarray
+
+from pyamd.common.structure import Move, State
+
+EVENT_COLUMNS = tuple("event time from_state to_state energy n_moved barrier dx dy dz".split())
+
+
+@dataclass(frozen=True)
+class Event:
+    row: dict[str, Any]  # of events.csv
+    state: State | None  # the minimum after it, for states.extxyz
+    move: Move  # of the atoms that took part
+
+
+@dataclass(frozen=True)
+class Record:
+    """A row for one of the method's own tables."""
+
+    table: str
+    row: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Rewind:
+    """All but the first `events` events were wrong, and are being redone."""
+
+    events: int
+
+
+# None is a pause. All ranks reach it together, and the run may be saved or stopped there.
+Output = Event | Record | Rewind | None
+
+
+def net_shift(main: Move, state: State) -> ndarray:
+    """The summed displacement of the atoms that moved, relative to those that did not."""
+    atoms, moved = len(state.x), len(main.atoms)
+    drift_removed = not state.structure.anchored and moved < atoms
+    return main.vectors.sum(0) * (atoms / (atoms - moved) if drift_removed else 1.0)

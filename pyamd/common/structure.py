@@ -1,0 +1,157 @@
+"""Atoms as plain data. Every array lists atoms in order of id, and positions are unwrapped."""
+
+import zlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy import ndarray
+
+if TYPE_CHECKING:
+    import ase
+
+MOVED = 0.25  # in bond lengths: an atom that went further took part in an event
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Everything about the atoms but where they are."""
+
+    ids: ndarray
+    types: ndarray
+    masses: ndarray
+    charges: ndarray
+    groups: ndarray  # LAMMPS's bit masks
+    mobile: ndarray
+    core: ndarray  # False for the frozen shell around a region that was cut out
+    cell: ndarray  # edges as rows
+    origin: ndarray
+    periodic: ndarray
+    spacing: float  # a typical bond length, the scale of all tolerances
+    elements: tuple[str, ...]  # by type, from 1
+    anchored: bool  # by a frozen atom or a tether, so that it cannot drift
+    symmetric: bool  # False where walls, fields or bonds tell like atoms or places apart
+    telling_groups: tuple[int, ...] = ()  # the bits of groups whose members differ from other atoms
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def rotates(self) -> bool:
+        return not self.anchored and self.periodic.sum() < 2
+
+    @cached_property
+    def inverse_cell(self) -> ndarray:
+        return np.linalg.inv(self.cell)
+
+    def shortest(self, vectors: ndarray) -> ndarray:
+        """The nearest periodic image of each vector."""
+        return vectors - (np.rint(vectors @ self.inverse_cell) * self.periodic) @ self.cell
+
+    def select(self, atoms: ndarray) -> "Structure":
+        names = ("ids", "types", "masses", "charges", "groups", "mobile", "core")
+        return replace(self, **{name: getattr(self, name)[atoms] for name in names})
+
+    def displacement(self, start: ndarray, end: ndarray, among: ndarray | None = None) -> ndarray:
+        """From start to end, without the drift or rotation of the atoms `among` as a whole."""
+        if self.anchored:
+            return end - start
+        chosen = slice(None) if among is None else among
+        start, end = start - start[chosen].mean(0), end - end[chosen].mean(0)
+        if self.rotates:
+            left, _, right = np.linalg.svd(end[chosen].T @ start[chosen])
+            left[:, -1] *= np.linalg.det(left @ right)
+            end = end @ left @ right
+        return end - start
+
+    def rigid_modes(self, x: ndarray, weights: ndarray | None = None) -> ndarray:
+        """Orthonormal rows for the motions that cost no energy, each atom scaled by its weight."""
+        if self.anchored:
+            return np.zeros((0, x.size))
+        modes = [np.tile(axis, (len(x), 1)) for axis in np.eye(3)]
+        if self.rotates:
+            axes = self.cell[self.periodic] if self.periodic.any() else np.eye(3)
+            modes += [np.cross(axis, x - x.mean(0)) for axis in axes]
+        scale = 1.0 if weights is None else weights[:, None]
+        _, sizes, rows = np.linalg.svd([(mode * scale).ravel() for mode in modes], False)
+        return rows[sizes > 1e-6 * sizes[0]]
+
+    def to_atoms(self, x: ndarray) -> "ase.Atoms":
+        import ase
+
+        symbols = [self.elements[kind - 1] for kind in self.types]
+        atoms = ase.Atoms(symbols, x, masses=self.masses, cell=self.cell, pbc=self.periodic)
+        atoms.arrays.update(id=self.ids.copy(), type=self.types.copy())
+        return atoms
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A local minimum."""
+
+    structure: Structure
+    x: ndarray
+    energy: float
+    label: str | None = None  # names the superstate, where positions do not
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A point of a trajectory. Its seed and step fix all the noise that follows."""
+
+    x: ndarray
+    v: ndarray
+    step: int
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """A displacement, listing only the atoms that it affects, the furthest first."""
+
+    atoms: ndarray
+    vectors: ndarray
+
+    @classmethod
+    def of(cls, displacement: ndarray, spacing: float) -> "Move":
+        distance = lengths(displacement)
+        atoms = np.argsort(-distance, kind="stable")
+        kept = max(
+            1, min((distance > 0.003 * spacing).sum(), 200), (distance > 0.02 * spacing).sum()
+        )
+        return cls(atoms[:kept].copy(), displacement[atoms[:kept]])
+
+    @classmethod
+    def between(cls, start: State, end: ndarray) -> "Move":
+        return cls.of(start.structure.displacement(start.x, end), start.structure.spacing)
+
+    def applied_to(self, x: ndarray) -> ndarray:
+        moved = x.copy()
+        moved[self.atoms] += self.vectors
+        return moved
+
+    def main_part(self, spacing: float) -> "Move":
+        """Without the atoms that only relax."""
+        distance = lengths(self.vectors)
+        keep = distance >= min(MOVED * spacing, 0.5 * distance[0])
+        return Move(self.atoms[keep], self.vectors[keep])
+
+    def resembles(self, other: "Move", spacing: float) -> bool:
+        tolerance = 0.1 * spacing
+        if self.atoms[0] not in other.atoms:
+            return False
+        atoms, place = np.unique(np.concatenate([self.atoms, other.atoms]), return_inverse=True)
+        difference = np.zeros((len(atoms), 3))
+        difference[place[: len(self.atoms)]] = self.vectors
+        difference[place[len(self.atoms) :]] -= other.vectors
+        return bool(lengths(difference).max() < tolerance)
+
+
+def lengths(vectors: ndarray) -> ndarray:
+    return np.sqrt(np.einsum("...k,...k->...", vectors, vectors))
+
+
+def generator(seed: int, purpose: str, *numbers: int) -> np.random.Generator:
+    """An independent random stream for each seed, purpose and number."""
+    return np.random.default_rng([seed, zlib.crc32(purpose.encode()), *numbers])

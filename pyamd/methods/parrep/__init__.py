@@ -1,0 +1,1 @@
+"""Parallel-replica dynamics."""

@@ -1,0 +1,170 @@
+"""Parallel-replica dynamics (Voter 1998). The first team follows the physical trajectory."""
+
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from pyamd.biases.base import chosen_options
+from pyamd.common.errors import InputError
+from pyamd.common.events import Output
+from pyamd.common.options import Limits, StateOptions, pick
+from pyamd.engine import mpi
+from pyamd.methods.base import Method, PauseInterval
+from pyamd.methods.boosted import open_trajectory
+from pyamd.methods.history import History
+from pyamd.methods.options import DriveOptions, ReplicaOptions
+from pyamd.methods.parrep.drive import LARGEST_JUMP, SteadyDrive
+from pyamd.methods.parrep.replicas import Replicas, Round, Teams
+from pyamd.methods.trajectory import TrajectoryState
+from pyamd.states.definitions import chosen_definition
+from pyamd.states.walker import Exit
+
+
+@dataclass
+class ParrepProgress:
+    trajectory: TrajectoryState
+    counted_steps: int = 0  # that advanced the clock
+    offered_steps: int = 0  # that the replicas could have run in the same wall time
+    stages: int = 0
+    dephasings: int = 0
+
+    @property
+    def history(self) -> History:
+        return self.trajectory.history
+
+
+class Parrep(Method[ParrepProgress]):
+    progress_type = ParrepProgress
+    columns = ("boost",)
+
+    def open(self, progress: ParrepProgress | None) -> None:
+        given, drive = pick(ReplicaOptions, self.settings), pick(DriveOptions, self.settings)
+        replicas = given.replicas
+        if replicas and progress:  # a run may resume on more ranks than it had replicas
+            replicas = max(replicas, mpi.WORLD.size // given.ranks_per_replica)
+        self.teams = Teams(mpi.WORLD, given.ranks_per_replica, replicas)
+        self.leading = self.teams.number == 0
+        states = pick(StateOptions, self.settings)
+        definition = chosen_definition(self.model, states, self.state_function)
+        bias, driven = chosen_options(self.settings, None), bool(drive.strain_rate or drive.grip)
+        if bias and (driven or not definition.is_plain):
+            raise InputError(
+                "a bias needs one fixed minimum, so --bias cannot be combined with superstates "
+                "or a drive"
+            )
+        walker = self.open_walker(self.teams.own, definition)
+        self.drive = SteadyDrive(walker.quencher, drive) if driven else None
+        saved = progress.trajectory if progress else None
+        self.trajectory = open_trajectory(walker, self.md, bias, saved)
+        self.progress = progress or ParrepProgress(self.trajectory.saved)
+        self.replicas = Replicas(walker, self.teams, self.md, given.balance, self.drive)
+        self.interval = PauseInterval(self.teams.own)
+        self._check_drive()
+
+    def run(self, limits: Limits) -> Iterator[Output]:
+        if self.leading:
+            self.trajectory.resume()
+        while not self.reached(limits):
+            # 1. One replica follows correlated crossings until a state lasts, which is an event.
+            yield from self._settle(limits)
+            if self.reached(limits):
+                return
+            # 2. Replicate its configuration, and dephase the copies.
+            yield from self._replicate_and_dephase()
+            # 3. Run all replicas, summing their times, until the first one escapes.
+            if escape := (yield from self._run_until_escape(limits)):
+                # 4. That replica's trajectory becomes the physical one.
+                self.progress.stages += 1
+                if self.leading:
+                    self.trajectory.cross(escape)
+                self._follow_leader()
+
+    def _settle(self, limits: Limits) -> Iterator[Output]:
+        trajectory, progress, history = self.trajectory, self.progress, self.history
+        while trajectory.saved.settling and not self.reached(limits):
+            before = history.md_steps
+            if self.leading:
+                trajectory.settle(self.interval.steps(trajectory.saved.settling), limits)
+                if trajectory.has_new_state():
+                    yield trajectory.accept_event()
+            self._follow_leader()
+            progress.counted_steps += history.md_steps - before
+            progress.offered_steps += (history.md_steps - before) * self.teams.replicas
+            yield None
+
+    def _replicate_and_dephase(self) -> Iterator[None]:
+        trajectory, history = self.trajectory, self.history
+        history.starts += 1
+        if self.leading:
+            trajectory.switch_bias_on()
+        yield from self._calibrate()
+        original = history.state, trajectory.saved.frame, trajectory.boost(), history.starts
+        for turn in self.replicas.dephase(*mpi.WORLD.bcast(original)):
+            self._count(turn)
+            yield None
+        self.progress.dephasings += self.teams.replicas
+
+    def _run_until_escape(self, limits: Limits) -> Generator[None, None, Exit | None]:
+        trajectory, history, replicas = self.trajectory, self.history, self.replicas
+        while not self.reached(limits):
+            turn = replicas.round(history.time, history.steps_left(limits))
+            left = history.time_left(limits)  # what comes after the limit has not happened yet
+            trajectory.spend(min(turn.time, left), turn.steps, turn.unconverged, self.teams.count)
+            self._count(turn)
+            if self.drive:
+                history.state = trajectory.saved.basin = replicas.state
+                trajectory.saved.frame = replicas.frames[0]
+            if self.leading:
+                trajectory.review(replicas.boost)
+            if turn.exit and turn.time <= left:
+                return turn.exit
+            if (yield from self._calibrate()):
+                replicas.change_boost(mpi.WORLD.bcast(trajectory.boost()))
+            yield None
+        return None
+
+    def _calibrate(self) -> Generator[None, None, bool]:
+        """Whether the first team has refined the clock."""
+        trajectory, refined = self.trajectory, False
+        while trajectory.calibrates and mpi.WORLD.bcast(self.leading and trajectory.calibrate()):
+            refined = True
+            yield None
+        return refined
+
+    def _count(self, turn: Round) -> None:
+        progress = self.progress
+        progress.counted_steps += turn.counted_steps
+        progress.offered_steps += turn.offered_steps
+        if not turn.counted_steps:
+            self.history.md_steps += turn.steps
+            attempts = progress.dephasings + self.teams.replicas
+            self.trajectory.count_early_escapes(turn.early_escapes, attempts)
+
+    def _follow_leader(self) -> None:
+        history, saved = self.history, self.trajectory.saved
+        own = history.time, history.md_steps, history.events, saved.settling
+        history.time, history.md_steps, history.events, saved.settling = mpi.WORLD.bcast(own)
+
+    def _check_drive(self) -> None:
+        steps = max(self.md.check_every, 2 * self.md.correlation_steps)
+        rate = self.drive.strain_rate() if self.drive else 0.0
+        jump = rate * self.teams.replicas * steps * self.md.timestep
+        if jump > LARGEST_JUMP:
+            self.history.warn(
+                "drive_too_fast",
+                f"The strain changes by {jump:.2g} while the replicas run one round, so they do "
+                f"not stay in equilibrium with it. Use a drive {jump / LARGEST_JUMP:.2g} times "
+                "slower, or fewer replicas.",
+            )
+
+    def results(self) -> dict[str, Any]:
+        counted, offered = self.progress.counted_steps, self.progress.offered_steps
+        overhead = 2 * self.md.correlation_steps * self.progress.stages  # dephasing and settling
+        return {
+            **self.rate(self.trajectory.clock_variance()),
+            **self.trajectory.results(),
+            "replicas": self.teams.replicas,
+            "efficiency": counted / offered if offered else None,
+            "most_useful_replicas": max(1, counted // overhead) if overhead else None,
+            "waiting_fraction": self.replicas.waiting_fraction,
+        }

@@ -1,0 +1,173 @@
+"""The parallel stages of parallel-replica dynamics: dephasing, and rounds up to the first exit."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mpi4py import MPI
+
+from pyamd.biases.base import Boost, run_boosted
+from pyamd.common.errors import InputError, PyamdError
+from pyamd.common.options import MdOptions
+from pyamd.common.structure import Frame, State, generator
+from pyamd.engine import mpi
+from pyamd.engine.dynamics import Bath
+from pyamd.states.walker import Exit, Walker
+
+DEPHASING_TRIES = 100
+# Teams wait for one another after each round, and half of the last round is lost. So rounds grow
+# with the stage, up to a time that still lets a signal be answered soon.
+ROUND_OVER_STAGE = 0.04
+LONGEST_ROUND = 0.5  # seconds
+
+Drive = Callable[[State, list[Frame], float], tuple[State, list[Frame]]]
+
+
+class Teams:
+    """The ranks, in teams that each hold one LAMMPS instance and a run of the replicas."""
+
+    def __init__(self, world: mpi.Comm, ranks_per_replica: int, replicas: int | None) -> None:
+        if world.size % ranks_per_replica:
+            raise InputError(
+                f"{world.size} ranks do not divide into replicas of {ranks_per_replica} "
+                "(--ranks-per-replica)"
+            )
+        self.world = world
+        self.count, self.number = world.size // ranks_per_replica, world.rank // ranks_per_replica
+        self.replicas = replicas or self.count
+        if self.replicas < self.count:
+            raise InputError(
+                f"{self.replicas} replicas leave some of the {world.size} ranks idle: ask for "
+                f"{self.count} or more"
+            )
+        self.own = world.Split(self.number)
+        first, end = (self.replicas * (self.number + k) // self.count for k in (0, 1))
+        self.mine = range(first, end)
+
+
+@dataclass(frozen=True)
+class Round:
+    time: float  # that the clock gains
+    counted_steps: int  # behind that time
+    steps: int  # that were run
+    offered_steps: int  # that could have been run meanwhile
+    exit: Exit | None
+    early_escapes: int = 0
+    unconverged: int = 0
+
+
+class Replicas:
+    def __init__(
+        self, walker: Walker, teams: Teams, md: MdOptions, balance: bool, drive: Drive | None = None
+    ) -> None:
+        self.walker = walker
+        self.teams = teams
+        self.md = md
+        self.balance = balance
+        self.drive = drive
+        self.bath = Bath(md.temperature, md.damping)
+        self.waiting_fraction = 0.0  # of the team that waits most
+        self._fastest = 0.0  # the lowest step cost of any team
+        self._stage_steps = 0  # that a replica of the fastest team has run
+        self._step_cost = 0.0  # seconds for a step of each of this team's replicas
+        self._waited = self._elapsed = 1e-9
+
+    def dephase(
+        self, state: State, frame: Frame, boost: Boost | None, stage: int
+    ) -> Iterator[Round]:
+        """Gives each replica its own history in the state. One that escapes starts over."""
+        self.state, self.boost = state, boost
+        self.frames: list[Frame] = []
+        self._stage_steps = 0
+        teams, dynamics, length = self.teams, self.walker.dynamics, self.md.correlation_steps
+        for turn in range(math.ceil(teams.replicas / teams.count)):
+            steps = failures = 0
+            while turn < len(teams.mine) and len(self.frames) == turn:
+                random = generator(self.md.seed, "replica", stage, teams.mine[turn], failures)
+                fresh = dynamics.thermal_frame(
+                    state.structure, frame.x, self.md.temperature, random
+                )
+                self._start(replace(fresh, step=frame.step))
+                segment = self.walker.run(length, decide=True)
+                steps, failures = steps + segment.steps, failures + bool(segment.exit)
+                if not segment.exit:
+                    self.frames.append(self.walker.frame())
+                elif failures == DEPHASING_TRIES:
+                    raise PyamdError(
+                        f"a replica left the state {failures} times in a row while dephasing, so "
+                        "the state does not last --t-corr. Lower the temperature or the bias, or "
+                        "define larger states"
+                    )
+            total, early = self._sum(steps, failures)
+            longest = teams.world.allreduce(steps, MPI.MAX)
+            yield Round(0.0, 0, int(total), longest * teams.count, None, int(early))
+
+    def round(self, clock: float, steps_left: float = math.inf) -> Round:
+        """Every replica runs its quota. The clock takes them in order, up to the first that left.
+
+        Laid end to end, the pieces are one trajectory, so the exit law is exact for any quota that
+        was fixed beforehand (Aristoff, Lelièvre and Simpson 2014).
+        """
+        teams, began, quota = self.teams, time.perf_counter(), self._quota(steps_left)
+        if self.drive:
+            middle = clock + 0.5 * teams.replicas * self.md.check_every * self.md.timestep
+            self.state, self.frames = self.drive(self.state, self.frames, middle)
+        segments, unconverged = [], 0
+        for turn, frame in enumerate(self.frames):
+            if len(self.frames) > 1 or self.drive:
+                self._start(frame)
+            segment, self.boost, inexact = run_boosted(self.walker, self.boost, quota, decide=True)
+            segments.append(segment)
+            unconverged += inexact
+            if segments[-1].exit:
+                break
+            self.frames[turn] = self.walker.frame()
+        worked, exit = time.perf_counter(), segments[-1].exit
+        if not exit:
+            self._step_cost += (0.2 if self._step_cost else 1) * (
+                (worked - began) / quota - self._step_cost
+            )
+
+        claim = teams.world.rank if exit else math.inf
+        lowest = np.array([claim, self._step_cost, -self._waited / self._elapsed])
+        teams.world.Allreduce(MPI.IN_PLACE, lowest, MPI.MIN)
+        winner, self._fastest, self.waiting_fraction = lowest[0], lowest[1], -float(lowest[2])
+        counts, steps = teams.world.rank <= winner, sum(segment.steps for segment in segments)
+        gained, offered = (
+            counts * sum(segment.time for segment in segments),
+            quota * len(self.frames),
+        )
+        sums = self._sum(gained, counts * steps, steps, offered, unconverged)
+        self._waited += time.perf_counter() - worked
+        self._elapsed += time.perf_counter() - began
+        if winner < math.inf and teams.count > 1:
+            exit = teams.world.bcast(exit, root=int(winner))
+        return Round(sums[0], int(sums[1]), int(sums[2]), int(sums[3]), exit, 0, int(sums[4]))
+
+    def _quota(self, steps_left: float) -> int:
+        """The steps for each of this team's replicas in the next round."""
+        steps = self.md.check_every
+        if not (self.balance and self.teams.count > 1 and self._fastest > 0):
+            return steps
+        if not self.drive:
+            longest = min(LONGEST_ROUND / self._fastest, steps_left / self.teams.replicas)
+            steps = max(steps, round(min(ROUND_OVER_STAGE * self._stage_steps, longest)))
+        self._stage_steps += steps
+        return self.teams.own.bcast(
+            max(1, round(steps * max(0.02, self._fastest / self._step_cost)))
+        )
+
+    def change_boost(self, boost: Boost | None) -> None:
+        self.boost = boost
+        self._start(self.frames[0])
+
+    def _start(self, frame: Frame) -> None:
+        self.walker.start(self.state, frame, self.bath, self.boost)
+
+    def _sum(self, *values: float) -> list[float]:
+        """Over the teams."""
+        totals = np.array(values, float) * (self.teams.own.rank == 0)
+        self.teams.world.Allreduce(MPI.IN_PLACE, totals)
+        return totals.tolist()

@@ -1,0 +1,1 @@
+"""Spatially parallel TAD."""

@@ -1,0 +1,214 @@
+"""Spatially parallel TAD (Shim, Amar, Uberuaga and Voter 2007): TAD on the sublattice scheme."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.catalogue.kinds import Kind, Path, Place
+from pyamd.common.events import Event, Output
+from pyamd.common.options import Limits, pick
+from pyamd.common.structure import Move, State, lengths
+from pyamd.methods.options import SubpatchOptions
+from pyamd.methods.partad.sublattice import Cycle
+from pyamd.methods.partad.tiling import tile
+from pyamd.methods.tad.algorithm import HotMethod, TadProgress
+from pyamd.methods.tad.timeline import Need
+from pyamd.states import regions
+
+# The paths of a state that was just entered may be unknown, so recent ones speak for it.
+RECENT_CYCLES = 20
+
+
+@dataclass(frozen=True)
+class Accepted:
+    time: float  # into the phase
+    move: Move  # in the whole system
+    path: Path
+
+
+@dataclass
+class PartadProgress(TadProgress):
+    cycle: Cycle = field(default_factory=Cycle)
+    last_used: dict[int, int] = field(default_factory=dict)  # the cycle, for recent kinds
+    # The phase under way:
+    lived: dict[int, float] = field(default_factory=dict)
+    accepted: dict[int, list[Accepted]] = field(default_factory=dict)
+
+
+@dataclass
+class View:
+    """A subpatch with its ghost region and frozen shell."""
+
+    region: regions.Region
+    state: State
+    place: Place
+
+
+class Partad(HotMethod[PartadProgress]):
+    progress_type = PartadProgress
+    columns = ("path", "synthetic", "subpatch", "crosses_boundary")
+    hessian_atoms = 60
+
+    def open(self, progress: PartadProgress | None) -> None:
+        given = pick(SubpatchOptions, self.settings)
+        self.grid, self.ghost = tile(self.model, given.subpatch)
+        super().open(progress)
+        self.cycle = self.progress.cycle
+        self._fixed_duration = given.cycle_time
+        self._views: dict[int, View] = {}  # of the subpatches that have not changed
+
+    def run(self, limits: Limits) -> Iterator[Output]:
+        cycle, history, given = self.cycle, self.history, self.timeline.given
+        first_duration = math.log(1 / given.delta) / given.min_prefactor
+        while not self.reached(limits):
+            # 1. Choose the cycle's time, and the order of the four sublattices.
+            random, horizon = self.timeline.random(), self.horizon(limits)
+            if not cycle.phases_left:
+                cycle.begin(
+                    self.fastest_rate(), first_duration, self._fixed_duration, horizon, random
+                )
+            for sublattice, start in cycle.phases():
+                # 2. Run TAD in every subpatch of one sublattice, until each has lived that time.
+                while wanted := self._advance_all(self.grid.sublattice(sublattice)):
+                    self.hot_md.explore(wanted)
+                    yield None
+                    if history.steps_left(limits) <= 0:
+                        return
+                # 3. Put their events into the whole system, which the next sublattice then sees.
+                yield from self._commit_all(start)
+            # 4. All have now lived the same time, so the clock moves, and an atom may arrive.
+            history.time = cycle.end(self.fastest_rate(), history.warn)
+            if self.depositor.is_due():
+                before = history.state.x
+                yield self.depositor.deposit()
+                self._forget_views(before)
+            yield None
+
+    def reached(self, limits: Limits) -> bool:
+        # Only at the end of a cycle has every atom lived through the same time.
+        may_stop = not self.cycle.phases_left or self.history.steps_left(limits) <= 0
+        return may_stop and super().reached(limits)
+
+    def _advance_all(self, subpatches: list[int]) -> dict[Kind, float]:
+        """The hot times that are needed before the subpatches can go further."""
+        wanted: dict[Kind, float] = {}
+        for subpatch in subpatches:
+            if need := self._advance(subpatch, self.cycle.duration):
+                kind = self._views[subpatch].place.kind
+                wanted[kind] = max(need.hot_time, wanted.get(kind, 0.0))
+        return wanted
+
+    def _commit_all(self, start: float) -> Iterator[Event]:
+        """Dates the phase's events within its quarter of the cycle."""
+        progress, duration, span = self.progress, self.cycle.duration, self.cycle.duration / 4
+        events = [(patch, each) for patch, found in progress.accepted.items() for each in found]
+        progress.lived, progress.accepted = {}, {}
+        for subpatch, accepted in sorted(events, key=lambda pair: pair[1].time):
+            yield self._commit(subpatch, accepted, start + span * accepted.time / duration)
+        self.history.time = start + span
+        self.timeline.prune([view.place.kind for view in self._views.values()])
+
+    def fastest_rate(self) -> float:
+        """Of any one transition that is open to the surface now; 0 if none is known."""
+        used, oldest = self.progress.last_used, self.cycle.count - RECENT_CYCLES
+        used = self.progress.last_used = {kind: used[kind] for kind in used if used[kind] >= oldest}
+        rates = [
+            self.timeline.cold_rate(kind, path) / len(path.images)
+            for kind, path in self.history.catalogue.paths()
+            if kind.number in used and path.sightings and not math.isnan(path.barrier)
+        ]
+        return max(rates, default=0.0)
+
+    def matters(self, kind: Kind, move: Move) -> bool:
+        """An escape far out in the ghost region is no event for any subpatch of this kind."""
+        state = kind.state
+        offsets = state.structure.shortest(state.x[~state.structure.core] - _centre(move, state))
+        return bool(lengths(offsets[:, :2]).min(initial=np.inf) > 0.6 * self.ghost)
+
+    def results(self) -> dict[str, Any]:
+        cycle = self.progress.cycle
+        return super().results() | {
+            "subpatches": self.grid.shape,
+            "ghost_width": self.ghost,
+            "cycles": cycle.count,
+            "cycle_time": cycle.duration,
+        }
+
+    def _advance(self, subpatch: int, duration: float) -> Need | None:
+        """TAD in one subpatch, as far toward the end of the phase as the hot time allows."""
+        progress = self.progress
+        while (lived := progress.lived.get(subpatch, 0.0)) < duration:
+            view = self._view(subpatch)
+            if not view.state.structure.mobile.any():
+                break
+            progress.last_used[view.place.kind.number] = progress.cycle.count
+            step = self.timeline.advance(view.place.kind, duration - lived)
+            if isinstance(step, Need):
+                return step
+            progress.lived[subpatch] = lived + step.elapsed if step.escape else duration
+            if escape := step.escape:
+                move = view.place.mapping.forward(escape.path.images[escape.image])
+                # The midpoint gives a move and its reverse one owner, so detailed balance holds.
+                if self.grid.outside(subpatch, _centre(move, view.state)) < 0:
+                    accepted = Accepted(
+                        lived + step.elapsed, view.region.in_whole(move), escape.path
+                    )
+                    progress.accepted.setdefault(subpatch, []).append(accepted)
+                    del self._views[subpatch]
+        return None
+
+    def _view(self, subpatch: int) -> View:
+        if subpatch not in self._views:
+            whole = self.history.state
+            x = whole.x
+            for accepted in self.progress.accepted.get(subpatch, []):
+                x = accepted.move.applied_to(x)
+            outside = self.grid.outside(subpatch, x)
+            kept = outside < self.ghost + regions.shell_width(self.model)
+            region = regions.cut(whole.structure, outside < self.ghost, kept)
+            state = self.quencher.settle(region.structure, x[region.atoms])
+            place = self.history.catalogue.locate(state, self.model.units)
+            self._views[subpatch] = View(region, state, place)
+        return self._views[subpatch]
+
+    def _commit(self, subpatch: int, accepted: Accepted, time: float) -> Event:
+        """Puts an event into the whole system, and relaxes across the seams around it."""
+        old, move, path = self.history.state, accepted.move, accepted.path
+        region = regions.around(self.model, old.structure, old.x, move)
+        self.quencher.surface.use(region.structure, old.x[region.atoms])
+        before = self.quencher.surface.evaluate(old.x[region.atoms])[0]
+        x = move.applied_to(old.x)
+        rest = self.quencher.settle(region.structure, x[region.atoms])
+        new = State(old.structure, region.pasted(x, rest.x), old.energy + rest.energy - before)
+        main = move.main_part(old.structure.spacing).atoms
+        outside = self.grid.outside(subpatch, np.vstack([old.x[main], new.x[main]])).max()
+        if outside > self.ghost - 0.7 * old.structure.spacing:
+            self.history.warn(
+                "reached_shell",
+                f"Event {self.history.events + 1} moved atoms next to the frozen shell, which "
+                "distorts its barrier. Use a larger --subpatch.",
+            )
+        crosses = int(outside > 0)
+        event = self.record(new, move, time, path, subpatch=subpatch, crosses_boundary=crosses)
+        self._forget_views(old.x)
+        return event
+
+    def _forget_views(self, before: ndarray) -> None:
+        now, spacing = self.history.state.x, self.model.structure.spacing
+        moved = lengths(now[: len(before)] - before) > 0.03 * spacing
+        points = np.vstack([before[moved], now[: len(before)][moved], now[len(before) :]])
+        self._views = {
+            subpatch: view
+            for subpatch, view in self._views.items()
+            if self.grid.outside(subpatch, points).min(initial=np.inf) > self.ghost + 0.5 * spacing
+        }
+
+
+def _centre(move: Move, state: State) -> ndarray:
+    main = move.main_part(state.structure.spacing)
+    middles = state.x[main.atoms] + main.vectors / 2
+    return middles[0] + state.structure.shortest(middles - middles[0]).mean(0)

@@ -1,0 +1,199 @@
+"""TAD's work at the high temperature, shared among the ranks: basin-constrained MD, and saddles."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from pyamd.catalogue.kinds import Kind, Path
+from pyamd.common.structure import Frame, Move, generator
+from pyamd.engine import mpi
+from pyamd.engine.dynamics import Bath
+from pyamd.methods.history import History
+from pyamd.methods.tad.timeline import Timeline
+from pyamd.saddles.search import NoSaddle, Saddle, SaddleFinder
+from pyamd.states.walker import Walker
+from pyamd.theory.harmonic import harmonic_rate
+from pyamd.theory.rates import rate_interval
+
+ATOM_STEPS = 1_000_000  # of MD on one rank between two meetings of the ranks
+TRIES = 4  # to thermalise, before the temperature counts as too high
+FRAMES_KEPT = 64
+
+
+@dataclass
+class HotRun:
+    steps: int = 0
+    hot_time: float = 0.0
+    escapes: list[tuple[float, Move]] = field(default_factory=list)
+
+
+@dataclass
+class Searches:
+    done: int = 0
+    failed: int = 0
+
+
+class HotMd:
+    def __init__(
+        self,
+        walker: Walker,
+        finder: SaddleFinder,
+        timeline: Timeline,
+        history: History,
+        searches: Searches,
+        matters: Callable[[Kind, Move], bool] = lambda kind, move: True,
+    ) -> None:
+        self.walker = walker
+        self.finder = finder
+        self.timeline = timeline
+        self.history = history
+        self.searches = searches
+        self.matters = matters
+        self.md, self.given = timeline.md, timeline.given
+        self.units = walker.dynamics.model.units
+        self.comm = mpi.WORLD
+        self._frames: dict[int, Frame] = {}  # where hot MD paused, by kind
+
+    def explore(self, wanted: dict[Kind, float]) -> None:
+        """One round toward the hot times that are wanted. Every rank learns all that it finds."""
+        size, rank = self.comm.size, self.comm.rank
+        kinds = list(wanted)[:size]
+        dealt = [kinds[each % len(kinds)] for each in range(size)]
+        for kind in kinds:
+            kind.temperature = kind.temperature or self.given.t_high
+        self.history.starts += 1
+        mine = dealt[rank]
+        share = (wanted[mine] - mine.exposure) / dealt.count(mine)
+        reports = list(zip(dealt, self.comm.allgather(self._run(mine, share)), strict=True))
+        sightings = []
+        for kind, report in reports:
+            escapes = [(time, move) for time, move in report.escapes if self.matters(kind, move)]
+            sightings += [(kind, kind.exposure + time, move) for time, move in escapes]
+            self.timeline.expose(kind, report.hot_time)
+            self.history.md_steps += report.steps
+        for kind in kinds:
+            if not any(report.hot_time for each, report in reports if each is kind):
+                self._too_hot(kind)
+        self._find_saddles([(kind, move) for kind, _, move in sightings])
+        for kind, time, move in sightings:
+            if known := kind.find_path(move):
+                self.timeline.sight(kind, *known, time)
+                self._check_harmonic(kind, known[0])
+
+    def _run(self, kind: Kind, hot_time: float) -> HotRun:
+        state, report, walker = kind.state, HotRun(), self.walker
+        steps = max(200, min(ATOM_STEPS // int(state.structure.mobile.sum()), 20_000))
+        if not self.timeline.line(kind).time:  # a kind that has come back will use any surplus
+            steps = math.ceil(min(steps, max(hot_time / self.md.timestep, 20)))
+        random = generator(self.md.seed, "hot", self.history.starts, self.comm.rank)
+        bath = Bath(kind.temperature, self.md.damping)
+        frame, failures = self._frames.pop(kind.number, None), 0
+        while steps > 0 and failures < TRIES:
+            start = frame or walker.dynamics.warm_frame(state, bath.temperature, random)
+            walker.start(state, start, bath)
+            # Starting afresh from the minimum leaves no memory of the last escape. A state that
+            # cannot last even at the low temperature is followed from the first step.
+            if frame is None and bath.temperature > self.md.temperature:
+                segment = walker.run(self.md.correlation_steps, decide=True)
+                report.steps += segment.steps
+                if segment.exit:
+                    failures += 1
+                    continue
+            segment, frame = walker.run(steps, decide=True), None
+            steps -= segment.steps
+            report.steps += segment.steps
+            report.hot_time += segment.time
+            if not segment.exit:
+                self._frames = dict(list(self._frames.items())[-FRAMES_KEPT:])
+                self._frames[kind.number] = walker.frame()
+                break
+            report.escapes.append((report.hot_time, Move.between(state, segment.exit.state.x)))
+            if self.comm.size == 1:  # the stop time may have changed, and no rank is kept waiting
+                break
+        return report
+
+    def _too_hot(self, kind: Kind) -> None:
+        if kind.exposure:  # it has lasted before, and its time line is at this temperature
+            return
+        kind.temperature = max(0.7 * kind.temperature, self.md.temperature)
+        self.history.warn(
+            "too_hot",
+            f"At --t-high {self.given.t_high:g} a state does not last --t-corr: it melts, or "
+            "has very low barriers. Such states are explored at a lower temperature, which is "
+            "slower. If that is most of them (see paths.csv), lower --t-high.",
+        )
+
+    def _find_saddles(self, escapes: list[tuple[Kind, Move]]) -> None:
+        # LAMMPS's neb needs all the ranks for one band; otherwise each takes a search of its own.
+        while escapes := [(kind, move) for kind, move in escapes if not kind.find_path(move)]:
+            together = self.finder.neb is not None
+            batch: list[tuple[Kind, Move]] = []
+            for kind, move in escapes:
+                taken = [known for other, known in batch if other is kind]
+                images = [image for known in taken for image, _ in kind.images_of(known)]
+                new = not any(move.resembles(each, kind.state.structure.spacing) for each in images)
+                if new and len(batch) < (1 if together else self.comm.size):
+                    batch.append((kind, move))
+            place = 0 if together else self.comm.rank
+            mine = self._search(*batch[place]) if place < len(batch) else None
+            results = self.comm.allgather(mine)
+            for (kind, move), found in zip(batch, results, strict=False):
+                self._enter(kind, move, found)
+            escapes = [each for each in escapes if not any(each[1] is move for _, move in batch)]
+
+    def _search(self, kind: Kind, move: Move) -> Saddle | NoSaddle:
+        try:
+            return self.finder.find(kind.state, move)
+        except NoSaddle as failure:
+            return failure
+
+    def _enter(self, kind: Kind, move: Move, found: Saddle | NoSaddle) -> None:
+        path = self.history.catalogue.add_saddle(kind, move, found)
+        self.searches.done += 1
+        if isinstance(found, NoSaddle):
+            self.searches.failed += 1
+            path.barrier = found.highest
+            self.history.warnings["saddle_not_found"] = (
+                f"{self.searches.failed} of {self.searches.done} saddle searches failed (the "
+                f"last: {found}). Those paths have verified = 0 in paths.csv. Each takes the top "
+                "of its band as its barrier, or is left out if its barrier is empty. A lower "
+                "--t-high gives simpler escapes."
+            )
+            return
+        lowest = min(each.barrier for each in kind.paths if each.verified)
+        competes = path.barrier < lowest + 7 * self.units.boltzmann * self.md.temperature
+        if competes and found.spectrum.depends_on_step and not math.isnan(path.prefactor):
+            self.history.warn(
+                "prefactor_step",
+                f"Path {path.number}: "
+                + found.spectrum.step_warning(self.units)
+                + " TAD's times do not use it.",
+            )
+        if path.prefactor * len(path.images) < self.given.min_prefactor:
+            self.history.warn(
+                "low_prefactor",
+                f"Path {path.number} has the prefactor {self.units.show_rate(path.prefactor)}, "
+                "below the assumed minimum, so others like it may have been missed. Lower "
+                "--min-prefactor.",
+            )
+        if path.barrier < (self.given.min_barrier or -math.inf):
+            self.history.warn(
+                "low_barrier",
+                f"Path {path.number} has the barrier {path.barrier:.3g} {self.units.energy}, "
+                "below the assumed minimum, so events were accepted too early. Lower "
+                "--min-barrier.",
+            )
+
+    def _check_harmonic(self, kind: Kind, path: Path) -> None:
+        if path.sightings < 10:
+            return
+        kt = self.units.boltzmann * kind.temperature
+        harmonic = len(path.images) * harmonic_rate(path.prefactor, path.barrier, kt)
+        rate, low, high = rate_interval(path.sightings, kind.exposure)
+        if low > 3 * harmonic or high < harmonic / 3:
+            self.history.warn(
+                "anharmonic",
+                f"At the high temperature path {path.number} runs at {rate / harmonic:.2g} times "
+                "its harmonic rate, and TAD carries that factor down to the low one. Lower "
+                "--t-high.",
+            )

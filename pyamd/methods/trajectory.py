@@ -1,0 +1,143 @@
+"""The one physical trajectory of md, hyper and parrep: crossings, settling, and events."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pyamd.biases.audit import AuditState
+from pyamd.biases.base import Boost
+from pyamd.biases.clock import ClockNoise
+from pyamd.common.events import Event, Rewind
+from pyamd.common.options import Limits, MdOptions
+from pyamd.common.structure import Frame, Move, State, generator
+from pyamd.engine.dynamics import Bath
+from pyamd.methods.history import History
+from pyamd.states.walker import Exit, Walker
+
+
+@dataclass
+class TrajectoryState:
+    history: History
+    frame: Frame
+    basin: State  # that the frame is in, which differs from the history's state while settling
+    settling: int  # steps for which the basin must still last
+    crossed_at: float = 0.0
+    first_exit: State | None = None
+    unsettled_crossings: int = 0
+    entered_at: float = 0.0  # the time and the steps at which the history's state began
+    entered_steps: int = 0
+    clock: ClockNoise = field(default_factory=ClockNoise)
+    audit: AuditState | None = None
+    early_escapes: int = 0
+    unconverged_steps: int = 0
+
+
+def first_state(walker: Walker, md: MdOptions, groups: set[str | None]) -> TrajectoryState:
+    """A state in which an atom of these groups has changed places with another is a new kind."""
+    model, quencher = walker.dynamics.model, walker.quencher
+    bits = tuple(bit for name, bit in model.group_bits.items() if name in groups)
+    state = quencher.ground(replace(model.structure, telling_groups=bits), model.x)
+    history = History.starting_in(state, model, quencher.definition)
+    return TrajectoryState(history, _warm_start(walker, md, history), state, md.correlation_steps)
+
+
+def _warm_start(walker: Walker, md: MdOptions, history: History) -> Frame:
+    history.starts += 1
+    random = generator(md.seed, "start", history.starts)
+    return walker.dynamics.warm_frame(history.state, md.temperature, random)
+
+
+class Trajectory:
+    """With no bias. BoostedTrajectory fills in the methods that do nothing here."""
+
+    calibrates = False
+
+    def __init__(self, walker: Walker, md: MdOptions, saved: TrajectoryState) -> None:
+        self.walker = walker
+        self.md = md
+        self.saved = saved
+        self.history = saved.history
+        self.bath = Bath(md.temperature, md.damping)
+        self.definition = walker.quencher.definition
+
+    def warm_start(self) -> Frame:
+        return _warm_start(self.walker, self.md, self.history)
+
+    def resume(self) -> None:
+        """Puts the walker at the saved frame, with the bias on unless the state is settling."""
+        now = self.saved
+        self.walker.start(now.basin, now.frame, self.bath, None if now.settling else self.boost())
+
+    def cross(self, exit: Exit) -> None:
+        """The trajectory has entered another basin, which must now last."""
+        now = self.saved
+        if now.first_exit is None or self.definition.same(now.basin, self.history.state):
+            now.first_exit = exit.state
+        now.basin, now.frame = exit.state, exit.frame
+        now.settling, now.crossed_at = self.md.correlation_steps, self.history.time
+        now.unsettled_crossings += 1
+        if now.unsettled_crossings == 100:
+            self.history.warn(
+                "never_settles",
+                "A hundred crossings in a row came within --t-corr of each other. The system may "
+                "be molten or have very low barriers: lower the temperature, or use "
+                "--state-group.",
+            )
+        self.resume()
+
+    def settle(self, steps: int, limits: Limits) -> None:
+        """Runs unbiased for up to so many steps. Once `settling` is 0, the frame is up to date."""
+        now, history = self.saved, self.history
+        steps = min(steps, now.settling, history.steps_left(limits))
+        segment = self.walker.run(steps, history.time_left(limits), decide=steps == now.settling)
+        history.time += segment.time
+        history.md_steps += segment.steps
+        if segment.exit:
+            self.cross(segment.exit)
+        else:
+            now.frame, now.settling = self.walker.frame(), now.settling - segment.steps
+            now.unsettled_crossings *= bool(now.settling)
+
+    def has_new_state(self) -> bool:
+        now = self.saved
+        return not now.settling and not self.definition.same(now.basin, self.history.state)
+
+    def accept_event(self, barrier: float = math.nan) -> Event | Rewind:
+        now, history = self.saved, self.history
+        md_time = (history.md_steps - now.entered_steps) * self.md.timestep
+        boost = (history.time - now.entered_at) / md_time
+        displacement = self.definition.displacement(history.state, now.basin)
+        move = Move.of(displacement, history.state.structure.spacing)
+        now.entered_at = now.crossed_at
+        now.entered_steps = history.md_steps - self.md.correlation_steps
+        return history.record(
+            now.basin, move, now.crossed_at, barrier, self.definition, boost=boost
+        )
+
+    def spend(self, time: float, steps: int, unconverged: int, teams: int = 1) -> None:
+        """Counts time in the settled state."""
+        self.history.time += time
+        self.history.md_steps += steps
+        self.saved.clock.add(time, steps)
+
+    def boost(self) -> Boost | None:
+        return None
+
+    def switch_bias_on(self) -> None:
+        """At a frame that has just settled."""
+
+    def review(self, boost: Boost | None) -> None:
+        """Keeps what the bias has learned, and checks the clock."""
+
+    def calibrate(self) -> bool:
+        """Refines the clock if that is due, and says whether it was."""
+        return False
+
+    def count_early_escapes(self, count: int, attempts: int) -> None:
+        """Those that came before the state had thermalised."""
+
+    def clock_variance(self) -> float:
+        return 0.0
+
+    def results(self) -> dict[str, Any]:
+        return {}

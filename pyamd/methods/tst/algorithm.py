@@ -1,0 +1,156 @@
+"""Transition state theory with dynamical corrections (Voter and Doll 1985)."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.common.errors import InputError
+from pyamd.common.events import Output
+from pyamd.common.options import Limits, pick
+from pyamd.common.structure import Move, generator
+from pyamd.engine import mpi
+from pyamd.methods.base import Documents, Method
+from pyamd.methods.history import History
+from pyamd.methods.options import TstOptions
+from pyamd.methods.tst.corrections import Corrections, total_flux
+from pyamd.methods.tst.dividing_surface import Face, face_through_saddle, faces_around_atom
+from pyamd.methods.tst.swarm import Swarm
+from pyamd.methods.tst.umbrella import GROUPS, Umbrella
+from pyamd.saddles.search import SaddleFinder
+
+FEWEST_SWEEPS, MOST_SWEEPS = 24, 4000
+PAIRS_IN_A_ROUND = 40  # on each rank; shorter rounds lose time at every meeting of the ranks
+
+
+@dataclass
+class TstProgress:
+    history: History
+    faces: list[Face]
+    histograms: list[ndarray] = field(default_factory=list)
+    sweeps: int = 0
+    fluxes: list[tuple[float, float]] = field(default_factory=list)  # with relative errors
+    # For each pair, leaving and entering, at each time: the path to where it is, or -1 for home.
+    fates: list[ndarray] = field(default_factory=list)
+
+
+class Tst(Method[TstProgress]):
+    """Its subject is the start and the saddle of a `pyamd saddle` run, if one was given."""
+
+    progress_type = TstProgress
+
+    def open(self, progress: TstProgress | None) -> None:
+        self.given = pick(TstOptions, self.settings)
+        walker = self.open_walker(mpi.SELF)
+        self.quencher = walker.quencher
+        self.progress = progress = progress or self._bound_the_state()
+        self.kind, state, faces = (
+            self.history.catalogue.kinds[0],
+            self.history.state,
+            progress.faces,
+        )
+        self.umbrellas = [Umbrella(walker.dynamics, self.md, state, face, faces) for face in faces]
+        progress.histograms = progress.histograms or [each.empty() for each in self.umbrellas]
+        self.swarm = Swarm(walker, self.md, state, self.given.damped_swarm)
+        self._last: tuple[Move, int] | None = None  # a trajectory repeats one move many times
+
+    def reached(self, limits: Limits) -> bool:
+        return self._flux_is_known() and 2 * len(self.progress.fates) >= (limits.trajectories or 0)
+
+    def run(self, limits: Limits) -> Iterator[Output]:
+        # 1. `open` has bounded the state by dividing planes.
+        # 2. The TST rate is the equilibrium flux through them, from umbrella sampling.
+        while not self._flux_is_known():
+            self._sweep_umbrellas()
+            yield None
+        while not self.reached(limits):
+            # 3. Start trajectories on the planes, and follow each both ways in time.
+            self._launch_swarm(math.ceil((limits.trajectories or 0) / 2))
+            # 4. Where they end gives the dynamical corrections, and each elementary rate.
+            self._corrections().conclude(self.history.warnings)
+            yield None
+
+    def results(self) -> dict[str, Any]:
+        counts = {"sweeps": self.progress.sweeps, "trajectories": 2 * len(self.progress.fates)}
+        return counts | (self._corrections().summary() if self.progress.fluxes else {})
+
+    def documents(self) -> Documents:
+        return super().documents() | (self._corrections().tables() if self.progress.fates else {})
+
+    def _corrections(self) -> Corrections:
+        saved, interval = self.progress, self.swarm.stride * self.md.timestep
+        return Corrections(self.kind, saved.faces, saved.fluxes, saved.fates, interval, self.kt)
+
+    def _bound_the_state(self) -> TstProgress:
+        given, model = self.given, self.model
+        if (given.atom is None) == (given.saddle is None):
+            raise InputError("tst needs either --atom ID or --saddle DIR")
+        state = self.quencher.ground(model.structure, model.x)
+        history = History.starting_in(state, model)
+        catalogue = history.catalogue
+        kind = catalogue.locate(state, model.units).kind
+        kind.temperature = self.md.temperature
+        if given.atom:
+            finder = SaddleFinder(self.quencher.surface, history.warn, 200)
+            faces = faces_around_atom(finder, catalogue, kind, given.atom, self.kt, given.shift)
+            return TstProgress(history, faces)
+        start, saddle = self.subject
+        same = start.x.shape == model.x.shape and self.quencher.definition.same(state, start)
+        if not same or abs(start.energy - state.energy) > 1e-3 * model.units.typical_energy:
+            raise InputError(
+                f"the saddle in '{given.saddle}' does not start from this system's state"
+            )
+        return TstProgress(history, [face_through_saddle(catalogue, kind, saddle, given.shift)])
+
+    def _flux_is_known(self) -> bool:
+        progress = self.progress
+        if progress.sweeps < FEWEST_SWEEPS or not progress.fluxes:
+            return False
+        return (
+            total_flux(progress.fluxes)[1] <= self.given.precision or progress.sweeps >= MOST_SWEEPS
+        )
+
+    def _sweep_umbrellas(self) -> None:
+        progress, world = self.progress, mpi.WORLD
+        random = generator(self.md.seed, "sweep", progress.sweeps + world.rank)
+        for sweeps in world.allgather([umbrella.sweep(random) for umbrella in self.umbrellas]):
+            for histogram, (counts, steps) in zip(progress.histograms, sweeps, strict=True):
+                histogram[progress.sweeps % GROUPS] += counts
+                self.history.md_steps += steps
+            progress.sweeps += 1
+        fourth = progress.sweeps // 4 > (progress.sweeps - world.size) // 4
+        if fourth and progress.sweeps >= FEWEST_SWEEPS:
+            progress.fluxes = [
+                umbrella.flux(counts)
+                for umbrella, counts in zip(self.umbrellas, progress.histograms, strict=True)
+            ]
+            if progress.sweeps >= MOST_SWEEPS:
+                self.history.warn(
+                    "imprecise",
+                    f"The TST rate did not reach --precision in {MOST_SWEEPS} sweeps: a slow "
+                    "motion along the plane may be undersampled.",
+                )
+
+    def _launch_swarm(self, goal: int) -> None:
+        fates, world = self.progress.fates, mpi.WORLD
+        pairs = range(len(fates), min(goal, len(fates) + PAIRS_IN_A_ROUND * world.size))
+        fluxes = [flux for flux, _ in self.progress.fluxes]
+        mine = [self.swarm.pair(n, self.umbrellas, fluxes) for n in pairs[world.rank :: world.size]]
+        for share in world.allgather(mine):
+            for pair, steps in share:
+                fates.append(
+                    np.array([[self._path_number(move) for move in each] for each in pair])
+                )
+                self.history.md_steps += steps
+
+    def _path_number(self, move: Move | None) -> int:
+        if move is None:
+            return -1
+        if self._last is None or move is not self._last[0]:
+            known = self.kind.find_path(move, detours=False)
+            path = known[0] if known else self.history.catalogue.add_path(self.kind, move)
+            self._last = move, path.number
+        return self._last[1]

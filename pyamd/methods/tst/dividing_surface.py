@@ -1,0 +1,127 @@
+"""The planes that bound a state, for TST."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.catalogue.kinds import Catalogue, Kind, Path
+from pyamd.common.errors import InputError
+from pyamd.common.structure import Move, State, lengths
+from pyamd.saddles.search import NoSaddle, Saddle, SaddleFinder
+from pyamd.states import regions
+
+NEGLIGIBLE = 15  # kT above the lowest barrier
+
+
+@dataclass(frozen=True)
+class Face:
+    """The planes of one path and its images. Heights are normal·(x - minimum) - distance."""
+
+    path: Path
+    normals: ndarray
+    distance: float
+    to_saddle: ndarray  # from the minimum, across the first plane
+
+
+def faces_around_atom(
+    finder: SaddleFinder, catalogue: Catalogue, kind: Kind, atom_id: int, kt: float, shift: float
+) -> list[Face]:
+    """Planes through the saddles, across the lines from the atom's site to its neighbours."""
+    state, structure = kind.state, kind.state.structure
+    if atom_id not in structure.ids:
+        raise InputError(f"--atom: there is no atom with the id {atom_id}")
+    atom = int(np.searchsorted(structure.ids, atom_id))
+    if not structure.mobile[atom]:
+        raise InputError(f"--atom: atom {atom_id} is frozen")
+    kind.symmetries = [each for each in kind.symmetries if each.partner[atom] == atom]
+    faces = []
+    for move in _trial_hops(finder, state, atom):
+        if kind.find_path(move):
+            continue
+        try:
+            saddle = finder.find(state, move)
+        except NoSaddle as failure:
+            finder.warn(
+                "saddle_not_found",
+                "A neighbouring site has no plane of its own, as its saddle was not found "
+                f"({failure}).",
+            )
+            continue
+        known = len(kind.paths)
+        path = catalogue.add_saddle(kind, move, saddle)
+        if len(kind.paths) > known and _moves_only(path.images[0], atom, state):
+            normals = np.zeros((len(path.images), *state.x.shape))
+            normals[:, atom] = [
+                image.vectors[0] / lengths(image.vectors[0]) for image in path.images
+            ]
+            faces.append(_face(state, path, normals, saddle, shift))
+    if not faces:
+        raise InputError(
+            f"--atom: atom {atom_id} has nowhere to go on its own. For a vacancy or a concerted "
+            "move, use --saddle"
+        )
+    lowest = min(face.path.barrier for face in faces)
+    return [face for face in faces if face.path.barrier < lowest + NEGLIGIBLE * kt]
+
+
+def face_through_saddle(catalogue: Catalogue, kind: Kind, saddle: Saddle, shift: float) -> Face:
+    """The mass-weighted plane through the saddle, and its images under the state's symmetry."""
+    state = kind.state
+    move = Move.between(state, saddle.end)
+    path = catalogue.add_saddle(kind, move, saddle)
+    crossing = Move(np.arange(len(state.x)), saddle.spectrum.crossing)
+    images = [
+        symmetry.forward(crossing) if symmetry else crossing
+        for _, symmetry in kind.images_of(path.images[0])
+    ]
+    return _face(
+        state, path, np.array([image.applied_to(0 * state.x) for image in images]), saddle, shift
+    )
+
+
+def _face(state: State, path: Path, normals: ndarray, saddle: Saddle, shift: float) -> Face:
+    structure = state.structure
+    if structure.rotates:
+        raise InputError(
+            "tst needs planes that stay with the atoms, but this system is free to rotate: "
+            "freeze a few atoms"
+        )
+    if not structure.anchored:  # heights are measured from the centre of mass
+        net = normals.sum(1, keepdims=True)
+        normals = normals - net * structure.masses[:, None] / structure.masses.sum()
+    to_saddle = structure.displacement(state.x, saddle.x)
+    distance = float(np.vdot(normals[0], to_saddle))
+    if not -0.8 * distance < shift < 0.8 * distance:
+        raise InputError(
+            f"--shift must be within ±{0.8 * distance:.3g}, as the saddle is {distance:.3g} from "
+            "the minimum"
+        )
+    return Face(path, normals, distance + shift, to_saddle)
+
+
+def _trial_hops(finder: SaddleFinder, state: State, atom: int) -> list[Move]:
+    """Pushes the atom in all directions. Gives the moves in which it alone hops, shortest first."""
+    structure, moves = state.structure, []
+    heights = np.linspace(-0.98, 0.98, 60)
+    angles = math.pi * (3 - math.sqrt(5)) * np.arange(60)  # a Fibonacci spiral
+    radii = np.sqrt(1 - heights**2)
+    directions = np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])
+    others = np.delete(state.x, atom, axis=0)
+    nearest = regions.distance_to(structure, others, state.x[[atom]]).min()
+    for push in np.vstack([0.5 * directions, 0.85 * directions]) * structure.spacing:
+        x = state.x.copy()
+        x[atom] += push
+        if regions.distance_to(structure, others, x[[atom]]).min() > 0.65 * nearest:
+            end = finder.quencher.quench(structure, x, state)
+            if end and not finder.quencher.definition.same(state, end):
+                moves.append(Move.between(state, end.x))
+    return sorted(
+        (move for move in moves if _moves_only(move, atom, state)),
+        key=lambda move: round(float(lengths(move.vectors[0])), 3),
+    )
+
+
+def _moves_only(move: Move, atom: int, state: State) -> bool:
+    return move.main_part(state.structure.spacing).atoms.tolist() == [atom]

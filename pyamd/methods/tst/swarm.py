@@ -1,0 +1,54 @@
+"""Trajectories that start on the dividing surface, and the states that they reach."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pyamd.common.options import MdOptions
+from pyamd.common.structure import Frame, Move, State, generator
+from pyamd.engine.dynamics import Bath
+from pyamd.methods.tst.corrections import TIMES
+from pyamd.methods.tst.umbrella import Umbrella
+from pyamd.states.walker import Walker
+
+Fates = list[Move | None]  # of one trajectory at each time; None for the starting state
+
+
+class Swarm:
+    def __init__(self, walker: Walker, md: MdOptions, home: State, damped: bool) -> None:
+        self.dynamics, self.quencher = walker.dynamics, walker.quencher
+        self.md = md
+        self.home = home
+        self.bath = Bath(md.temperature, md.damping * damped)
+        self.stride = max(1, md.correlation_steps // TIMES)
+
+    def pair(
+        self, number: int, umbrellas: list[Umbrella], fluxes: list[float]
+    ) -> tuple[list[Fates], int]:
+        """A trajectory that leaves through a plane, its reverse, which enters, and their steps."""
+        random, structure = generator(self.md.seed, "swarm", number), self.home.structure
+        umbrella = umbrellas[random.choice(len(fluxes), p=np.divide(fluxes, np.sum(fluxes)))]
+        x, steps = umbrella.point_on_plane(random)
+        frame = self.dynamics.thermal_frame(structure, x, self.md.temperature, random)
+        # Fast crossings come more often: the speed across the plane follows Rayleigh's law.
+        normal = umbrella.face.normals[0]
+        speed = random.rayleigh(math.sqrt(umbrella.kt * umbrella.inverse_mass))
+        across = normal / structure.masses[:, None]
+        v = frame.v + (speed - np.vdot(normal, frame.v)) * across / np.vdot(normal, across)
+        starts = replace(frame, v=v), replace(frame, v=-v, seed=frame.seed + 1)
+        return [self._follow(start) for start in starts], steps + 2 * self.stride * TIMES
+
+    def _follow(self, frame: Frame) -> Fates:
+        home = state = self.home
+        self.dynamics.start(home, frame, self.bath)
+        move, fates = None, []
+        for _ in range(TIMES):
+            found = self.quencher.quench(
+                home.structure, self.dynamics.advance(self.stride).x, state
+            )
+            if found and found is not state:
+                state, back = found, self.quencher.definition.same(home, found)
+                move = None if back else Move.between(home, state.x)
+            fates.append(move)
+        return fates

@@ -1,0 +1,114 @@
+"""The flux through one dividing plane, from umbrella windows between it and the minimum."""
+
+import math
+
+import numpy as np
+from numpy import ndarray
+from scipy.special import logsumexp
+
+from pyamd.common.options import MdOptions
+from pyamd.common.structure import Frame, State
+from pyamd.engine.dynamics import Bath, Dynamics, Planes
+from pyamd.methods.tst.dividing_surface import Face
+from pyamd.theory import wham
+
+GROUPS = 32  # of sweeps, for the jackknife
+BINS_IN_A_WIDTH = 8
+
+
+class Umbrella:
+    """Window 0 is free within the state. The others are held by springs, the last on the plane."""
+
+    def __init__(
+        self, dynamics: Dynamics, md: MdOptions, state: State, face: Face, faces: list[Face]
+    ) -> None:
+        self.dynamics = dynamics
+        self.state = state
+        self.face = face
+        units = dynamics.model.units
+        self.kt = units.boltzmann * md.temperature
+        # Averages over positions do not depend on the friction, and converge sooner with more.
+        self.bath = Bath(md.temperature, 125 * md.timestep)
+        self.segment = 1000
+        # Four times the curvature of a sinusoidal barrier, so that no window has two humps.
+        reach = np.vdot(face.normals[0], face.to_saddle)
+        self.spring = 20 * max(face.path.barrier, 3 * self.kt) / reach**2
+        self.width = math.sqrt(self.kt / self.spring)
+        windows = 1 + math.ceil(face.distance / (1.5 * self.width))
+        self.centres = np.linspace(-face.distance, 0, windows)
+        step, margin = self.width / BINS_IN_A_WIDTH, 6 * BINS_IN_A_WIDTH
+        self.edges = step * np.arange(-math.ceil(1.6 * face.distance / step) - margin, margin + 1)
+        mobility = (face.normals[0] ** 2 / state.structure.masses[:, None]).sum()
+        self.inverse_mass = float(mobility / units.mvv2e)
+        ordered = [face, *(other for other in faces if other is not face)]
+        self._normals = np.concatenate([each.normals for each in ordered])
+        self._offsets = np.einsum("pij,ij->p", self._normals, state.x) + np.repeat(
+            [each.distance for each in ordered], [len(each.normals) for each in ordered]
+        )
+        self._frames: dict[int, Frame] = {}
+
+    def empty(self) -> ndarray:
+        return np.zeros((GROUPS, 1 + len(self.centres), len(self.edges) - 1))
+
+    def sweep(self, random: np.random.Generator) -> tuple[ndarray, int]:
+        """A histogram of heights for each window, and the steps that they took."""
+        normals, offsets, spring = self._normals, self._offsets, self.spring
+        walled = np.concatenate([normals[:1], normals]), np.append(offsets[0], offsets)
+        held = [Planes(normals, offsets, centre, spring, spring) for centre in self.centres]
+        rows, steps = [], 0
+        for window, planes in enumerate([Planes(*walled, 0.0, 0.0, spring), *held]):
+            height = planes.height if window else -self.face.distance
+            steps += self._continue(window, planes, height, random, self.segment)
+            heights = self.dynamics.heights().clip(self.edges[0], self.edges[-1])
+            rows.append(np.histogram(heights, self.edges)[0])
+        return np.array(rows), steps
+
+    def point_on_plane(self, random: np.random.Generator) -> tuple[ndarray, int]:
+        """From the equilibrium on the plane, and independent of the last."""
+        planes, steps = Planes(self._normals, self._offsets, 0.0, 0.0, self.spring, exact=True), 0
+        while True:
+            steps += self._continue(-1, planes, 0.0, random, self.segment // 2)
+            x = self._frames[-1].x
+            if (np.einsum("pij,ij->p", self._normals[1:], x) <= self._offsets[1:]).all():
+                return x, steps
+
+    def flux(self, counts: ndarray) -> tuple[float, float]:
+        """The TST rate through all the face's planes, and its relative standard error."""
+        middles = (self.edges[1:] + self.edges[:-1]) / 2
+        springs = 0.5 * ((middles - self.centres[:, None]) / self.width) ** 2
+        biases = np.vstack([np.where(middles < 0, 0, 1e3), springs])
+        near = np.abs(middles) < self.width
+        total = counts.sum(0)
+        if not total.sum(1).all() or not total.sum(0)[near].all():
+            return math.nan, math.inf
+
+        def log_density_on_plane(counts: ndarray, guess: ndarray | None) -> tuple[float, ndarray]:
+            logs, free = wham.log_density(counts, biases, guess)
+            nearby, weights = logs[near].clip(logs[near].max() - 30), np.sqrt(total.sum(0)[near])
+            level = np.polyfit(middles[near], nearby, 2, w=weights)[-1]
+            inside, step = logsumexp(logs[middles < 0]), self.edges[1] - self.edges[0]
+            return level - inside - math.log(step), free
+
+        value, free = log_density_on_plane(total, None)
+        groups, error = [group for group in counts if group.any()], math.inf
+        if len(groups) > 3:
+            others = [log_density_on_plane(total - group, free)[0] for group in groups]
+            error = math.sqrt((len(others) - 1) * np.var(others))
+        speed = math.sqrt(self.kt * self.inverse_mass / (2 * math.pi))  # its mean outward part
+        return len(self.face.normals) * speed * math.exp(value), error
+
+    def _continue(
+        self, chain: int, planes: Planes, height: float, random: np.random.Generator, steps: int
+    ) -> int:
+        def run(x: ndarray, temperature: float, steps: int) -> int:
+            frame = self.dynamics.thermal_frame(self.state.structure, x, temperature, random)
+            self.dynamics.start(self.state, frame, self.bath, planes=planes)
+            self._frames[chain] = self.dynamics.advance(steps)
+            return steps
+
+        face, warming = self.face, 0
+        if chain not in self._frames:
+            reach = np.vdot(face.normals[0], face.to_saddle)
+            x = self.state.x + face.to_saddle * (height + face.distance) / reach
+            warming = run(x, 2 * self.bath.temperature, self.segment)
+        return warming + run(self._frames[chain].x, self.bath.temperature, steps)

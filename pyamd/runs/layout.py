@@ -1,0 +1,45 @@
+"""The names and the format version of a run folder, for its writers and its readers."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from pyamd.common.errors import InputError
+
+FORMAT = 2
+
+SUMMARY = "summary.json"
+EVENTS = "events.csv"
+STATES = "states.extxyz"
+INITIAL = "initial.extxyz"
+START = "start.zip"  # the model and the settings; a folder holds a run once this exists
+CHECKPOINT = "checkpoint.zip"
+
+
+def damaged(folder: Path, name: str, reason: object) -> InputError:
+    return InputError(f"the run folder '{folder}' is damaged: {name} cannot be read ({reason})")
+
+
+def check_format(folder: Path, found: object) -> None:
+    if not isinstance(found, int):
+        raise damaged(folder, "its format version", repr(found))
+    if found > FORMAT:
+        raise InputError(
+            f"the run folder '{folder}' has format {found}, which needs a newer pyamd: this one "
+            f"reads up to {FORMAT}"
+        )
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    if not (folder / SUMMARY).is_file():
+        raise InputError(
+            f"'{folder}' is not a run folder: it has no {SUMMARY}"
+            if folder.exists()
+            else f"there is no folder '{folder}'"
+        )
+    try:
+        summary = json.loads((folder / SUMMARY).read_bytes())
+        check_format(folder, summary["format"])
+    except (OSError, ValueError, LookupError, TypeError, RecursionError) as error:
+        raise damaged(folder, SUMMARY, error) from None
+    return summary

@@ -1,0 +1,1 @@
+"""The user's scripts, structures and tables, turned into a checked model."""

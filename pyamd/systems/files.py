@@ -1,0 +1,98 @@
+"""Reads files as people save them, and hands LAMMPS clean copies."""
+
+import codecs
+import gzip
+import re
+import zlib
+from pathlib import Path
+
+from pyamd.common.errors import InputError
+
+LARGEST_FILE = 1 << 30
+
+_FORTRAN_EXPONENT = re.compile(
+    r"(?<![^\s=,(])([+-]?(?:\d+\.?\d*|\.\d+))[dD]([+-]?\d{1,3})(?![^\s,)])"
+)
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's content, unpacked if it is gzipped."""
+    try:
+        if not path.is_file():
+            raise InputError(
+                f"'{path}' is not a file" if path.exists() else f"there is no file '{path}'"
+            )
+        too_large = path.stat().st_size > LARGEST_FILE
+        with path.open("rb") as file:
+            packed = file.read(2) == b"\x1f\x8b"
+            file.seek(0)
+            data = (
+                b""
+                if too_large
+                else (gzip.GzipFile(fileobj=file) if packed else file).read(LARGEST_FILE + 1)
+            )
+    except (OSError, EOFError, zlib.error, ValueError) as error:
+        raise InputError(
+            f"cannot read '{path}': {getattr(error, 'strerror', None) or error}"
+        ) from None
+    if too_large or len(data) > LARGEST_FILE:
+        raise InputError(f"'{path}' is over the limit of 1 GB")
+    return data
+
+
+def as_text(data: bytes) -> str | None:
+    """Text with Unix line ends and C exponents, or None for binary data."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:400]
+    if encoding is None and b"\0" in head:
+        if not any(head[1::2]) and all(head[::2]):
+            encoding = "utf-16-le"
+        elif not any(head[::2]) and all(head[1::2]):
+            encoding = "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        text = data.decode("latin-1")
+    if "\0" in text:
+        return None
+    text = re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " ").rstrip("\x1a")
+    if re.search(r"[\d.][dD][+-]?\d", text):
+        text = _FORTRAN_EXPONENT.sub(r"\1e\2", text)
+    return text if text.endswith("\n") else text + "\n"
+
+
+def read_text(path: Path) -> str:
+    text = as_text(read_bytes(path))
+    if text is None:
+        raise InputError(f"'{path}' is not a text file")
+    if not text.strip():
+        raise InputError(f"'{path}' is empty")
+    return text
+
+
+def clean_copy(path: Path) -> bytes:
+    data = read_bytes(path)
+    text = as_text(data)
+    return data if text is None else (tidy_data(text) if is_lammps_data(text) else text).encode()
+
+
+def is_lammps_data(text: str) -> bool:
+    return bool(re.search(r"(?m)^[ \t]*\d+\s+atom types\b", text[:5000]))
+
+
+def tidy_data(text: str) -> str:
+    """A data file must have blank lines around its section names, and none within a section."""
+    title, _, body = text.partition("\n")
+    body = re.sub(r"(?m)^[ \t]*\n", "", body)
+    return title + "\n\n" + re.sub(r"(?m)^[ \t]*[A-Z][A-Za-z ]+(#.*)?$", "\n\\g<0>\n", body)
+
+
+def plain_name(path: Path) -> str:
+    """The file's name without .gz, and without anything that LAMMPS would interpret."""
+    return re.sub(r"[^A-Za-z0-9._-]", "_", re.sub(r"(?i)\.gz$", "", path.name))[-80:]

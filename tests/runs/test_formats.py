@@ -1,0 +1,79 @@
+import dataclasses
+import shutil
+import typing
+from pathlib import Path
+
+import pytest
+
+import pyamd
+from pyamd.biases import BIASES
+from pyamd.runs import layout
+from pyamd.runs.checkpoint import Checkpoint, Start, read_progress, read_saved
+from pyamd.runs.sources import METHODS
+
+HERE = Path(__file__).parent
+
+
+@pytest.mark.parametrize(
+    "folder", sorted(HERE.glob("format-*/*/")), ids=lambda path: "/".join(path.parts[-2:])
+)
+def test_a_released_folder_opens_whole_and_goes_on(tmp_path, folder):
+    copy = Path(shutil.copytree(folder, tmp_path / "run"))
+    before = pyamd.load(copy)
+    events = before.events
+    assert "Methods" in pyamd.report(copy).read_text()
+    more = {"saddle": {}, "tst": {"trajectories": 12}}.get(
+        before.method, {"events": len(events) + 1}
+    )
+    after = pyamd.resume(copy, **more)
+    assert after.summary["status"] == "finished" and after.events[: len(events)].equals(events)
+    assert all(after.summary[name] >= value for name, value in more.items())
+    assert after.summary["format"] == layout.FORMAT
+    assert pyamd.resume(copy).events.equals(after.events)
+
+
+def progress_of(name):
+    folder = HERE / "format-1" / name
+    begun, checkpoint = read_saved(folder)
+    return read_progress(folder, checkpoint, METHODS[begun.method].progress_type)
+
+
+def test_the_migration_keeps_what_tad_and_the_audit_had_in_the_catalogue():
+    tad = progress_of("tad")
+    ((kind, path),) = tad.history.catalogue.paths()
+    assert tad.timeline.lines[kind.number].time == pytest.approx(tad.history.time)
+    assert tad.timeline.families[path.number].sightings == path.sightings > 0
+    audit = progress_of("hyper").trajectory.audit
+    assert audit.bias.name == "bond" and len(audit.kinds[0].waits) == 2
+    assert audit.kinds[0].learned.counts.any()
+
+
+def stored_fields(kind, place, seen):
+    """Each class's fields, at the first place in a file where it occurs."""
+    for inner in typing.get_args(kind):
+        yield from stored_fields(inner, place, seen)
+    if dataclasses.is_dataclass(kind) and kind not in seen:
+        seen.add(kind)
+        for each in dataclasses.fields(kind):
+            optional = not (each.default is each.default_factory is dataclasses.MISSING)
+            yield f"{place}.{each.name}", optional
+            hint = typing.get_type_hints(kind)[each.name]
+            yield from stored_fields(hint, f"{place}.{each.name}", seen)
+
+
+def all_stored_fields():
+    roots = {"start": Start, "checkpoint": Checkpoint}
+    roots |= {name: METHODS[name].progress_type for name in sorted(METHODS)} | BIASES
+    return {
+        name: optional
+        for root, kind in roots.items()
+        for name, optional in stored_fields(kind, root, set())
+    }
+
+
+def test_no_stored_field_is_renamed_or_required_without_a_new_format():
+    pinned = set((HERE / f"format-{layout.FORMAT}" / "fields.txt").read_text().split())
+    found = all_stored_fields()
+    assert not pinned - found.keys()
+    added = {name for name in found.keys() - pinned if name.rpartition(".")[0] in pinned}
+    assert all(found[name] for name in added)

@@ -1,0 +1,211 @@
+"""Scripts as people have them. Each must give the forces that LAMMPS itself gives for it."""
+
+import contextlib
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from driving import AG, VACANCY, cli, codes, script
+from plain_lammps import POTENTIALS, crystal, open_lammps
+
+import pyamd
+from pyamd.common.options import SystemOptions
+from pyamd.engine import mpi
+from pyamd.engine.surface import Surface
+from pyamd.systems.reading import read_model
+
+EXAMPLES = Path("/usr/share/lammps/examples")
+COPPER = VACANCY.format(cells=2)
+SHAKE = "\ndisplace_atoms all random 0.05 0.05 0.05 1 units box\n"
+SILICON = crystal(2, 5.43, lattice="diamond")
+SALT = """
+    units real
+    atom_style charge
+    lattice custom 5.64 basis 0 0 0 basis 0.5 0.5 0 basis 0.5 0 0.5 basis 0 0.5 0.5 &
+        basis 0.5 0 0 basis 0 0.5 0 basis 0 0 0.5 basis 0.5 0.5 0.5
+    region box block 0 2 0 2 0 2
+    create_box 2 box
+    create_atoms 1 box basis 5 2 basis 6 2 basis 7 2 basis 8 2
+    mass 1 22.99
+    mass 2 35.45
+    set type 1 charge 1
+    set type 2 charge -1
+    pair_style lj/cut/coul/long 7
+    pair_coeff 1 1 0.13 2.35
+    pair_coeff 2 2 0.1 4.4
+    kspace_style ewald 1e-6
+"""
+DIMERS = """
+    units real
+    atom_style full
+    lattice fcc 5.6
+    region box block 0 2 0 2 0 2
+    create_box 1 box bond/types 1 extra/bond/per/atom 1 extra/special/per/atom 2
+    molecule dimer dimer.mol
+    create_atoms 0 box mol dimer 1
+    mass 1 14
+    pair_style lj/cut 7
+    pair_coeff 1 1 0.07 3.3
+    pair_modify shift yes
+    bond_style harmonic
+    bond_coeff 1 100 1.1
+"""
+MOLECULE = (
+    "dimer\n\n2 atoms\n1 bonds\n\nCoords\n\n1 0 0 0\n2 1.1 0 0\n\nTypes\n\n1 1\n2 "
+    "1\n\nBonds\n\n1 1 1 2\n"
+)
+LOOP = """
+    variable i loop 3
+    label top
+    if "$i == 2" then "group g$i id 2" elif "$i > 2" "jump SELF out" else "group g$i id 7"
+    delete_atoms group g$i
+    next i
+    jump SELF top
+    label out
+    pair_style eam
+    pair_coeff 1 1 Cu_u3.eam
+"""
+MODELS = {
+    "gaps in ids": COPPER,
+    "triclinic": crystal(2, tilt=0.5) + "pair_style eam\npair_coeff 1 1 Cu_u3.eam",
+    "shrink-wrapped": AG.read_text().replace("p p f", "p p s"),
+    "tersoff": SILICON + "pair_style tersoff\npair_coeff * * Si.tersoff Si",
+    "meam": SILICON + "pair_style meam\npair_coeff * * library.meam Si NULL Si",
+    "snap": crystal(2, 3.316, lattice="bcc") + "include Ta06A.snap",
+    "hybrid": crystal(2, types=2)
+    + "pair_style hybrid eam morse 5\npair_coeff 1 1 eam Cu_u3.eam\npair_coeff * 2 morse 0.3 "
+    "1.4 2.8",
+    "charges in real units": SALT,
+    "molecules": DIMERS,
+    "wall": AG.read_text()
+    + "fix w all wall/lj93 zhi 13 0.1 2.5 6 units box\nfix_modify w energy yes",
+    "loops and branches": crystal(2) + LOOP,
+}
+
+
+def energy(system, **options):
+    model = read_model(system, SystemOptions(**options))
+    with contextlib.closing(Surface(model, mpi.SELF)) as surface:
+        return surface.evaluate(model.x)[0]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_has_lammps_s_own_energy_and_runs(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    script(tmp_path, MOLECULE, "dimer.mol")
+    shutil.copy(POTENTIALS / "Ta06A.snap", tmp_path)
+    system = script(tmp_path, MODELS[name] + SHAKE)
+    plain = open_lammps()
+    plain.file(str(system))
+    plain.command("run 0")
+    assert energy(system) == pytest.approx(plain.get_thermo("pe"), rel=1e-9)
+    run = pyamd.hyper(
+        system, 10, tmp_path / "run", strength=0.001, steps=150, t_corr="100fs", seed=1
+    )
+    assert run.summary["md_steps"] == 150
+
+
+def test_data_restart_include_and_variables(tmp_path):
+    open_lammps(COPPER + f"write_data {tmp_path}/cu.data\nwrite_restart {tmp_path}/cu.restart")
+    script(tmp_path, "pair_style eam/alloy\npair_coeff * * ${table} Cu", "pair.inc")
+    for reading in ("units metal\nread_data cu.data", "read_restart cu.restart"):
+        system = script(tmp_path, f"variable table index none\n{reading}\ninclude pair.inc")
+        assert energy(system, var=("table=Cu_mishin1.eam.alloy",)) == pytest.approx(
+            energy(script(tmp_path, COPPER, "plain"))
+        )
+
+
+def test_a_working_md_script_has_its_dynamics_set_aside(tmp_path):
+    text = (
+        AG.read_text().replace("frozen", "base")
+        + f"""
+        fix hold base setforce 0.0 0 0
+        minimize 1e-4 1e-6 100 1000
+        velocity mobile create 300 1
+        fix move all nvt temp 300 300 0.1
+        dump d all atom 10 {tmp_path}/dump.out
+        shell touch {tmp_path}/touched
+        print "energy $(pe)"
+        run 100000000
+    """
+    )
+    done = cli("md", script(tmp_path, text), "-T", 300, "--steps", 10, "-o", tmp_path / "run")
+    assert "55 mobile" in done.stderr
+    assert (
+        "Set aside from the script: fix setforce, minimize, velocity, fix nvt, dump, shell, "
+        "print, run" in done.stderr
+    )
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["in.system", "run"]
+
+
+def test_a_relaxed_cell_is_kept_and_a_barostat_is_mentioned(tmp_path):
+    strained = COPPER.replace("3.615", "3.7")
+    relaxed = read_model(
+        script(tmp_path, strained + "fix r all box/relax iso 0\nminimize 0 1e-8 500 500\nunfix r"),
+        SystemOptions(),
+    )
+    assert np.diag(relaxed.structure.cell) == pytest.approx(2 * 3.605, abs=0.02)
+    run = pyamd.md(
+        script(tmp_path, strained + "fix p all npt temp 1 1 1 iso 0 0 1\nrun 9"),
+        300,
+        tmp_path / "run",
+        steps=1,
+    )
+    assert codes(run) == ["cell_not_relaxed"]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (COPPER + "pair_coef 1 1", r"line 11: Unknown command: pair_coef"),
+        (COPPER.replace("alloy Cu", "alloy Ag"), "has no element Ag"),
+        (COPPER.replace("Cu_mishin1", "absent"), "no file 'absent.eam.alloy'"),
+        (COPPER + "create_atoms 1 single 0.5 0.5 0.02", "overlap"),
+        (COPPER + "group frozen type 1", "no mobile atoms"),
+        (COPPER + "fix r all rigid single", "fix rigid"),
+        (COPPER + "fix s all setforce NULL 0 0", "only as 0 0 0"),
+        (COPPER + "variable f equal time\nfix a all addforce v_f 0 0", "do not change with time"),
+        (COPPER + "replicate 900 900 900", "over the limit of 5,000,000"),
+        (VACANCY.format(cells=3000), "over the limit of 5,000,000"),
+        ("include in.system", "over the limit of 16 deep"),
+        (COPPER + "label a\njump SELF a", "does a loop not end"),
+        (
+            COPPER.replace("metal", "si").split("pair_style")[0] + "pair_style zero 1",
+            "metal, real or lj",
+        ),
+        (COPPER.split("pair_style")[0], "no pair_style"),
+        (COPPER.split("pair_coeff")[0], "incomplete"),
+        (COPPER + "region r block ${nothing}", "line 11: Substitution for illegal variable"),
+        ("units metal", "no atoms"),
+        ("\n\n", "is empty"),
+    ],
+)
+def test_bad_scripts_name_the_cause(tmp_path, text, cause):
+    with pytest.raises(pyamd.InputError, match=cause):
+        pyamd.md(script(tmp_path, text), 300, tmp_path / "run", steps=1)
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [
+        ("hyper/in.hyper.global", "hyper -T 500 --steps 1500"),
+        ("hyper/in.hyper.local", "hyper -T 400 --steps 300"),
+        ("prd/in.prd", "parrep -T 1800 --replicas 2 --steps 600"),
+        ("tad/in.tad", "tad -T 1800 --t-high 2400 --neb serial --steps 300"),
+    ],
+)
+def test_lammps_s_own_examples_run(tmp_path, name, command):
+    if not EXAMPLES.exists():
+        pytest.skip("needs Debian's lammps-examples")
+    shutil.copytree((EXAMPLES / name).parent, tmp_path / "in", ignore_dangling_symlinks=True)
+    system = tmp_path / "in" / Path(name).name
+    accelerated = (
+        r"(?m)^(hyper|prd|tad|fix\s+\S+\s+\S+\s+hyper/|compute.*event/displace)(.*&\s*\n)*.*\n"
+    )
+    system.write_text(re.sub(accelerated, "", system.read_text()))
+    method, *flags = command.split()
+    done = cli(method, system, *flags, "--t-corr", "0.2ps", "--seed", 1, "-o", tmp_path / "run")
+    assert done.returncode == 0, done.stderr
