@@ -122,6 +122,7 @@ assert not {{'lammps', 'mpi4py'}} & set(sys.modules)"""
 def test_only_a_bias_s_own_file_knows_it():
     for bias in BIASES.values():
         own = {Path(inspect.getfile(bias)), ROOT / "pyamd" / "biases" / "__init__.py"}
+        own.add(ROOT / "pyamd" / "runs" / "migration.py")  # format 1 stored class names
         telling = re.compile(rf'{bias.__name__}|"{bias.style}"|[=!]= "{bias.name}"')
         assert not [path for path in set(SOURCES) - own if telling.search(path.read_text())]
 

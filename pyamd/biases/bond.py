@@ -94,7 +94,8 @@ class BondBias(Bias):
 
     @classmethod
     def shown(cls, parameters: dict[str, Any]) -> dict[str, Any]:
-        return parameters | ({"strength": "learn"} if parameters["strength"] is None else {})
+        learns = parameters.get("strength", 0) is None
+        return parameters | ({"strength": "learn"} if learns else {})
 
     def _largest_strain(self, probe: "Probe", state: State, x: ndarray) -> float:
         pairs, vectors = probe.pairs(state, self.cutoff)
