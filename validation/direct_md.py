@@ -38,7 +38,9 @@ CASES = {
 
 def opened(name, case):
     lmp = lammps.lammps(cmdargs=["-screen", "none", "-log", "none", "-nocite"])
-    script = re.sub(r"pair_style +\S+", rf"\g<0>{case.suffix}", (INPUTS / f"{name}.lmp").read_text())
+    script = re.sub(
+        r"pair_style +\S+", rf"\g<0>{case.suffix}", (INPUTS / f"{name}.lmp").read_text()
+    )
     lmp.commands_string(f"""
         shell putenv LAMMPS_POTENTIALS={POTENTIALS}
         {script}

@@ -29,6 +29,8 @@ FixBondBoost::FixBondBoost(LAMMPS *lmp, int narg, char **arg) : FixBias(lmp, nar
     } else if (key == "strength") {
       learning_ = words.skip("learn");
       if (!learning_) strength_ = words.non_negative(key);
+    } else if (key == "ceiling") {
+      ceiling_ = words.non_negative(key);
     } else if (key == "form") {
       const std::string form = words.word(key);
       if (form != "min" && form != "envelope") words.fail("form is min or envelope, not " + form);
@@ -242,7 +244,8 @@ void FixBondBoost::set_counts(const double *counts) {
 void FixBondBoost::adopt_records() {
   strengths_.resize(bonds_.size());
   for (std::size_t k = 0; k < bonds_.size(); ++k)
-    strengths_[k] = learning_ ? learned_strength(bonds_[k].record, kT_) : strength_;
+    strengths_[k] =
+        learning_ ? std::min(learned_strength(bonds_[k].record, kT_), ceiling_) : strength_;
   for (std::size_t k = 0; k < owned_.strength.size(); ++k)
     owned_.strength[k] = strengths_[owned_.bond[std::min(k, owned_.bond.size() - 1)]];
 }

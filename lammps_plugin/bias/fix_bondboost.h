@@ -45,6 +45,7 @@ class FixBondBoost : public FixBias {
   void adopt_records();
 
   double cutoff_ = 0, q_ = 0, strength_ = -1, p_ = 0.95;
+  double ceiling_ = HUGE_VAL;  // of learned strengths
   bool envelope_ = false, learning_ = false;
   std::vector<Bond> bonds_;  // the same on every rank, ordered by first atom
   Vector strengths_, roomy_x_;

@@ -1,6 +1,7 @@
 """The plots of the report, as matplotlib figures."""
 
 from collections.abc import Sequence
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pyamd.analysis import pictures, tables
+from pyamd.analysis import diffusion, pictures, tables
 from pyamd.analysis.frames import read_frame
 from pyamd.analysis.results import Results
 from pyamd.common.units import SECONDS, UNITS, Units
+from pyamd.theory.diffusion import FEWEST_HOPS, slopes
 
 MOST_POINTS = 3000
 INK, ACCENT = "#1f5fa8", "#d9480f"
@@ -33,7 +35,7 @@ def figures(runs: Sequence[Results]) -> dict[str, Figure]:
         found["boost"] = _against_time(runs, units, "boost", "Boost before each event")
     if events >= 5:
         found["waiting times"] = _waits(runs, units)
-    if events >= 4 * tables.HOPS_IN_A_WINDOW:
+    if events >= FEWEST_HOPS:
         found["diffusion"] = _spread(runs, units)
     if first.summary["events"]:
         found["network"] = pictures.network(first.events)
@@ -124,30 +126,15 @@ def _waits(runs: Sequence[Results], units: Units) -> Figure:
 
 def _spread(runs: Sequence[Results], units: Units) -> Figure:
     events, time, _ = tables.pooled(runs)
-    windows = np.linspace(0.1, 1, 10) * min(
-        3 * tables.HOPS_IN_A_WINDOW * time / events, max(run.summary["time"] for run in runs) / 10
-    )
-    factor, name = _time_unit(windows[-1], units)
-    figure, axes = _axes(f"Time ({name})", f"Mean-square displacement ({units.length}²)")
-    squares = [
-        np.concatenate([tables.squared_displacements(run, window) for run in runs])
-        for window in windows
-    ]
-    axes.errorbar(
-        windows * factor,
-        [each.mean() for each in squares],
-        [each.std() / np.sqrt(len(each)) for each in squares],
-        fmt="o",
-        color=INK,
-        label="measured",
-    )
-    by_rate = tables.diffusion(runs).iloc[-1]
-    axes.plot(
-        [0, windows[-1] * factor],
-        [0, 2 * by_rate["dimensions"] * by_rate["diffusion"] * windows[-1]],
-        color=ACCENT,
-        label="from the hop rate",
-    )
+    walks = [diffusion.hops(run) for run in runs]
+    scale = events / (2 * walks[0].shape[1] * time) * units.shown_diffusion(1.0)
+    figure, axes = _axes("Lag (events)", f"Apparent D ({units.shown_diffusion_unit})")
+    lags, values, errors = np.reshape([astuple(each) for each in slopes(walks)], (-1, 3)).T
+    label = "slope of the mean-square displacement"
+    axes.errorbar(lags, scale * values, scale * errors, fmt="o", color=INK, label=label)
+    by_rate = scale * (np.vstack(walks) ** 2).sum(1).mean()
+    axes.axhline(by_rate, color=ACCENT, label="from the hop rate")
+    axes.set_xscale("log", base=2)
     axes.legend(frameon=False)
     return figure
 

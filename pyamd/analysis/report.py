@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from pyamd.analysis import methods_text, pictures, plots, tables, text
+from pyamd.analysis.diffusion import diffusion
 from pyamd.analysis.frames import read_frames
+from pyamd.analysis.mechanisms import mechanisms
 from pyamd.analysis.page import Html, document, image, table, tag
 from pyamd.analysis.results import Results
 from pyamd.common.errors import InputError
@@ -119,9 +121,9 @@ def _walks(runs: list[Results], where: str, units: Units) -> Iterator[Html]:
         )
     yield from (image(figure, name) for name, figure in plots.figures(runs).items())
     if not events:
-        yield tag("p", "There were no events.")
+        yield tag("p", " ".join(text.without_events(runs[0].summary)) or "There were no events.")
         return
-    found = tables.mechanisms(runs)
+    found = mechanisms(runs)
     shown, rows = found.head(MOST_MECHANISMS), []
     spacing = runs[0].summary["system"]["bond_length"]
     frames = [
@@ -153,12 +155,18 @@ def _walks(runs: list[Results], where: str, units: Units) -> Iterator[Html]:
 
 def _diffusion(runs: list[Results], where: str, units: Units) -> Iterator[Html]:
     yield tag("h2", "Diffusion" + where)
-    spread = tables.diffusion(runs)
+    spread = diffusion(runs)
     show = units.show_diffusion
     rows = [
-        (row.method, show(row.diffusion), show(row.diffusion_error)) for row in spread.itertuples()
+        (
+            row.method,
+            "below " * row.bound + show(row.diffusion),
+            "" if row.bound else show(row.diffusion_error),
+            row.note,
+        )
+        for row in spread.itertuples()
     ]
-    yield table(("from the", "D", "standard error"), rows)
+    yield table(("from the", "D", "standard error", ""), rows)
     yield tag(
         "p",
         f"D is that of the summed displacement of all atoms, in {spread['dimensions'].iloc[0]} "

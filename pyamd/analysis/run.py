@@ -14,13 +14,13 @@ class Run(Results):
 
     def mechanisms(self) -> "pd.DataFrame":
         """The kinds of event, each with its count, rate, 95% interval and barrier."""
-        from pyamd.analysis.tables import mechanisms
+        from pyamd.analysis.mechanisms import mechanisms
 
         return mechanisms([self])
 
     def diffusion(self) -> "pd.DataFrame":
         """The diffusion coefficient from the mean-square displacement, and from the hop rate."""
-        from pyamd.analysis.tables import diffusion
+        from pyamd.analysis.diffusion import diffusion
 
         return diffusion([self])
 

@@ -7,6 +7,14 @@ from pyamd.biases.base import BIASES, Bias
 from pyamd.common.units import UNITS
 
 Summary = dict[str, Any]
+_HOTTER = "a higher --t-high, or --min-barrier if you know one"
+TO_TRY = {
+    "md": "a higher temperature, or hyper or tad",
+    "hyper": "a higher temperature, --bias-group for the atoms that matter, or tad",
+    "parrep": "more ranks, a higher temperature, or --bias bond",
+    "tad": _HOTTER,
+    "partad": _HOTTER,
+}
 
 
 def system_lines(summary: Summary) -> list[str]:
@@ -48,6 +56,8 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
     def rate() -> str:
         if "rate_low" not in summary:
             return with_error("rate", units.show_rate)
+        if not summary["events"]:
+            return f"below {units.show_rate(summary['rate_high'])}"
         low, high = (units.shown_rate(summary[name]) for name in ("rate_low", "rate_high"))
         return f"{units.show_rate(summary['rate'])} (95%: {low:.3g} to {high:.3g})"
 
@@ -89,11 +99,30 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
         ("md_steps", "MD steps", lambda: f"{summary['md_steps']:,}"),
         ("cpu_seconds", "CPU", lambda: f"{summary['cpu_seconds']:.1f} s"),
     ]
-    return [
-        (name, show())
-        for key, name, show in rows
-        if summary.get(key) or (key == "rate" and summary.get("rate_high"))
-    ]
+    always = {"time": "rate_high" in summary, "rate": summary.get("rate_high")}
+    return [(name, show()) for key, name, show in rows if summary.get(key) or always.get(key)]
+
+
+def without_events(summary: Summary) -> list[str]:
+    """Sentences on what a walk with no event has shown, and what to try."""
+    if summary["events"] or summary["method"] not in TO_TRY:
+        return []
+    units, lines = UNITS[summary["units"]], ["The run ended before it had covered any time."]
+    if summary.get("rate_high"):
+        lines = [
+            f"No event came in {units.show_time(summary['time'])}, so the rate is below "
+            f"{units.show_rate(summary['rate_high'])}, the top of its 95% interval."
+        ]
+    if summary.get("bias"):
+        lines.append("That holds only if the bias slows no path, which only an event can show.")
+    shares = summary.get("cpu_shares", {})
+    if spent := [f"{work} {share:.0%}" for work, share in shares.items() if share >= 0.01]:
+        lines.append(f"The CPU time went to: {', '.join(spent)}.")
+    if shares.get("minimisation", 0) > 0.3:
+        lines.append("So many minimisations mean loose or molten atoms: try a lower temperature.")
+    if shares.get("saddle searches", 0) > 0.5 and "t_high" in summary["settings"]:
+        return [*lines, "Try 'pyamd resume', or a lower --t-high, which finds fewer rare paths."]
+    return [*lines, f"Try 'pyamd resume' with a later limit, {TO_TRY[summary['method']]}."]
 
 
 def title(summary: Summary) -> str:
@@ -104,8 +133,10 @@ def title(summary: Summary) -> str:
 
 
 def closing(summary: Summary, folder: str) -> str:
-    lines = [f"{title(summary)}: {summary['status']}, in {folder}"]
+    advice = without_events(summary) if summary["status"] != "failed" else []
+    lines = [f"{title(summary)}: {summary['status']}{' with no event' * bool(advice)}, in {folder}"]
     lines += [f"  {name:20}{value}" for name, value in facts(summary)]
+    lines += textwrap.wrap(" ".join(advice), 100, break_on_hyphens=False)
     lines += [
         textwrap.fill(f"Warning ({each['code']}): {each['message']}", 100, subsequent_indent="  ")
         for each in summary["warnings"]

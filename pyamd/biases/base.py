@@ -46,7 +46,16 @@ class Verdict:
     retune: bool  # it comes too near, and its parameters are pyamd's to change
     safer: "Bias | None"  # None where no bias of this kind is safe
     advice: str
-    where: str = "at the saddle"
+
+
+@dataclass(frozen=True)
+class Weaker:
+    """A bias that slows a path less."""
+
+    bias: "Bias"
+    flags: str  # that give it
+    ours: bool  # it differs only in parameters that are pyamd's to change
+    local: bool = False  # only states with a like atom need it
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +86,7 @@ class Bias:
     forms: ClassVar[tuple[str, ...]] = ()
     papers: ClassVar[tuple[str, ...]] = ()
     needs_calibration: ClassVar[bool] = False  # its trajectory hardly visits the well's bottom
+    ridge_loss: ClassVar[float] = 0.06  # the share of a rate that it may cost on the warm ridge
 
     group: str | None
 
@@ -92,6 +102,16 @@ class Bias:
     def judge(self, given: Any, probe: Any, state: State, saddle: "Saddle") -> Verdict:
         """Called just after `probe.energy` at that saddle."""
         raise NotImplementedError
+
+    def narrower(self, given: Any, probe: Any, state: State, factor: float) -> Weaker | None:
+        """One that ends further from the ridge."""
+        return None
+
+    def lower(
+        self, given: Any, probe: Any, state: State, factor: float, height: float, saddle: "Saddle"
+    ) -> Weaker | None:
+        """One that raises less of a hump before the ridge. `height` is its own, in the minimum."""
+        return self.narrower(given, probe, state, factor)
 
     def install(self, dynamics: "Dynamics", learned: Learned | None) -> None:
         """Called once the fix is defined, with the atoms in the minimum."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy import ndarray
 
-from pyamd.biases.base import Bias, BiasOptions, Learned, Verdict
+from pyamd.biases.base import Bias, BiasOptions, Learned, Verdict, Weaker
 from pyamd.common.errors import InputError
 from pyamd.common.options import BIASED, option
 from pyamd.common.structure import State, lengths
@@ -45,6 +45,7 @@ class BondBias(Bias):
     q: float
     strength: float | None  # None to learn it
     form: str
+    ceiling: float | None = None  # of learned strengths
 
     @classmethod
     def first(cls, given: BondOptions, probe: "Probe", state: State) -> Bias:
@@ -57,7 +58,8 @@ class BondBias(Bias):
 
     def keywords(self) -> str:
         strength = "learn" if self.strength is None else self.strength
-        return f"cutoff {self.cutoff} q {self.q} strength {strength} form {self.form}"
+        ceiling = "" if self.ceiling is None else f" ceiling {self.ceiling}"
+        return f"cutoff {self.cutoff} q {self.q} strength {strength} form {self.form}{ceiling}"
 
     def judge(self, given: BondOptions, probe: "Probe", state: State, saddle: "Saddle") -> Verdict:
         strain = self._largest_strain(probe, state, saddle.x)
@@ -68,6 +70,35 @@ class BondBias(Bias):
         advice = f"The largest bond strain there is {strain:.3f}, so {advice}"
         retune = given.q is None and self.q > 0.85 * strain
         return Verdict(probe.dynamics.bias_energy(), strain < self.q, retune, safer, advice)
+
+    def narrower(self, given: BondOptions, probe: "Probe", state: State, factor: float) -> Weaker:
+        q = float(f"{factor * self.q:.2g}")
+        return Weaker(replace(self, q=q), f"--q {q}", given.q is None)
+
+    def lower(
+        self,
+        given: BondOptions,
+        probe: "Probe",
+        state: State,
+        factor: float,
+        height: float,
+        saddle: "Saddle",
+    ) -> Weaker:
+        """Learning fills the well to its level at q, and a parabola bulges above that where the
+        path flattens out. So q falls with the strength, which leaves far more of the boost.
+        """
+        energy, q = float(f"{factor * height:.3g}"), self.q
+        if self.strength is not None:
+            return Weaker(replace(self, strength=energy), f"--strength {energy}", False)
+        if given.q is None:
+            ascent = saddle.path[: len(saddle.path) // 2 + 1]
+            strains = np.maximum.accumulate(
+                [self._largest_strain(probe, state, x) for x, _ in ascent]
+            )
+            roots = np.sqrt(np.maximum.accumulate([max(level, 0.0) for _, level in ascent]))
+            level = max(np.interp(q, strains, roots) ** 2 - (height - energy), 3 * probe.kt)
+            q = min(q, max(float(f"{np.interp(np.sqrt(level), roots, strains):.2g}"), LEAST_Q))
+        return Weaker(replace(self, q=q, ceiling=energy), "", True, local=True)
 
     def install(self, dynamics: "Dynamics", learned: Learned | None) -> None:
         """Gives each bond the counts of the bond between the same two atoms."""

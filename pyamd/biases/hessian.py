@@ -5,18 +5,16 @@ from ctypes import byref, c_int
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from pyamd.biases.base import Bias, BiasOptions, Learned, Verdict
+from pyamd.biases.base import Bias, BiasOptions, Learned, Verdict, Weaker
 from pyamd.common.errors import InputError
 from pyamd.common.options import BIASED, option
 from pyamd.common.structure import State
 
 if TYPE_CHECKING:
     from pyamd.biases.probe import Probe
-    from pyamd.biases.ridge import WarmRidge
     from pyamd.engine.dynamics import Dynamics
     from pyamd.saddles.search import Saddle
 
-LEAST_FLUX, SAFE_FLUX = 0.85, 0.88  # shares of a path's rate that the bias leaves
 UNCONVERGED, LOWEST, SECOND = 5, 6, 7  # in the fix's vector
 
 
@@ -39,6 +37,7 @@ class HessianOptions(BiasOptions):
 @dataclass(frozen=True)
 class HessianBias(Bias):
     name, style, options_type, needs_calibration = "hessian", "hessboost", HessianOptions, True
+    ridge_loss = 0.15  # as another atom that is soft for a moment switches it on there
 
     h: float
     d: float
@@ -62,37 +61,20 @@ class HessianBias(Bias):
     def judge(
         self, given: HessianOptions, probe: "Probe", state: State, saddle: "Saddle"
     ) -> Verdict:
-        """Even if zero there, another atom that is soft for a moment can switch it on nearby."""
-        energy, output, ours = (
-            probe.dynamics.bias_energy(),
-            probe.dynamics.bias_output,
-            not given.gap,
-        )
-        may_weaken = given.h is None and given.a is None
+        energy, output = probe.dynamics.bias_energy(), probe.dynamics.bias_output
         if energy < 0.05 * probe.kt:
-            verdict = probe.on_ridge(state, saddle, self._judge_ridge)
-            return replace(verdict, retune=verdict.wrong and ours and may_weaken)
-        gap = float(f"{0.7 * output(SECOND) - 0.7 * output(LOWEST):.2g}")
+            return Verdict(energy, False, False, self, "")
+        gap, ours = float(f"{0.7 * output(SECOND) - 0.7 * output(LOWEST):.2g}"), not given.gap
         if not 0 < gap < self.gap:
             return Verdict(energy, True, ours, None, "No --gap is safe: try --bias bond")
-        narrower = replace(self, gap=gap)
-        ridge = probe.on_ridge(state, saddle, narrower._judge_ridge)
-        safer = ridge.safer if ridge.wrong and may_weaken else narrower
-        return Verdict(energy, True, ours, safer, ridge.advice or f"--gap {gap} would be safe")
+        return Verdict(energy, True, ours, replace(self, gap=gap), f"--gap {gap} would be safe")
 
-    def _judge_ridge(self, ridge: "WarmRidge") -> Verdict:
-        share = ridge.flux_share(self)
-        energy = -ridge.kt * math.log(max(share, 1e-300))
-        if share >= LEAST_FLUX:
-            return Verdict(energy, False, False, self, "")
-        safer, advice = None, "No weaker one is safe either: try --bias bond"
-        for power in range(1, 9):
-            h, a, gap = (float(f"{0.7**power * each:.3g}") for each in (self.h, self.a, self.gap))
-            weaker = replace(self, h=h, a=a, gap=gap)
-            if ridge.flux_share(weaker) >= SAFE_FLUX:
-                safer, advice = weaker, f"--h {h} --a {a} --gap {gap} would be safe"
-                break
-        return Verdict(energy, True, False, safer, advice, "on the warm ridge beside the saddle")
+    def narrower(
+        self, given: HessianOptions, probe: "Probe", state: State, factor: float
+    ) -> Weaker:
+        h, a, gap = (float(f"{factor**2 * each:.3g}") for each in (self.h, self.a, self.gap))
+        ours = given.h is given.a is given.gap is None
+        return Weaker(replace(self, h=h, a=a, gap=gap), f"--h {h} --a {a} --gap {gap}", ours)
 
     def install(self, dynamics: "Dynamics", learned: Learned | None) -> None:
         dynamics.call("hessian_hurry_setup")

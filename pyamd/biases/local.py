@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from pyamd.biases.base import Bias, BiasOptions, Learned, Verdict
+from pyamd.biases.base import Bias, BiasOptions, Learned, Verdict, Weaker
 from pyamd.common.errors import InputError
 from pyamd.common.options import BIASED, number, option
 from pyamd.common.structure import State
@@ -86,11 +86,7 @@ class LocalBias(Bias):
         room = self._room(probe, state)
         rise = room - shortfall
         if self.thresholds:
-            drop = shortfall + 0.25 * rise
-            values = " ".join(
-                f"--threshold {whose and whose + '='}{value - drop:.4g}"
-                for whose, value in self.thresholds.items()
-            )
+            values = self._lowered(shortfall + 0.25 * rise).flags
             return Verdict(energy, shortfall > 0, False, None, f"{values} would be safe")
         margin = float(f"{0.7 * rise:.3g}")
         safer, advice = None, "No biased atom's energy rises there: try --bias bond"
@@ -100,8 +96,20 @@ class LocalBias(Bias):
         retune = given.margin is None and room > 0.8 * rise
         return Verdict(energy, shortfall > 0, retune, safer, advice)
 
+    def narrower(self, given: LocalOptions, probe: "Probe", state: State, factor: float) -> Weaker:
+        if self.thresholds or not self.margin:
+            return self._lowered((1 - factor) * self._room(probe, state))
+        margin = float(f"{factor * self.margin:.3g}")
+        bias = self.first(replace(given, margin=margin), probe, state)
+        return Weaker(bias, f"--margin {margin}", given.margin is None)
+
     def install(self, dynamics: "Dynamics", learned: Learned | None) -> None:
         dynamics.set_up()  # its margins count from the first set-up
+
+    def _lowered(self, drop: float) -> Weaker:
+        lowered = {whose: value - drop for whose, value in self.thresholds.items()}
+        flags = (f"--threshold {who and who + '='}{value:.4g}" for who, value in lowered.items())
+        return Weaker(replace(self, thresholds=lowered), " ".join(flags), False)
 
     def _room(self, probe: "Probe", state: State) -> float:
         probe.energy(self, state, state.x)

@@ -1,18 +1,13 @@
 """How a bias looks at the system while it is chosen or judged."""
 
-import contextlib
-from collections.abc import Callable
-
 from numpy import ndarray
 
-from pyamd.biases.base import Bias, Boost, Learned, Verdict
-from pyamd.biases.ridge import WarmRidge
+from pyamd.biases.base import Bias, Boost, Learned
 from pyamd.common.errors import InputError
 from pyamd.common.options import MdOptions
 from pyamd.common.structure import Frame, State
-from pyamd.engine import mpi, plugin
+from pyamd.engine import plugin
 from pyamd.engine.dynamics import Bath, Dynamics
-from pyamd.saddles.search import Saddle
 
 
 class Probe:
@@ -36,14 +31,3 @@ class Probe:
 
     def biased(self, group: str | None, state: State) -> ndarray:
         return state.structure.mobile & self.dynamics.model.members(group or "all", state.structure)
-
-    def on_ridge(
-        self, state: State, saddle: Saddle, test: Callable[[WarmRidge], Verdict]
-    ) -> Verdict:
-        def work() -> Verdict:
-            with contextlib.closing(
-                WarmRidge(self.dynamics.model, self.md, state, saddle)
-            ) as ridge:
-                return test(ridge)
-
-        return mpi.on_root(work, self.dynamics.comm)

@@ -7,13 +7,24 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from pyamd.catalogue.matching import Mapping, Shape
 from pyamd.common.structure import Move, State
 from pyamd.common.units import Units
 from pyamd.saddles.search import NoSaddle, Saddle
+from pyamd.theory import network
 
 MOST_ATOMS_KEPT = 1_000_000
 MOST_SYMMETRIES = 96
+
+
+@dataclass(eq=False)
+class Jump:
+    """Events that began with a path, and went on before they came to rest."""
+
+    images: list[Move]
+    count: int = 0
 
 
 @dataclass(eq=False)
@@ -29,10 +40,19 @@ class Path:
     sightings: int = 0
     taken: int = 0
     rate: float = math.nan  # of all images together, where it was measured directly
+    rate_error: float = 0.0  # relative
+    jumps: list[Jump] = field(default_factory=list)
+    target: int = -1  # the kind that it leads to, once tad or kmc has taken it
+    # Where the first image is known to cross the ridge: its saddle, and frames that led there.
+    tops: list[Move] = field(default_factory=list)
 
     @property
     def known_barrier(self) -> float:
         return self.barrier if self.verified else math.nan
+
+    def verify(self, saddle: Saddle) -> None:
+        self.barrier, self.prefactor = saddle.barrier, saddle.spectrum.prefactor
+        self.energy_change, self.verified = saddle.energy_change, True
 
 
 @dataclass(frozen=True)
@@ -80,6 +100,18 @@ class Kind:
             if not any(image.resembles(known, self.state.structure.spacing) for known, _ in found):
                 found.append((image, symmetry))
         return found
+
+    def count_jump(self, path: Path, move: Move) -> int:
+        """The place among the path's jumps of a whole event, or -1 if it is the path alone."""
+        spacing = self.state.structure.spacing
+        for place, jump in enumerate(path.jumps):
+            if any(move.resembles(image, spacing) for image in jump.images):
+                jump.count += 1
+                return place
+        if any(move.resembles(image, spacing) for image in path.images):
+            return -1
+        path.jumps.append(Jump([image for image, _ in self.images_of(move)], 1))
+        return len(path.jumps) - 1
 
     def add_detour(self, move: Move, path: Path, image: int) -> None:
         for other, symmetry in self.images_of(move):
@@ -137,6 +169,18 @@ class Catalogue:
     def paths(self) -> list[tuple[Kind, Path]]:
         return [(kind, path) for kind in self.kinds for path in kind.paths]
 
+    def sensitivities(self, times: dict[int, float]) -> dict[Path, float]:
+        """Of a walk's rate to that of each path that it took, given its time in each kind."""
+        places = {kind.number: place for place, kind in enumerate(self.kinds)}
+        taken = [(kind, path) for kind, path in self.paths() if path.taken]
+        rows = [(places[k.number], places.get(p.target, -1), p.taken) for k, p in taken]
+        spent = np.array([times.get(kind.number, 0.0) for kind in self.kinds])
+        if not any(spent[row[0]] for row in rows):
+            return {}
+        origins, targets, counts = np.transpose(rows)
+        values = network.sensitivities(origins, targets, counts, spent)
+        return {path: value for (_, path), value in zip(taken, values.tolist(), strict=True)}
+
     def add_path(self, kind: Kind, move: Move) -> Path:
         kind.paths.append(Path(self.paths_met, [image for image, _ in kind.images_of(move)]))
         self.paths_met += 1
@@ -149,8 +193,7 @@ class Catalogue:
             leg = Move.between(kind.state, found.end)
         path, image = kind.find_path(leg) or (self.add_path(kind, leg), 0)
         if isinstance(found, Saddle) and not path.verified:
-            path.barrier, path.prefactor = found.barrier, found.spectrum.prefactor
-            path.energy_change, path.verified = found.energy_change, True
+            path.verify(found)
         if leg is not move and not kind.find_path(move):
             kind.add_detour(move, path, image)
         return path

@@ -60,6 +60,12 @@ class Shape:
         self.signatures = self.colours + np.bincount(pairs.ravel(), weights.ravel(), len(self.x))
         self.sorted = np.sort(self.signatures)
 
+    def signature(self, atom: int) -> float:
+        return float(self.signatures[np.searchsorted(self.atoms, atom)])
+
+    def has(self, signature: float) -> bool:
+        return bool(len(self._like(signature)))
+
     def mappings_onto(self, other: "Shape") -> Iterator[Mapping]:
         if len(self.x) != len(other.x) or np.abs(self.sorted - other.sorted).max() > ALIKE:
             return

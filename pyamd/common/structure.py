@@ -138,14 +138,15 @@ class Move:
         return Move(self.atoms[keep], self.vectors[keep])
 
     def resembles(self, other: "Move", spacing: float) -> bool:
-        tolerance = 0.1 * spacing
-        if self.atoms[0] not in other.atoms:
-            return False
+        return self.atoms[0] in other.atoms and self.distance_to(other) < 0.1 * spacing
+
+    def distance_to(self, other: "Move") -> float:
+        """For the atom in which they differ most."""
         atoms, place = np.unique(np.concatenate([self.atoms, other.atoms]), return_inverse=True)
         difference = np.zeros((len(atoms), 3))
         difference[place[: len(self.atoms)]] = self.vectors
         difference[place[len(self.atoms) :]] -= other.vectors
-        return bool(lengths(difference).max() < tolerance)
+        return float(lengths(difference).max())
 
 
 def lengths(vectors: ndarray) -> ndarray:

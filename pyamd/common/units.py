@@ -61,10 +61,15 @@ class Units:
     def show_rate(self, rate: float) -> str:
         return f"{self.shown_rate(rate):.3g} /{self.shown_time_unit}"
 
+    @property
+    def shown_diffusion_unit(self) -> str:
+        return "σ²/τ" if self.seconds is None else "m²/s"
+
+    def shown_diffusion(self, value: float) -> float:
+        return value if self.seconds is None else value * 1e-20 / self.seconds
+
     def show_diffusion(self, value: float) -> str:
-        if self.seconds is None:
-            return f"{value:.3g} σ²/τ"
-        return f"{value * 1e-20 / self.seconds:.3g} m²/s"
+        return f"{self.shown_diffusion(value):.3g} {self.shown_diffusion_unit}"
 
 
 UNITS = {

@@ -3,13 +3,14 @@
 import ctypes
 import math
 from ctypes import byref, c_double, c_int, c_int64
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 from numpy import ndarray
 
 from pyamd.common.errors import InputError, PyamdError
+from pyamd.common.stopwatch import timed
 from pyamd.common.structure import Frame, State, Structure
 from pyamd.engine import mpi, plugin
 from pyamd.engine.instance import BIASED, FROZEN, MOBILE, WATCHED, Instance
@@ -96,6 +97,23 @@ class Dynamics:
         """In the minimum. Half of the kinetic energy turns into potential within a vibration."""
         return self.thermal_frame(state.structure, state.x, 2 * temperature, random)
 
+    def crossing(
+        self,
+        structure: Structure,
+        x: ndarray,
+        normal: ndarray,
+        temperature: float,
+        random: np.random.Generator,
+    ) -> tuple[Frame, Frame]:
+        """A thermal passage through a plane along its normal, and the same backwards in time."""
+        units, frame = self.model.units, self.thermal_frame(structure, x, temperature, random)
+        across = normal / structure.masses[:, None]
+        mobility = np.vdot(normal, across)
+        # Fast crossings come more often: the speed across the plane follows Rayleigh's law.
+        speed = random.rayleigh(math.sqrt(units.boltzmann * temperature * mobility / units.mvv2e))
+        v = frame.v + (speed - np.vdot(normal, frame.v)) * across / mobility
+        return replace(frame, v=v), replace(frame, v=-v, seed=frame.seed + 1)
+
     def temperatures(self, frame: Frame) -> ndarray:
         """Of each mobile atom."""
         units, structure = self.model.units, self.structure
@@ -144,7 +162,8 @@ class Dynamics:
         reading = Reading()
         self._instance.call("watch_arm", byref(alarm))
         try:
-            self._instance.run(f"run {min(steps, 2**30)} pre no post no")
+            with timed("MD"):
+                self._instance.run(f"run {min(steps, 2**30)} pre no post no")
         except plugin.LammpsError as error:
             raise BlowUp(str(error)) from None
         self._instance.call("watch_read", byref(reading))

@@ -82,22 +82,28 @@ class Method(Generic[Progress]):
 
     def documents(self) -> Documents:
         """They are written anew at each checkpoint."""
-        return self.path_table(set())
+        return self.path_table(set(), {})
 
-    def path_table(self, synthetic: set[int]) -> Documents:
+    def path_table(self, synthetic: set[int], errors: dict[int, float]) -> Documents:
+        """`errors` are those of the rates that paths are drawn or extrapolated with, relative."""
         rows = self.history.catalogue.table()
-        rows = [row | {"synthetic": int(row["path"] in synthetic)} for row in rows]
+        for row in rows:
+            number = row["path"]
+            row |= {"synthetic": int(number in synthetic), "rate_error": errors.get(number, 0.0)}
         return {"paths.csv": rows} if rows else {}
 
     def helper_cpu_seconds(self) -> float:
         """Of processes that the method started."""
         return self._neb.cpu_seconds if self._neb else 0.0
 
-    def rate(self, extra_variance: float) -> dict[str, Any]:
-        events, time = self.history.events, self.history.time
-        values = rate_interval(events, time, extra_variance) if time > 0 else (math.nan,) * 3
+    def rate(self, model_variance: float, more_time: float = 0.0) -> dict[str, Any]:
+        """`model_variance` is that of the clock and the rates behind the events, relative."""
+        events, time = self.history.events, self.history.time + more_time
+        variance = model_variance + self.history.clustering_variance(time)
+        values = rate_interval(events, time, variance) if time > 0 else (math.nan,) * 3
         rate = dict(zip(("rate", "rate_low", "rate_high"), values, strict=True))
-        return rate | {"rate_extra_variance": extra_variance}
+        variances = {"rate_extra_variance": variance, "rate_model_variance": model_variance}
+        return {"time": time} | rate | variances
 
     def open_surface(self, comm: mpi.Comm) -> Surface:
         return self.resources.enter_context(contextlib.closing(Surface(self.model, comm)))

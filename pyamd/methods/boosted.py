@@ -45,10 +45,10 @@ class BoostedTrajectory(Trajectory):
 
     def accept_event(self, barrier: float = math.nan) -> Event | Rewind:
         now, history = self.saved, self.history
-        path = self.audit.examine(history.state, now.first_exit or now.basin, history.events + 1)
+        states = history.state, now.first_exit or now.basin, now.basin
+        path = self.audit.examine(*states, now.crossed_at - now.entered_at, history.events + 1)
         if isinstance(path, Redo):
             return self._rewind(path)
-        self.audit.count(path, now.crossed_at - now.entered_at)
         event = super().accept_event(path.barrier)
         self._enter()
         return event
@@ -70,7 +70,7 @@ class BoostedTrajectory(Trajectory):
         return self.audit.boost()
 
     def switch_bias_on(self) -> None:
-        if self.audit.state.bias:
+        if self.audit.bias:
             self.resume()
             if not self.calibrates:
                 clock, energy = self.saved.clock, self.walker.dynamics.bias_energy()
@@ -79,10 +79,10 @@ class BoostedTrajectory(Trajectory):
     def review(self, boost: Boost | None) -> None:
         self.audit.remember(boost.learned if boost else None)
         kt, warnings = self.audit.probe.kt, self.history.warnings
-        self.saved.clock.check(self.clock_variance(), kt, self.md.timestep, warnings)
+        self.saved.clock.check(self.saved.clock_variance(), kt, self.md.timestep, warnings)
 
     def calibrate(self) -> bool:
-        bias, samples = self.audit.state.bias, self.audit.here.samples
+        bias, samples = self.audit.bias, self.audit.here.samples
         if not (self.calibrates and bias and samples.batch_is_due()):
             return False
         samples.add_batch(self.walker, self.md, self.audit.place.kind, bias)
@@ -92,7 +92,7 @@ class BoostedTrajectory(Trajectory):
 
     def count_early_escapes(self, count: int, attempts: int) -> None:
         self.saved.early_escapes += count
-        if self.audit.state.bias and self.saved.early_escapes >= 6 + 0.5 * attempts:
+        if self.audit.bias and self.saved.early_escapes >= 6 + 0.5 * attempts:
             self.history.warn(
                 "not_thermalised",
                 f"{self.saved.early_escapes} escapes came within --t-corr of the bias being "
@@ -100,25 +100,21 @@ class BoostedTrajectory(Trajectory):
                 "weaker bias.",
             )
 
-    def clock_variance(self) -> float:
-        time, kinds = self.history.time, self.audit.state.kinds.values()
-        calibrations = sum(kind.samples.time_error**2 for kind in kinds)
-        return self.saved.clock.relative_variance(time) + calibrations / time**2 if time else 0.0
-
     def results(self) -> dict[str, Any]:
-        audit = self.audit.state
-        own = audit.bias.results(self.saved.unconverged_steps) if audit.bias else {"bias": None}
-        return own | {"bias_retunings": audit.retunings}
+        bias = self.audit.bias
+        own = bias.results(self.saved.unconverged_steps) if bias else {"bias": None}
+        return own | {"bias_retunings": self.audit.state.retunings}
 
     def _enter(self) -> None:
         history = self.history
         counts = history.events, history.time, history.state_number, history.numbering.count
-        self.audit.enter(history.state, RewindPoint(*counts, self.saved.clock.squares))
+        point = RewindPoint(*counts, self.saved.clock.squares, history.state)
+        self.audit.enter(history.state, point)
 
     def _rewind(self, redo: Redo) -> Rewind:
         now, history, point = self.saved, self.history, redo.point
         history.state, history.state_number = redo.state, point.state_number
-        history.events, history.time = point.events, point.time
+        history.rewind(point.events, point.time)
         history.numbering.forget_from(point.states_numbered)
         now.clock = ClockNoise(point.clock_squares, now.clock.blocks if point.time else 0)
         now.early_escapes = 0

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from pyamd.catalogue.kinds import Catalogue
 from pyamd.common.events import EVENT_COLUMNS, Event, net_shift
 from pyamd.common.options import Limits
@@ -11,6 +13,9 @@ from pyamd.common.structure import Move, State
 from pyamd.engine.model import Model
 from pyamd.states.definitions import PLAIN, Definition
 from pyamd.states.numbering import Numbering
+from pyamd.theory.rates import clustering_variance
+
+MOST_MARKS = 1024
 
 
 @dataclass
@@ -24,6 +29,8 @@ class History:
     warnings: dict[str, str] = field(default_factory=dict)
     numbering: Numbering = field(default_factory=Numbering)
     catalogue: Catalogue = field(default_factory=Catalogue)
+    marks: list[tuple[int, float]] = field(default_factory=list)  # events, and their times
+    mark_every: int = 1
 
     @classmethod
     def starting_in(cls, state: State, model: Model, definition: Definition = PLAIN) -> "History":
@@ -49,11 +56,29 @@ class History:
     ) -> Event:
         before = self.state_number
         self.enter(state, definition)
-        self.events += 1
+        self.count_event(when)
         main = move.main_part(state.structure.spacing)
         counts = self.events, when, before, self.state_number
         values = *counts, state.energy, len(main.atoms), barrier, *net_shift(main, state)
         return Event(dict(zip(EVENT_COLUMNS, values, strict=True)) | more, state, main)
+
+    def count_event(self, when: float) -> None:
+        self.events += 1
+        if self.events == 1:
+            self.marks = [(0, 0.0)]
+        if self.events % self.mark_every == 0:
+            self.marks.append((self.events, when))
+        if len(self.marks) > MOST_MARKS:
+            self.mark_every *= 2
+            self.marks = [mark for mark in self.marks if mark[0] % self.mark_every == 0]
+
+    def rewind(self, events: int, time: float) -> None:
+        self.events, self.time = events, time
+        self.marks = [mark for mark in self.marks if mark[0] <= events]
+
+    def clustering_variance(self, time: float) -> float:
+        """Of the rate, from waits that are unlike or that come in runs, as with a trap."""
+        return clustering_variance(*np.transpose([*self.marks, (self.events, time)]))
 
     def reached(self, limits: Limits) -> bool:
         return (

@@ -66,7 +66,7 @@ class Md(Method[HyperProgress]):
             yield None
 
     def results(self) -> dict[str, Any]:
-        return self.rate(self.trajectory.clock_variance()) | self.trajectory.results()
+        return self.rate(self.trajectory.saved.model_variance()) | self.trajectory.results()
 
     def _settle(self, limits: Limits) -> Generator[None, None, bool]:
         """Whether a state has settled just now."""

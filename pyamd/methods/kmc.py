@@ -12,19 +12,18 @@ from numpy import ndarray
 
 from pyamd.catalogue.kinds import Catalogue, Kind, Path, Place
 from pyamd.catalogue.matching import Mapping
+from pyamd.catalogue.rates import FittedRates, end_of, has_rate
 from pyamd.common.errors import InputError
 from pyamd.common.events import EVENT_COLUMNS, Event, Output, net_shift
 from pyamd.common.options import Limits
 from pyamd.common.structure import Move, State, generator
-from pyamd.methods.base import Method
+from pyamd.methods.base import Documents, Method
 from pyamd.methods.history import History
-from pyamd.theory.harmonic import harmonic_rate
-from pyamd.theory.tad import cold_rate
 
 FRAMES = 1000  # only so many events have their atoms written
 BLOCK = 4096
-MEASURED = 20  # sightings, from which a path's own count beats its harmonic rate
 TURNS_KEPT = 100_000
+HARMLESS = ("serial_neb", "correlated_hops")  # a source's warnings that do not touch its rates
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,7 @@ class Source:
     temperature: float
     catalogue: Catalogue
     relative_error: float  # common to all rates
+    warnings: dict[str, str]
 
 
 @dataclass
@@ -63,6 +63,11 @@ class Kmc(Method[KmcProgress]):
 
     def open(self, progress: KmcProgress | None) -> None:
         self.progress = progress or self._begin(self.subject)
+        self._fit = None
+        if not self.progress.elementary:
+            self._fit = FittedRates(
+                self.history.catalogue, self.model.units.boltzmann, self.md.temperature
+            )
         self._links: dict[int, tuple[list[float], list[Link]]] = {}
         self._turns: dict[tuple[int, int], tuple[list[float], Mapping]] = {}
         self._orientations: dict[bytes, Mapping] = {}
@@ -90,16 +95,32 @@ class Kmc(Method[KmcProgress]):
             yield None
 
     def results(self) -> dict[str, Any]:
-        walk, events = self.progress, self.history.events
-        taken = [path for _, path in self.history.catalogue.paths() if path.taken]
-        counted = [path for path in taken if self._is_counted(path)]
-        variance = sum((path.taken / events) ** 2 / path.sightings for path in counted)
-        unseen = {} if walk.elementary else {"unseen_share": walk.unseen_share}
-        return self.rate(walk.source_error**2 + variance) | unseen
+        walk, catalogue = self.progress, self.history.catalogue
+        if self._fit is None:
+            return self.rate(walk.source_error**2)
+        times = {
+            kind.number: visits / sum(map(self._rate, kind.paths))
+            for kind in catalogue.kinds
+            if (visits := sum(path.taken for path in kind.paths))
+        }
+        variance = walk.source_error**2 + self._fit.variance(catalogue.sensitivities(times))
+        return self.rate(variance) | {"unseen_share": walk.unseen_share}
+
+    def documents(self) -> Documents:
+        fit, taken = self._fit, [path for _, path in self.history.catalogue.paths() if path.taken]
+        errors = {
+            path.number: math.hypot(
+                math.sqrt(fit.variance({path: 1.0})), self.progress.source_error
+            )
+            if fit
+            else path.rate_error
+            for path in taken
+        }
+        return self.path_table(set(), errors)
 
     def _take(self, link: Link) -> Event:
         history, walk, before = self.history, self.progress, self.progress.kind
-        history.events += 1
+        history.count_event(history.time)
         link.path.taken += 1
         energy = before.state.energy + np.nan_to_num(link.path.energy_change)
         number = -1
@@ -147,13 +168,10 @@ class Kmc(Method[KmcProgress]):
 
     def _exits(self, kind: Kind) -> tuple[list[float], list[Link]]:
         if kind.number not in self._links:
-            state, rated = kind.state, []
+            rated = []
             for path in kind.paths:
-                for move in path.images if (rate := self._rate(kind, path)) > 0 else []:
-                    main = move.main_part(state.structure.spacing)
-                    target = self.history.catalogue.find(replace(state, x=move.applied_to(state.x)))
-                    link = Link(path, move, net_shift(main, state), main, target)
-                    rated.append((rate / len(path.images), link))
+                if (rate := self._rate(path)) > 0:
+                    rated += [(rate * share, link) for share, link in self._ways(kind, path)]
             total = sum(rate for rate, _ in rated)
             strays = sum(rate for rate, link in rated if link.target is None)
             if self.progress.elementary and 0 < strays < 0.01 * total:
@@ -172,21 +190,34 @@ class Kmc(Method[KmcProgress]):
             self._judge(kind, total)
         return self._links[kind.number]
 
-    def _rate(self, kind: Kind, path: Path) -> float:
-        if self.progress.elementary:
-            return path.rate
-        if not self._is_counted(path):
-            return len(path.images) * harmonic_rate(path.prefactor, path.barrier, self.kt)
-        kt_seen = self.model.units.boltzmann * kind.temperature
-        return cold_rate(path.sightings, kind.exposure, path.barrier, self.kt, kt_seen)
+    def _ways(self, kind: Kind, path: Path) -> list[tuple[float, Link]]:
+        """Each image of the path and of the long jumps that began with it, with its share."""
 
-    def _is_counted(self, path: Path) -> bool:
-        return path.sightings >= MEASURED or (path.sightings > 0 and math.isnan(path.prefactor))
+        def links(images: list[Move]) -> list[Link]:
+            mains = [move.main_part(kind.state.structure.spacing) for move in images]
+            return [
+                Link(path, move, net_shift(main, kind.state), main, end_of(catalogue, kind, move))
+                for move, main in zip(images, mains, strict=True)
+            ]
+
+        catalogue, ways = self.history.catalogue, []
+        # A long jump needs extra energy, so its share falls like a Boltzmann factor.
+        power = max(1.0, kind.temperature / self.md.temperature)
+        for jump in path.jumps:
+            long = links(jump.images) if jump.count else []
+            if all(link.target and self._has_exits(link.target.kind) for link in long):
+                ways += [
+                    ((jump.count / path.sightings) ** power / len(long), link) for link in long
+                ]
+        single, rest = links(path.images), max(0.0, 1 - sum(share for share, _ in ways))
+        path.target = single[0].target.kind.number if single[0].target else -1
+        return ways + [(rest / len(single), link) for link in single]
+
+    def _rate(self, path: Path) -> float:
+        return self._fit.rates.get(path, 0.0) if self._fit else path.rate
 
     def _has_exits(self, kind: Kind) -> bool:
-        return kind.number in self._links or any(
-            path.rate > 0 or path.barrier > 0 for path in kind.paths
-        )
+        return kind.number in self._links or any(self._rate(path) > 0 for path in kind.paths)
 
     def _judge(self, kind: Kind, total: float) -> None:
         """Bounds the rate of a path that the source never saw, at 95%, at the worst prefactor."""
@@ -216,7 +247,7 @@ class Kmc(Method[KmcProgress]):
         kinds = [
             kind
             for kind in source.catalogue.kinds
-            if any((path.rate if elementary else path.barrier) > 0 for path in kind.paths)
+            if any(path.rate > 0 if elementary else has_rate(path) for path in kind.paths)
         ]
         if not kinds or source.method not in ("tst", "tad", "hyper", "parrep"):
             raise InputError(
@@ -226,10 +257,11 @@ class Kmc(Method[KmcProgress]):
         first = min(kinds, key=lambda kind: kind.number)
         for _, path in source.catalogue.paths():
             path.taken = 0
-        history, mapping = (
-            History(first.state, catalogue=source.catalogue),
-            Mapping.identity(first.state),
-        )
+        history = History(first.state, catalogue=source.catalogue)
+        for code, message in source.warnings.items():
+            if code not in HARMLESS:
+                history.warn(code, f"In the source run: {message}")
+        mapping = Mapping.identity(first.state)
         return KmcProgress(history, first, mapping, elementary, source.relative_error)
 
 

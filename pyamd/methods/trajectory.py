@@ -31,6 +31,18 @@ class TrajectoryState:
     early_escapes: int = 0
     unconverged_steps: int = 0
 
+    def clock_variance(self) -> float:
+        """Relative, as is the next."""
+        time = self.history.time
+        if not (self.audit and time):
+            return 0.0
+        calibrations = sum(kind.samples.time_error**2 for kind in self.audit.kinds.values())
+        return self.clock.relative_variance(time) + calibrations / time**2
+
+    def model_variance(self) -> float:
+        lost = self.audit.lost_share(self.history.time) if self.audit else 0.0
+        return self.clock_variance() + lost**2
+
 
 def first_state(walker: Walker, md: MdOptions, groups: set[str | None]) -> TrajectoryState:
     """A state in which an atom of these groups has changed places with another is a new kind."""
@@ -135,9 +147,6 @@ class Trajectory:
 
     def count_early_escapes(self, count: int, attempts: int) -> None:
         """Those that came before the state had thermalised."""
-
-    def clock_variance(self) -> float:
-        return 0.0
 
     def results(self) -> dict[str, Any]:
         return {}

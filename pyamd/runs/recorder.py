@@ -9,6 +9,7 @@ from pyamd.common import storage
 from pyamd.common.events import EVENT_COLUMNS, Event, Record, Rewind
 from pyamd.common.extxyz import frame_text
 from pyamd.common.options import Limits, declared
+from pyamd.common.stopwatch import Stopwatch
 from pyamd.engine import mpi, plugin
 from pyamd.methods.base import Method
 from pyamd.methods.options import setting_groups
@@ -24,6 +25,7 @@ class Recorder:
         self.method = method
         self.limits = limits
         self.cpu_seconds = 0.0
+        self._stopwatch = Stopwatch()
         self._versions = {"pyamd": metadata.version("pyamd"), **plugin.describe()}
         del self._versions["styles"]
 
@@ -82,6 +84,7 @@ class Recorder:
             "time": history.time,
             "md_steps": history.md_steps,
             "cpu_seconds": round(self.cpu_seconds, 3),
+            "cpu_shares": self._stopwatch.shares(),
             "ranks": mpi.WORLD.size,
             "boost": history.time / md_time if md_time and history.time else None,
             **method.results(),

@@ -1,5 +1,6 @@
 """The methods by name, and what some of them take from other files and run folders."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,6 @@ from pyamd.methods.partad.algorithm import Partad
 from pyamd.methods.saddle import SaddleSearch
 from pyamd.methods.tad.algorithm import Tad
 from pyamd.methods.tst.algorithm import Tst
-from pyamd.methods.tst.corrections import total_flux
 from pyamd.runs import layout
 from pyamd.runs.checkpoint import Start, read_progress, read_saved
 from pyamd.systems.reading import read_positions
@@ -48,9 +48,13 @@ def subject_of(
         return read_positions(final, model, options)
     if name == "kmc":
         begun, progress = _saved(Path(system))
-        error = total_flux(progress.fluxes)[1] if begun.method == "tst" and progress.fluxes else 0.0
+        history, error = progress.history, 0.0
+        if begun.method == "tst" and (summary := layout.read_summary(Path(system))).get("rate"):
+            error = summary["rate_error"] / abs(summary["rate"])
+        elif hasattr(progress, "trajectory"):
+            error = math.sqrt(progress.trajectory.model_variance())
         temperature = pick(MdOptions, begun.settings).temperature
-        return Source(begun.method, temperature, progress.history.catalogue, error)
+        return Source(begun.method, temperature, history.catalogue, error, history.warnings)
     if folder := settings.get("saddle"):
         begun, progress = _saved(Path(folder))
         if begun.method != "saddle" or progress.saddle is None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.common.errors import PyamdError
+from pyamd.common.stopwatch import timed
 from pyamd.common.structure import Move, State, lengths
 from pyamd.engine.neb import LammpsNeb
 from pyamd.engine.plugin import LammpsError
@@ -50,8 +51,13 @@ class SaddleFinder:
         self.hessian_atoms = hessian_atoms
         self.neb = neb
 
-    def find(self, start: State, move: Move, *, trace: bool = False) -> Saddle:
-        """The first saddle on the way to the minimum that the move leads to."""
+    @timed("saddle searches")
+    def find(
+        self, start: State, move: Move, *, trace: bool = False, via: Move | None = None
+    ) -> Saddle:
+        """The first saddle on the way to the minimum that the move leads to. With `via`, the band
+        starts with those atoms so displaced at its middle.
+        """
         region = regions.around(self.surface.model, start.structure, start.x, move)
         self._highest = math.nan
         try:
@@ -59,7 +65,10 @@ class SaddleFinder:
             goal = self.quencher.quench(region.structure, move.applied_to(start.x)[region.atoms])
             if home is None or goal is None or self._same(home, goal):
                 raise NoSaddle("the two ends do not relax to two minima", math.nan)
-            x, energy, end = self._first_leg(home, goal)
+            swerve = np.zeros_like(start.x)
+            if via:
+                swerve[via.atoms] = via.vectors - move.applied_to(swerve)[via.atoms] / 2
+            x, energy, end = self._first_leg(home, goal, swerve[region.atoms])
             modes = spectrum(self.surface, home.x, x, self._atoms_near(home, x))
             path = self._trace(home, x, end) if trace else []
         except LammpsError as error:
@@ -74,10 +83,10 @@ class SaddleFinder:
             [(region.pasted(start.x, image), energy - home.energy) for image, energy in path],
         )
 
-    def _first_leg(self, home: State, goal: State) -> tuple[ndarray, float, State]:
-        setbacks = 0
+    def _first_leg(self, home: State, goal: State, swerve: ndarray) -> tuple[ndarray, float, State]:
+        setbacks, asked = 0, goal
         for _ in range(12):
-            band, energies = self._band(home, goal, setbacks)
+            band, energies = self._band(home, goal, setbacks, swerve * (goal is asked))
             if stop := self._minimum_on_the_way(band, energies, home, goal):
                 goal = stop
                 continue
@@ -112,7 +121,9 @@ class SaddleFinder:
         )
         return [(image, self.surface.evaluate(image)[0]) for image in (*up, *down[1:])]
 
-    def _band(self, home: State, goal: State, setbacks: int) -> tuple[ndarray, ndarray]:
+    def _band(
+        self, home: State, goal: State, setbacks: int, swerve: ndarray
+    ) -> tuple[ndarray, ndarray]:
         """After a setback the band has more images, and starts less straight."""
         structure = home.structure
         way = structure.displacement(home.x, goal.x)
@@ -120,13 +131,14 @@ class SaddleFinder:
         images = min(
             21, 1 + 4 * max(1, round(lengths(way).max() / structure.spacing)) + 4 * setbacks
         )
-        neb = self.neb if self.neb and not setbacks and images <= self.neb.images + 4 else None
+        plain = not (setbacks or swerve.any())
+        neb = self.neb if self.neb and plain and images <= self.neb.images + 4 else None
         band = bands.straight(home.x, home.x + way, neb.images if neb else images)
         bend = (
             np.random.default_rng(setbacks).normal(0, 0.01 + 0.04 * setbacks, way.shape)
             * lengths(way)[:, None]
         )
-        band[1:-1] += bend
+        band[1:-1] += bend + np.sin(np.linspace(0, np.pi, len(band)))[1:-1, None, None] * swerve
         if neb:
             try:
                 band = neb.relax(structure, band, tolerance)

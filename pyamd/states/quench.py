@@ -4,6 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.common.errors import InputError
+from pyamd.common.stopwatch import timed
 from pyamd.common.structure import State, Structure, lengths
 from pyamd.engine.surface import Home, Outcome, Surface
 from pyamd.states.curvature import lowest_mode
@@ -18,6 +19,7 @@ class Quencher:
         self.surface = surface
         self.definition = definition
 
+    @timed("minimisation")
     def quench(self, structure: Structure, x: ndarray, home: State | None = None) -> State | None:
         """Gives `home` itself on reaching it, and None where the minimisation does not converge."""
         surface, definition = self.surface, self.definition
@@ -34,6 +36,7 @@ class Quencher:
         label = definition.label(structure, x) if definition.label else None
         return State(structure, x, energy, label)
 
+    @timed("minimisation")
     def way_down(self, state: State, hint: ndarray | None = None) -> ndarray | None:
         """The unstable direction, if the quench stopped on a saddle. A hint speeds the search."""
         structure = state.structure

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaincinv
 
+MOST_WAITS = 5000
+
 
 def rate_interval(
     events: int, time: float, extra_variance: float = 0.0
@@ -34,6 +36,41 @@ def departure_from_exponential(waits: ArrayLike) -> float:
         (np.arange(1, count + 1) / count - law).max(), (law - np.arange(count) / count).max()
     )
     return float((distance - 0.2 / count) * (math.sqrt(count) + 0.26 + 0.5 / math.sqrt(count)))
+
+
+def add_wait(waits: list[float], wait: float, count: int) -> str | None:
+    """Keeps the latest of a state's `count` waits. Now and then it says if they follow no rate."""
+    waits[:] = [*waits[-MOST_WAITS:], wait]
+    if len(waits) < 40 or count % 20:
+        return None
+    # The settling time is part of every wait. The limit is far beyond the 1% point, as the test is
+    # repeated.
+    if departure_from_exponential(np.subtract(waits, min(waits))) < 1.8:
+        return None
+    return (
+        f"The {len(waits)} waiting times in one kind of state are not exponential, so a single "
+        "rate does not describe it."
+    )
+
+
+def clustering_variance(counts: ArrayLike, times: ArrayLike) -> float:
+    """The relative variance of events over time, beyond that of a Poisson count.
+
+    `counts` and `times` mark points of the run, from its start to its end. The stretches between
+    them are joined in pairs for as long as that shows correlations beyond their own noise.
+    """
+    counts, times = np.asarray(counts, float), np.asarray(times, float)
+    events, time = counts[-1] - counts[0], times[-1] - times[0]
+    if events < 2 or not time > 0:
+        return 0.0
+    ahead, factor, stride = (times - times[0]) / time - (counts - counts[0]) / events, 1.0, 1
+    while (blocks := math.ceil((len(ahead) - 1) / stride)) >= (2 if stride == 1 else 6):
+        excess = np.diff(np.append(ahead[:-1:stride], 0.0))
+        found = events * (excess**2).sum() * blocks / (blocks - 1)
+        noise = math.sqrt((2 + 6 * blocks / events) / blocks)
+        factor = found if found > factor * (1 + 1.5 * noise) else factor
+        stride *= 2
+    return (factor - 1) / counts[-1]
 
 
 def arrhenius_fit(

@@ -28,3 +28,26 @@ def stop_time(
     unit = math.log(1 / delta) / min_prefactor
     by_prefactor = unit * (cold / unit) ** (kt_low / kt_high)
     return min(by_prefactor, cold / cold_time(1.0, min_barrier, kt_low, kt_high))
+
+
+def covered_time(
+    hot: float,
+    kt_low: float,
+    kt_high: float,
+    delta: float,
+    min_prefactor: float,
+    min_barrier: float = 0.0,
+) -> float:
+    """The cold time whose stop time is `hot`."""
+    if not hot > 0:
+        return 0.0
+    unit = math.log(1 / delta) / min_prefactor
+    by_prefactor = unit * math.exp(min(math.log(hot / unit) * kt_high / kt_low, 600))
+    return max(by_prefactor, cold_time(hot, min_barrier, kt_low, kt_high))
+
+
+def anharmonic_error(log_factor: float, low: float, high: float) -> float:
+    """The signed relative error of carrying a departure from the harmonic rate to another
+    temperature. The part due to friction stays, and the rest is about proportional to T.
+    """
+    return log_factor * (1 - low / high) / math.sqrt(2)

@@ -1,7 +1,8 @@
 """Parallel-replica dynamics (Voter 1998). The first team follows the physical trajectory."""
 
+import math
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pyamd.biases.base import chosen_options
@@ -18,6 +19,9 @@ from pyamd.methods.parrep.replicas import Replicas, Round, Teams
 from pyamd.methods.trajectory import TrajectoryState
 from pyamd.states.definitions import chosen_definition
 from pyamd.states.walker import Exit
+from pyamd.theory.rates import add_wait
+
+MOST_LEVELS = 200
 
 
 @dataclass
@@ -27,6 +31,9 @@ class ParrepProgress:
     offered_steps: int = 0  # that the replicas could have run in the same wall time
     stages: int = 0
     dephasings: int = 0
+    drift: float = 0.0  # see Round
+    churn: float = 0.0
+    waits: dict[int, list[float]] = field(default_factory=dict)  # by the state's energy
 
     @property
     def history(self) -> History:
@@ -86,6 +93,7 @@ class Parrep(Method[ParrepProgress]):
             if self.leading:
                 trajectory.settle(self.interval.steps(trajectory.saved.settling), limits)
                 if trajectory.has_new_state():
+                    self._check_wait()
                     yield trajectory.accept_event()
             self._follow_leader()
             progress.counted_steps += history.md_steps - before
@@ -111,6 +119,7 @@ class Parrep(Method[ParrepProgress]):
             left = history.time_left(limits)  # what comes after the limit has not happened yet
             trajectory.spend(min(turn.time, left), turn.steps, turn.unconverged, self.teams.count)
             self._count(turn)
+            self._check_mixing(turn)
             if self.drive:
                 history.state = trajectory.saved.basin = replicas.state
                 trajectory.saved.frame = replicas.frames[0]
@@ -145,6 +154,30 @@ class Parrep(Method[ParrepProgress]):
         own = history.time, history.md_steps, history.events, saved.settling
         history.time, history.md_steps, history.events, saved.settling = mpi.WORLD.bcast(own)
 
+    def _check_mixing(self, turn: Round) -> None:
+        """Dephased replicas have forgotten where they began, so they move to and fro alike."""
+        progress = self.progress
+        progress.drift += turn.drift
+        progress.churn += turn.churn
+        limit = max(4 * math.sqrt(progress.churn), 0.1 * progress.churn)
+        if self.teams.replicas > 1 and progress.drift > limit:
+            self.history.warn(
+                "not_mixed",
+                "The replicas were still spreading through the superstate after they had "
+                "dephased, so it does not mix within --t-corr and the rate is wrong. Use a longer "
+                "--t-corr, smaller superstates, or md.",
+            )
+
+    def _check_wait(self) -> None:
+        """With a bias the audit does this, for each kind of state."""
+        now, waits = self.trajectory.saved, self.progress.waits
+        level = round(self.history.state.energy / (2e-3 * self.model.units.typical_energy))
+        if now.audit or self.drive or (level not in waits and len(waits) > MOST_LEVELS):
+            return
+        own = waits.setdefault(level, [])
+        if doubt := add_wait(own, now.crossed_at - now.entered_at, len(own) + 1):
+            self.history.warn("not_exponential", f"{doubt} Try a longer --t-corr.")
+
     def _check_drive(self) -> None:
         steps = max(self.md.check_every, 2 * self.md.correlation_steps)
         rate = self.drive.strain_rate() if self.drive else 0.0
@@ -160,8 +193,9 @@ class Parrep(Method[ParrepProgress]):
     def results(self) -> dict[str, Any]:
         counted, offered = self.progress.counted_steps, self.progress.offered_steps
         overhead = 2 * self.md.correlation_steps * self.progress.stages  # dephasing and settling
+        overhead *= "not_mixed" not in self.history.warnings  # then no number of replicas is right
         return {
-            **self.rate(self.trajectory.clock_variance()),
+            **self.rate(self.trajectory.saved.model_variance()),
             **self.trajectory.results(),
             "replicas": self.teams.replicas,
             "efficiency": counted / offered if offered else None,

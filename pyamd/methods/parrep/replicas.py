@@ -11,7 +11,7 @@ from mpi4py import MPI
 from pyamd.biases.base import Boost, run_boosted
 from pyamd.common.errors import InputError, PyamdError
 from pyamd.common.options import MdOptions
-from pyamd.common.structure import Frame, State, generator
+from pyamd.common.structure import Frame, State, generator, lengths
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import Bath
 from pyamd.states.walker import Exit, Walker
@@ -56,6 +56,9 @@ class Round:
     exit: Exit | None
     early_escapes: int = 0
     unconverged: int = 0
+    # The replicas' changes in the number of atoms that have left their places: summed, and squared.
+    drift: float = 0.0
+    churn: float = 0.0
 
 
 class Replicas:
@@ -80,7 +83,7 @@ class Replicas:
         """Gives each replica its own history in the state. One that escapes starts over."""
         self.state, self.boost = state, boost
         self.frames: list[Frame] = []
-        self._stage_steps = 0
+        self._stage_steps, self._entry = 0, frame
         teams, dynamics, length = self.teams, self.walker.dynamics, self.md.correlation_steps
         for turn in range(math.ceil(teams.replicas / teams.count)):
             steps = failures = 0
@@ -114,7 +117,7 @@ class Replicas:
         if self.drive:
             middle = clock + 0.5 * teams.replicas * self.md.check_every * self.md.timestep
             self.state, self.frames = self.drive(self.state, self.frames, middle)
-        segments, unconverged = [], 0
+        segments, unconverged, changes = [], 0, []
         for turn, frame in enumerate(self.frames):
             if len(self.frames) > 1 or self.drive:
                 self._start(frame)
@@ -124,6 +127,7 @@ class Replicas:
             if segments[-1].exit:
                 break
             self.frames[turn] = self.walker.frame()
+            changes.append(self._displaced(self.frames[turn]) - self._displaced(frame))
         worked, exit = time.perf_counter(), segments[-1].exit
         if not exit:
             self._step_cost += (0.2 if self._step_cost else 1) * (
@@ -139,12 +143,23 @@ class Replicas:
             counts * sum(segment.time for segment in segments),
             quota * len(self.frames),
         )
-        sums = self._sum(gained, counts * steps, steps, offered, unconverged)
+        mixing = sum(changes), sum(change**2 for change in changes)
+        sums = self._sum(gained, counts * steps, steps, offered, unconverged, *mixing)
         self._waited += time.perf_counter() - worked
         self._elapsed += time.perf_counter() - began
         if winner < math.inf and teams.count > 1:
             exit = teams.world.bcast(exit, root=int(winner))
-        return Round(sums[0], int(sums[1]), int(sums[2]), int(sums[3]), exit, 0, int(sums[4]))
+        counted, steps, offered, unconverged = map(int, sums[1:5])
+        return Round(sums[0], counted, steps, offered, exit, 0, unconverged, *sums[5:])
+
+    def _displaced(self, frame: Frame) -> int:
+        """Watched atoms that are not where they were when the replicas were made."""
+        structure, definition = self.state.structure, self.walker.quencher.definition
+        if definition.label is None or self.drive:  # otherwise they cannot move within a state
+            return 0
+        watched = definition.watched(structure)
+        moved = lengths(structure.displacement(self._entry.x, frame.x, watched))
+        return int((moved[watched] > 0.55 * structure.spacing).sum())
 
     def _quota(self, steps_left: float) -> int:
         """The steps for each of this team's replicas in the next round."""

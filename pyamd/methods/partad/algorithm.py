@@ -129,6 +129,12 @@ class Partad(HotMethod[PartadProgress]):
         offsets = state.structure.shortest(state.x[~state.structure.core] - _centre(move, state))
         return bool(lengths(offsets[:, :2]).min(initial=np.inf) > 0.6 * self.ghost)
 
+    def rate_variance(self) -> float:
+        """Subpatches add up like independent walks, unless their time is spent in traps."""
+        paths, events = self.history.catalogue.paths(), self.history.events
+        shares = {path: path.taken / events for _, path in paths if path.taken}
+        return max(self.timeline.rate_variance(shares), super().rate_variance())
+
     def results(self) -> dict[str, Any]:
         cycle = self.progress.cycle
         return super().results() | {

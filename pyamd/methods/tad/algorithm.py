@@ -17,7 +17,7 @@ from pyamd.methods.history import History
 from pyamd.methods.options import DepositionOptions, TadOptions
 from pyamd.methods.tad.deposition import Depositor, Film
 from pyamd.methods.tad.hot_md import HotMd, Searches
-from pyamd.methods.tad.timeline import Escape, Need, Timeline, TimelineState
+from pyamd.methods.tad.timeline import Escape, Need, Step, Timeline, TimelineState
 from pyamd.saddles.search import SaddleFinder
 from pyamd.states.definitions import PLAIN
 
@@ -28,6 +28,9 @@ class TadProgress:
     timeline: TimelineState = field(default_factory=TimelineState)
     searches: Searches = field(default_factory=Searches)
     film: Film = field(default_factory=Film)
+    covered: float = (
+        0.0  # cold time beyond the clock that the visit under way has shown to be empty
+    )
 
 
 Progress = TypeVar("Progress", bound=TadProgress)
@@ -75,10 +78,14 @@ class HotMethod(Method[Progress]):
         more = {"path": path.number, "synthetic": int(self.timeline.is_synthetic(path)), **more}
         return self.history.record(state, move, time, path.known_barrier, PLAIN, **more)
 
+    def rate_variance(self) -> float:
+        times = {kind: line.time for kind, line in self.progress.timeline.lines.items()}
+        return self.timeline.rate_variance(self.history.catalogue.sensitivities(times))
+
     def results(self) -> dict[str, Any]:
         catalogue, searches = self.history.catalogue, self.progress.searches
         return {
-            **self.rate(self.timeline.synthetic_variance(self.history.events)),
+            **self.rate(self.rate_variance(), self.progress.covered),
             "sightings": sum(path.sightings for _, path in catalogue.paths()),
             "hot_time": sum(kind.exposure for kind in catalogue.kinds),
             "kinds": catalogue.kinds_met,
@@ -89,7 +96,9 @@ class HotMethod(Method[Progress]):
         }
 
     def documents(self) -> Documents:
-        state, documents = self.history.state, self.path_table(self.progress.timeline.synthetic)
+        state, paths = self.history.state, self.history.catalogue.paths()
+        errors = {p.number: math.hypot(*self.timeline.errors(kind, p)) for kind, p in paths}
+        documents = self.path_table(self.progress.timeline.synthetic, errors)
         if self.depositor.given.deposit:
             facts: dict[str, Any] = {"time": self.history.time, "energy": state.energy}
             documents["film.extxyz"] = frame_text(state.structure, state.x, **facts)
@@ -100,19 +109,24 @@ class Tad(HotMethod[TadProgress]):
     progress_type = TadProgress
 
     def run(self, limits: Limits) -> Iterator[Output]:
+        step = None
         while not self.reached(limits):
             # 1. Recognise the basin, so that a revisit goes on where the last visit ended.
             place = self.history.catalogue.locate(self.history.state, self.model.units)
+            if isinstance(step, Step) and step.escape:
+                step.escape.path.target = place.kind.number
             self.timeline.prune([])
             # 2. Run basin-constrained MD at the high temperature, find each escape's saddle and
             #    extrapolate its time, until the stop time says that none can come earlier.
             while isinstance(step := self.timeline.advance(place.kind, self.horizon(limits)), Need):
                 self.hot_md.explore({place.kind: step.hot_time})
+                self.progress.covered = min(self.timeline.covered(place.kind), self.horizon(limits))
                 yield None
                 if self.reached(limits):
                     return
             # 3. Accept the escape that is first at the low temperature, unless an atom arrives.
             self.history.time += step.elapsed
+            self.progress.covered = 0.0
             if step.escape:
                 yield self._accept(place, step.escape)
             elif self.depositor.is_due():

@@ -1,5 +1,6 @@
 """TAD's work at the high temperature, shared among the ranks: basin-constrained MD, and saddles."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,11 +10,11 @@ from pyamd.common.structure import Frame, Move, generator
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import Bath
 from pyamd.methods.history import History
+from pyamd.methods.tad import routes
+from pyamd.methods.tad.assumptions import check_harmonic, check_saddle
 from pyamd.methods.tad.timeline import Timeline
 from pyamd.saddles.search import NoSaddle, Saddle, SaddleFinder
 from pyamd.states.walker import Walker
-from pyamd.theory.harmonic import harmonic_rate
-from pyamd.theory.rates import rate_interval
 
 ATOM_STEPS = 1_000_000  # of MD on one rank between two meetings of the ranks
 TRIES = 4  # to thermalise, before the temperature counts as too high
@@ -24,7 +25,8 @@ FRAMES_KEPT = 64
 class HotRun:
     steps: int = 0
     hot_time: float = 0.0
-    escapes: list[tuple[float, Move]] = field(default_factory=list)
+    # The time of each, its move, and that move as far as the ridge.
+    escapes: list[tuple[float, Move, Move]] = field(default_factory=list)
 
 
 @dataclass
@@ -67,18 +69,23 @@ class HotMd:
         reports = list(zip(dealt, self.comm.allgather(self._run(mine, share)), strict=True))
         sightings = []
         for kind, report in reports:
-            escapes = [(time, move) for time, move in report.escapes if self.matters(kind, move)]
-            sightings += [(kind, kind.exposure + time, move) for time, move in escapes]
+            sightings += [
+                (kind, kind.exposure + time, move, crossing)
+                for time, move, crossing in report.escapes
+                if self.matters(kind, move)
+            ]
             self.timeline.expose(kind, report.hot_time)
             self.history.md_steps += report.steps
         for kind in kinds:
             if not any(report.hot_time for each, report in reports if each is kind):
                 self._too_hot(kind)
-        self._find_saddles([(kind, move) for kind, _, move in sightings])
-        for kind, time, move in sightings:
+        self._find_saddles([(kind, move) for kind, _, move, _ in sightings])
+        for kind, time, move, crossing in sightings:
             if known := kind.find_path(move):
-                self.timeline.sight(kind, *known, time)
-                self._check_harmonic(kind, known[0])
+                path = self._route(kind, known[0], move, crossing)
+                self.timeline.sight(kind, path, known[1], time)
+        if sightings:
+            check_harmonic(self.history, self.timeline)
 
     def _run(self, kind: Kind, hot_time: float) -> HotRun:
         state, report, walker = kind.state, HotRun(), self.walker
@@ -107,7 +114,9 @@ class HotMd:
                 self._frames = dict(list(self._frames.items())[-FRAMES_KEPT:])
                 self._frames[kind.number] = walker.frame()
                 break
-            report.escapes.append((report.hot_time, Move.between(state, segment.exit.state.x)))
+            move = Move.between(state, segment.exit.state.x)
+            crossing = routes.top(kind, move, segment.exit.frame.x)
+            report.escapes.append((report.hot_time, move, crossing))
             if self.comm.size == 1:  # the stop time may have changed, and no rank is kept waiting
                 break
         return report
@@ -160,40 +169,23 @@ class HotMd:
                 "--t-high gives simpler escapes."
             )
             return
-        lowest = min(each.barrier for each in kind.paths if each.verified)
-        competes = path.barrier < lowest + 7 * self.units.boltzmann * self.md.temperature
-        if competes and found.spectrum.depends_on_step and not math.isnan(path.prefactor):
-            self.history.warn(
-                "prefactor_step",
-                f"Path {path.number}: "
-                + found.spectrum.step_warning(self.units)
-                + " TAD's times do not use it.",
-            )
-        if path.prefactor * len(path.images) < self.given.min_prefactor:
-            self.history.warn(
-                "low_prefactor",
-                f"Path {path.number} has the prefactor {self.units.show_rate(path.prefactor)}, "
-                "below the assumed minimum, so others like it may have been missed. Lower "
-                "--min-prefactor.",
-            )
-        if path.barrier < (self.given.min_barrier or -math.inf):
-            self.history.warn(
-                "low_barrier",
-                f"Path {path.number} has the barrier {path.barrier:.3g} {self.units.energy}, "
-                "below the assumed minimum, so events were accepted too early. Lower "
-                "--min-barrier.",
-            )
+        if not path.tops:
+            path.tops = routes.on_first_image(kind, path, move, routes.top(kind, move, found.x))[:1]
+        check_saddle(self.history, self.timeline, self.units, kind, path, found)
 
-    def _check_harmonic(self, kind: Kind, path: Path) -> None:
-        if path.sightings < 10:
-            return
-        kt = self.units.boltzmann * kind.temperature
-        harmonic = len(path.images) * harmonic_rate(path.prefactor, path.barrier, kt)
-        rate, low, high = rate_interval(path.sightings, kind.exposure)
-        if low > 3 * harmonic or high < harmonic / 3:
-            self.history.warn(
-                "anharmonic",
-                f"At the high temperature path {path.number} runs at {rate / harmonic:.2g} times "
-                "its harmonic rate, and TAD carries that factor down to the low one. Lower "
-                "--t-high.",
-            )
+    def _route(self, kind: Kind, path: Path, move: Move, crossing: Move) -> Path:
+        """Of the paths that end where this one does, the one whose saddle the escape crossed."""
+        turned = routes.on_first_image(kind, path, move, crossing)
+        if not (path.tops and turned):
+            return path
+        path, is_near = routes.nearest(kind, path, turned)
+        if not is_near:
+            self.searches.done += 1
+            with contextlib.suppress(NoSaddle):
+                found = self.finder.find(kind.state, path.images[0], via=turned[0])
+                if not found.first_leg_only:
+                    kt = self.units.boltzmann * self.md.temperature
+                    path = routes.over(self.history.catalogue, kind, path, found, kt)
+                    check_saddle(self.history, self.timeline, self.units, kind, path, found)
+            path.tops.append(turned[0])
+        return path

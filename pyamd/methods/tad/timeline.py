@@ -5,8 +5,8 @@ the last one ended, so hot MD is never repeated and unused escapes are kept.
 """
 
 import math
-from collections import Counter
-from dataclasses import dataclass, field
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from pyamd.common.options import MdOptions
 from pyamd.common.structure import generator
 from pyamd.methods.options import TadOptions
 from pyamd.theory import tad
+from pyamd.theory.harmonic import harmonic_rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Escape:
     cold_time: float
     path: Path
     image: int
+    left_over: bool = False  # a real one, of a path that has since become synthetic
 
 
 @dataclass
@@ -92,7 +94,10 @@ class Timeline:
                 family.exposure += hot_time * len(path.images)
 
     def sight(self, kind: Kind, path: Path, image: int, hot_time: float) -> None:
-        self._family(kind, path).sightings += 1
+        if family := self.saved.families.get(path.number):
+            family.sightings += 1
+        else:
+            self._enrol(kind, path, hot_time)
         path.sightings += 1
         if self._is_real(path):
             # With a chance of delta an escape turns up late. It then happens at once.
@@ -119,25 +124,57 @@ class Timeline:
         elapsed, line.time = end - line.time if first else horizon, end
         if first:
             line.pending.remove(first)
-            if self.is_synthetic(first.path):
-                self._draw(kind, first.path)
+            if self.is_synthetic(first.path) and not first.left_over:
+                self._draw(kind, first.path, line.time)
         self._turn_synthetic(kind)
         return Step(elapsed, first)
 
+    def covered(self, kind: Kind) -> float:
+        """The cold time from now in which, by the stop rule, nothing happens."""
+        line, given = self.line(kind), self.given
+        assumptions = given.delta, given.min_prefactor, given.min_barrier or 0.0
+        ends = [tad.covered_time(kind.exposure, *self._temperatures(kind), *assumptions)]
+        ends += [escape.cold_time for escape in line.pending]
+        real = (path for path in kind.paths if path.sightings and self._is_real(path))
+        ends += [self._slowed(kind, path, kind.exposure) for path in real]
+        return max(0.0, min(ends) - line.time)
+
+    def hot_count(self, kind: Kind, path: Path) -> tuple[int, float]:
+        """Sightings, and the time in which all the path's images together would make them."""
+        family = self.saved.families.get(path.number)
+        if family and family.sightings:
+            return family.sightings, family.exposure / len(path.images)
+        return path.sightings, kind.exposure
+
     def cold_rate(self, kind: Kind, path: Path) -> float:
         """Of all the path's images together."""
-        if family := self.saved.families.get(path.number):
-            count, barrier = len(path.images) * family.sightings, max(path.barrier, 0.0)
-            return tad.cold_rate(count, family.exposure, barrier, *self._temperatures(kind))
-        return 0.0
+        count, time = self.hot_count(kind, path)
+        barrier = max(path.barrier, 0.0)
+        return tad.cold_rate(count, time, barrier, *self._temperatures(kind)) if count else 0.0
 
-    def synthetic_variance(self, events: int) -> float:
-        """The relative variance of a rate from knowing synthetic paths by a few sightings."""
-        taken: Counter[Family] = Counter()
-        for _, path in self.catalogue.paths():
-            if self.is_synthetic(path) and path.taken:
-                taken[self.saved.families[path.number]] += path.taken
-        return sum((count / events) ** 2 / family.sightings for family, count in taken.items())
+    def harmonic_count(self, kind: Kind, path: Path) -> float:
+        """The sightings that harmonic theory expects in place of the hot count."""
+        rate = harmonic_rate(path.prefactor, path.barrier, self._temperatures(kind)[1])
+        return len(path.images) * rate * self.hot_count(kind, path)[1]
+
+    def errors(self, kind: Kind, path: Path) -> tuple[float, float]:
+        """Of the cold rate, relative: from its few sightings, and from anharmonicity."""
+        count, departure = self.hot_count(kind, path)[0], 0.0
+        if count >= 5 and (expected := self.harmonic_count(kind, path)) > 0:
+            seen = math.log(count / expected)
+            departure = math.copysign(math.sqrt(max(0.0, seen**2 - 1 / count)), seen)
+        counting = 1 / math.sqrt(count) if self.is_synthetic(path) else 0.0
+        return counting, tad.anharmonic_error(departure, *self._temperatures(kind))
+
+    def rate_variance(self, sensitivities: dict[Path, float]) -> float:
+        """Of the run's rate, relative. A family shares its count, and all share anharmonicity."""
+        by_family: defaultdict[Family | None, float] = defaultdict(float)
+        for kind, path in self.catalogue.paths():
+            if weight := sensitivities.get(path):
+                counting, anharmonic = self.errors(kind, path)
+                by_family[self.saved.families.get(path.number)] += weight * counting
+                by_family[None] += weight * anharmonic
+        return sum(error**2 for error in by_family.values())
 
     def prune(self, spared: list[Kind]) -> None:
         """Forgets what the catalogue has forgotten, but for the kinds still in use."""
@@ -148,29 +185,27 @@ class Timeline:
             saved.families = {path: saved.families[path] for path in kept & saved.families.keys()}
             saved.synthetic &= kept
 
-    def _family(self, kind: Kind, path: Path) -> Family:
-        """Enrols a new path, with the sightings and the exposure that it has so far."""
+    def _enrol(self, kind: Kind, path: Path, hot_time: float) -> None:
+        """Only what follows a path's first sighting counts for its family. The time before it is
+        known only where the path came early enough to be seen, which would make the rate too high.
+        """
         families, tolerance = self.saved.families, 0.05 * self.boltzmann * self.md.temperature
-        if path.number not in families:
-            alike = (
-                family
-                for _, other in self.catalogue.paths()
-                if (family := families.get(other.number))
-                and family.temperature == kind.temperature
-                and abs(family.barrier - path.barrier) < tolerance
-                and abs(family.prefactor / path.prefactor - 1) < 0.05
-            )
-            family = next(alike, None) or Family(path.barrier, path.prefactor, kind.temperature)
-            family.sightings += path.sightings
-            family.exposure += kind.exposure * len(path.images)
-            families[path.number] = family
-        return families[path.number]
+        alike = (
+            family
+            for _, other in self.catalogue.paths()
+            if (family := families.get(other.number))
+            and family.temperature == kind.temperature
+            and abs(family.barrier - path.barrier) < tolerance
+            and abs(family.prefactor / path.prefactor - 1) < 0.05
+        )
+        family = next(alike, None) or Family(path.barrier, path.prefactor, kind.temperature)
+        family.exposure += (kind.exposure - hot_time) * len(path.images)
+        families[path.number] = family
 
     def _is_real(self, path: Path) -> bool:
         return not self.is_synthetic(path) and not math.isnan(path.barrier)
 
     def _turn_synthetic(self, kind: Kind) -> None:
-        """Only between visits, so that the choice cannot favour an escape that is waiting."""
         line = self.line(kind)
         for path in kind.paths:
             family = self.saved.families.get(path.number)
@@ -180,13 +215,17 @@ class Timeline:
                 and 0 < self.given.synthetic_after <= family.sightings
             ):
                 self.saved.synthetic.add(path.number)
-                line.pending = [escape for escape in line.pending if escape.path is not path]
-                self._draw(kind, path)
+                line.pending = [
+                    replace(each, left_over=True) if each.path is path else each
+                    for each in line.pending
+                ]
+                # What hot MD has shown stands, lest only kinds with an early sighting draw anew.
+                self._draw(kind, path, max(line.time, self._slowed(kind, path, kind.exposure)))
 
-    def _draw(self, kind: Kind, path: Path) -> None:
+    def _draw(self, kind: Kind, path: Path, since: float) -> None:
         random, line = self.random(), self.line(kind)
         wait = random.exponential() / self.cold_rate(kind, path)
-        line.pending.append(Escape(line.time + wait, path, int(random.integers(len(path.images)))))
+        line.pending.append(Escape(since + wait, path, int(random.integers(len(path.images)))))
 
     def _slowed(self, kind: Kind, path: Path, hot_time: float) -> float:
         return tad.cold_time(hot_time, max(path.barrier, 0.0), *self._temperatures(kind))

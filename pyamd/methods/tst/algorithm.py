@@ -17,9 +17,15 @@ from pyamd.methods.base import Documents, Method
 from pyamd.methods.history import History
 from pyamd.methods.options import TstOptions
 from pyamd.methods.tst.corrections import Corrections, total_flux
-from pyamd.methods.tst.dividing_surface import Face, face_through_saddle, faces_around_atom
+from pyamd.methods.tst.dividing_surface import (
+    Face,
+    face_through_saddle,
+    faces_around_atom,
+    keep_symmetries,
+)
 from pyamd.methods.tst.swarm import Swarm
 from pyamd.methods.tst.umbrella import GROUPS, Umbrella
+from pyamd.methods.tst.walk import Walk
 from pyamd.saddles.search import SaddleFinder
 
 FEWEST_SWEEPS, MOST_SWEEPS = 24, 4000
@@ -35,6 +41,7 @@ class TstProgress:
     fluxes: list[tuple[float, float]] = field(default_factory=list)  # with relative errors
     # For each pair, leaving and entering, at each time: the path to where it is, or -1 for home.
     fates: list[ndarray] = field(default_factory=list)
+    starts: list[int] = field(default_factory=list)  # the face of each pair
 
 
 class Tst(Method[TstProgress]):
@@ -52,6 +59,10 @@ class Tst(Method[TstProgress]):
             self.history.state,
             progress.faces,
         )
+        hops = [image for face in faces for image in face.path.images]
+        self.one_atom = bool(self.given.atom) and len({hop.atoms[0] for hop in hops}) == 1
+        if self.given.atom:
+            keep_symmetries(self.kind, hops)
         self.umbrellas = [Umbrella(walker.dynamics, self.md, state, face, faces) for face in faces]
         progress.histograms = progress.histograms or [each.empty() for each in self.umbrellas]
         self.swarm = Swarm(walker, self.md, state, self.given.damped_swarm)
@@ -82,7 +93,9 @@ class Tst(Method[TstProgress]):
 
     def _corrections(self) -> Corrections:
         saved, interval = self.progress, self.swarm.stride * self.md.timestep
-        return Corrections(self.kind, saved.faces, saved.fluxes, saved.fates, interval, self.kt)
+        walk = Walk(self.kind, saved.faces, [flux for flux, _ in saved.fluxes], self.one_atom)
+        swarm = saved.fates, saved.starts
+        return Corrections(walk, saved.faces, saved.fluxes, *swarm, interval, self.kt)
 
     def _bound_the_state(self) -> TstProgress:
         given, model = self.given, self.model
@@ -140,7 +153,8 @@ class Tst(Method[TstProgress]):
         fluxes = [flux for flux, _ in self.progress.fluxes]
         mine = [self.swarm.pair(n, self.umbrellas, fluxes) for n in pairs[world.rank :: world.size]]
         for share in world.allgather(mine):
-            for pair, steps in share:
+            for face, pair, steps in share:
+                self.progress.starts.append(face)
                 fates.append(
                     np.array([[self._path_number(move) for move in each] for each in pair])
                 )

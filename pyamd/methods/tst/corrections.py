@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from pyamd.catalogue.kinds import Kind
-from pyamd.common.events import net_shift
 from pyamd.methods.tst.dividing_surface import Face
+from pyamd.methods.tst.walk import Walk
 from pyamd.theory.harmonic import harmonic_rate
 
 TIMES = 10  # at which each trajectory is quenched
@@ -20,33 +19,38 @@ def total_flux(fluxes: list[tuple[float, float]]) -> tuple[float, float]:
     return total, math.hypot(*(flux / total * error for flux, error in fluxes))
 
 
+def face_chances(fluxes: list[float]) -> ndarray:
+    """Half of the swarm goes by flux, and half evenly, as a rare hop may carry the diffusion."""
+    return 0.5 * np.divide(fluxes, sum(fluxes)) + 0.5 / len(fluxes)
+
+
 class Corrections:
     def __init__(
         self,
-        kind: Kind,
+        walk: Walk,
         faces: list[Face],
         fluxes: list[tuple[float, float]],
         fates: list[ndarray],
+        starts: list[int],
         interval: float,
         kt: float,
     ) -> None:
-        self.kind = kind
-        self.faces = faces
+        """`starts` are the faces of the last pairs; any before them were drawn by flux alone."""
+        self.walk, self.kind, self.faces = walk, walk.kind, faces
         self.interval = interval
         self.kt = kt
         self.k, self.k_error = total_flux(fluxes)
         self.fates = np.reshape(fates, (-1, 2, TIMES)).astype(int)
-        spacing = kind.state.structure.spacing
+        shares, self.face_errors = np.transpose(fluxes) / [[self.k], [1]]
+        self.starts = np.array([-1] * (len(fates) - len(starts)) + starts, int)
+        self.weights = np.append(shares / face_chances(shares), 1.0)[self.starts]
         # A path's number is its place in this list.
-        self.main = [path.images[0].main_part(spacing) for path in kind.paths]
-        images = [image for face in faces for image in face.path.images]
-        hops = [net_shift(image.main_part(spacing), kind.state) for image in images]
-        _, sizes, axes = np.linalg.svd(hops, False)
-        self.axes = axes[sizes > 0.05 * spacing]  # along which the walk spreads
-        shifts = [self.axes @ net_shift(main, kind.state) for main in self.main]
-        self.squares = np.array([(shift**2).sum() for shift in shifts])
-        squares = self.squares[[face.path.number for face in faces]]
-        self.tst_square = sum(squares * [flux for flux, _ in fluxes]) / self.k
+        self.squares = np.array([walk.square(path) for path in self.kind.paths])
+        plain = np.array([walk.plain_square(face.path) for face in faces])
+        lasting = self.squares[[face.path.number for face in faces]]
+        # Crossings of a face that only leads to and fro add nothing to D but noise.
+        self.spreads = np.append(lasting > 1e-3 * plain, True)
+        self.tst_square, self.face_squares = shares @ plain, shares * lasting * self.spreads[:-1]
 
     def weighted(self, weights: ndarray) -> ndarray:
         """By pair and time: the weight of the leaving one's state, less the entering one's."""
@@ -69,39 +73,43 @@ class Corrections:
         }
         if len(self.fates) < 2:
             return result
-        total, total_error = _mean(self.weighted(np.ones(len(self.squares)))[:, -1])
+        total, total_error = self._mean(self.weighted(np.ones(len(self.squares)))[:, -1])
         result |= {
             "f_d_total": total,
             "f_d_total_error": total_error,
             "rate": self.k * total,
             "rate_error": self.k * math.hypot(total_error, total * self.k_error),
         }
-        if len(self.axes):
-            ratio, ratio_error = _mean(self.weighted(self.squares / self.tst_square)[:, -1])
-            plain = self.k * self.tst_square / (2 * len(self.axes))
+        if self.face_squares.any():
+            square, dimensions = self.face_squares.sum(), len(self.walk.axes)
+            ratio, error = (
+                each * square / self.tst_square for each in self._mean(self._spread()[:, -1])
+            )
+            flux_error = np.linalg.norm(self.face_squares * self.face_errors) / square
+            plain = self.k * self.tst_square / (2 * dimensions)
             result |= {
-                "dimensions": len(self.axes),
+                "dimensions": dimensions,
                 "d_over_d_tst": ratio,
-                "d_over_d_tst_error": ratio_error,
+                "d_over_d_tst_error": error,
                 "diffusion": plain * ratio,
-                "diffusion_error": plain * math.hypot(ratio_error, ratio * self.k_error),
+                "diffusion_error": plain * math.hypot(error, ratio * flux_error),
             }
         return result
 
     def tables(self) -> dict[str, list[dict[str, Any]]]:
         against_time, finals = [], []
-        for path, main, square in zip(self.kind.paths, self.main, self.squares, strict=True):
+        for path in self.kind.paths:
             values, images = self.of_path(path.number), len(path.images)
             for k in range(TIMES):
-                mean, error = (each / images for each in _mean(values[:, k]))
+                mean, error = (each / images for each in self._mean(values[:, k]))
                 when = {"path": path.number, "time": (k + 1) * self.interval}
                 against_time.append(when | {"f_d": mean, "f_d_error": error})
             finals.append(
                 {
                     "path": path.number,
                     "images": images,
-                    "distance": math.sqrt(square),
-                    "n_moved": len(main.atoms),
+                    "distance": math.sqrt(self.walk.plain_square(path)),
+                    "n_moved": len(path.images[0].main_part(self.walk.spacing).atoms),
                     "adjacent": int(any(face.path is path for face in self.faces)),
                     "f_d": mean,
                     "f_d_error": error,
@@ -114,23 +122,28 @@ class Corrections:
     def conclude(self, warnings: dict[str, str]) -> None:
         """Gives each path its elementary rate, and brings the warnings up to date."""
         for path in self.kind.paths:
-            path.rate = self.k * self.of_path(path.number)[:, -1].mean()
+            share, error = self._mean(self.of_path(path.number)[:, -1])
+            path.rate = self.k * share
+            path.rate_error = math.hypot(error / share, self.k_error) if share > 0 else 0.0
         totals = self.weighted(np.ones(len(self.squares)))
-        change, error = _mean(totals[:, -1] - totals[:, round(0.6 * TIMES)])
         warnings.pop("no_plateau", None)
-        if abs(change) > 3 * error + 0.02 * abs(totals[:, -1].mean()):
-            warnings["no_plateau"] = (
-                f"The sum of f_d still changed by {change:.2g} in the last third of the swarm's "
-                "time. Use a longer --t-corr."
+        self._check_plateau("The sum of f_d", totals, warnings)
+        if self.face_squares.any():
+            self._check_plateau("The correction to D", self._spread(), warnings)
+        if self.walk.is_bound:
+            warnings["correlated_hops"] = (
+                "The hops from this site favour one direction, and lead to unlike sites. The rates "
+                "hold, but the next hop may undo the last, so D is at best an upper bound. Take D "
+                "from a tad or hyper run."
             )
         warnings.pop("few_escapes", None)
-        total, error = _mean(totals[:, -1])
+        total, error = self._mean(totals[:, -1])
         if error > 0.25 * total:
             warnings["few_escapes"] = (
                 "Too few trajectories end in another state to give a rate. Use more "
                 "--trajectories, a plane nearer to the ridge, or a longer --t-corr."
             )
-        if (escapes := self.k * totals[:, -1].mean() * TIMES * self.interval) > 0.1:
+        if (escapes := self.k * total * TIMES * self.interval) > 0.1:
             warnings["no_separation"] = (
                 f"The state lasts only {1 / escapes:.2g} times --t-corr, so the time scales do "
                 "not separate and a rate constant describes it poorly. Use plain MD at this "
@@ -143,7 +156,22 @@ class Corrections:
                 "site too."
             )
 
+    def _check_plateau(self, what: str, values: ndarray, warnings: dict[str, str]) -> None:
+        change, error = self._mean(values[:, -1] - values[:, round(0.6 * TIMES)])
+        if abs(change) > 3 * error + 0.02 * abs(self._mean(values[:, -1])[0]):
+            warnings.setdefault(
+                "no_plateau",
+                f"{what} still changed by {change:.2g} in the last third of the swarm's time. Use "
+                "a longer --t-corr, and --damping if few atoms can take up the hop's energy.",
+            )
 
-def _mean(values: ndarray) -> tuple[float, float]:
-    """With its standard error, which allows for one outcome that was too rare to be seen."""
-    return float(values.mean()), math.sqrt((values.var() + 1 / len(values)) / len(values))
+    def _spread(self) -> ndarray:
+        """By pair and time, the correction to D."""
+        spreads = self.spreads[self.starts, None]
+        return self.weighted(self.squares / self.face_squares.sum()) * spreads
+
+    def _mean(self, values: ndarray) -> tuple[float, float]:
+        """With its standard error, which allows for one outcome that was too rare to be seen."""
+        weights = self.weights / self.weights.sum()
+        mean = float(weights @ values)
+        return mean, math.hypot(np.linalg.norm(weights * (values - mean)), 1 / len(values))

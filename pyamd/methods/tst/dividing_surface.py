@@ -35,9 +35,10 @@ def faces_around_atom(
     atom = int(np.searchsorted(structure.ids, atom_id))
     if not structure.mobile[atom]:
         raise InputError(f"--atom: atom {atom_id} is frozen")
-    kind.symmetries = [each for each in kind.symmetries if each.partner[atom] == atom]
-    faces = []
-    for move in _trial_hops(finder, state, atom):
+    hops, faces = _trial_hops(finder, state, atom), []
+    hops += _other_hops_into_vacancy(finder, state, hops)
+    keep_symmetries(kind, hops)
+    for move in hops:
         if kind.find_path(move):
             continue
         try:
@@ -51,19 +52,24 @@ def faces_around_atom(
             continue
         known = len(kind.paths)
         path = catalogue.add_saddle(kind, move, saddle)
-        if len(kind.paths) > known and _moves_only(path.images[0], atom, state):
+        if len(kind.paths) > known and _moves_only(path.images[0], move.atoms[0], state):
             normals = np.zeros((len(path.images), *state.x.shape))
-            normals[:, atom] = [
-                image.vectors[0] / lengths(image.vectors[0]) for image in path.images
-            ]
+            for normal, image in zip(normals, path.images, strict=True):
+                normal[image.atoms[0]] = image.vectors[0] / lengths(image.vectors[0])
             faces.append(_face(state, path, normals, saddle, shift))
     if not faces:
         raise InputError(
-            f"--atom: atom {atom_id} has nowhere to go on its own. For a vacancy or a concerted "
-            "move, use --saddle"
+            f"--atom: atom {atom_id} has nowhere to go on its own. For a concerted move, use "
+            "--saddle"
         )
     lowest = min(face.path.barrier for face in faces)
     return [face for face in faces if face.path.barrier < lowest + NEGLIGIBLE * kt]
+
+
+def keep_symmetries(kind: Kind, hops: list[Move]) -> None:
+    """Only those that turn the atoms that hop into one another."""
+    movers = sorted({int(hop.atoms[0]) for hop in hops})
+    kind.symmetries = [each for each in kind.symmetries if sorted(each.partner[movers]) == movers]
 
 
 def face_through_saddle(catalogue: Catalogue, kind: Kind, saddle: Saddle, shift: float) -> Face:
@@ -121,6 +127,22 @@ def _trial_hops(finder: SaddleFinder, state: State, atom: int) -> list[Move]:
         (move for move in moves if _moves_only(move, atom, state)),
         key=lambda move: round(float(lengths(move.vectors[0])), 3),
     )
+
+
+def _other_hops_into_vacancy(finder: SaddleFinder, state: State, hops: list[Move]) -> list[Move]:
+    """Where an atom can go to one site alone, and its neighbours there can do the same."""
+    structure, found = state.structure, []
+    ways = np.array([hop.vectors[0] for hop in hops])
+    if not hops or lengths(ways - ways[0]).max() > 0.3 * structure.spacing:
+        return []
+    to_site = structure.shortest(state.x[hops[0].atoms[0]] + ways[0] - state.x)
+    for atom in np.flatnonzero(structure.mobile & (lengths(to_site) < 1.2 * lengths(ways[0]))):
+        x = Move(np.array([atom]), to_site[[atom]]).applied_to(state.x)
+        end = finder.quencher.quench(structure, x, state)
+        if end and not finder.quencher.definition.same(state, end):
+            move = Move.between(state, end.x)
+            found += [move] if _moves_only(move, int(atom), state) else []
+    return found if len(found) > 2 else []
 
 
 def _moves_only(move: Move, atom: int, state: State) -> bool:

@@ -1,14 +1,9 @@
 """Trajectories that start on the dividing surface, and the states that they reach."""
 
-import math
-from dataclasses import replace
-
-import numpy as np
-
 from pyamd.common.options import MdOptions
 from pyamd.common.structure import Frame, Move, State, generator
 from pyamd.engine.dynamics import Bath
-from pyamd.methods.tst.corrections import TIMES
+from pyamd.methods.tst.corrections import TIMES, face_chances
 from pyamd.methods.tst.umbrella import Umbrella
 from pyamd.states.walker import Walker
 
@@ -25,19 +20,14 @@ class Swarm:
 
     def pair(
         self, number: int, umbrellas: list[Umbrella], fluxes: list[float]
-    ) -> tuple[list[Fates], int]:
-        """A trajectory that leaves through a plane, its reverse, which enters, and their steps."""
+    ) -> tuple[int, list[Fates], int]:
+        """A face, a trajectory that leaves through it, its reverse, and their steps."""
         random, structure = generator(self.md.seed, "swarm", number), self.home.structure
-        umbrella = umbrellas[random.choice(len(fluxes), p=np.divide(fluxes, np.sum(fluxes)))]
-        x, steps = umbrella.point_on_plane(random)
-        frame = self.dynamics.thermal_frame(structure, x, self.md.temperature, random)
-        # Fast crossings come more often: the speed across the plane follows Rayleigh's law.
-        normal = umbrella.face.normals[0]
-        speed = random.rayleigh(math.sqrt(umbrella.kt * umbrella.inverse_mass))
-        across = normal / structure.masses[:, None]
-        v = frame.v + (speed - np.vdot(normal, frame.v)) * across / np.vdot(normal, across)
-        starts = replace(frame, v=v), replace(frame, v=-v, seed=frame.seed + 1)
-        return [self._follow(start) for start in starts], steps + 2 * self.stride * TIMES
+        face = int(random.choice(len(fluxes), p=face_chances(fluxes)))
+        x, steps = umbrellas[face].point_on_plane(random)
+        normal = umbrellas[face].face.normals[0]
+        starts = self.dynamics.crossing(structure, x, normal, self.md.temperature, random)
+        return face, [self._follow(start) for start in starts], steps + 2 * self.stride * TIMES
 
     def _follow(self, frame: Frame) -> Fates:
         home = state = self.home

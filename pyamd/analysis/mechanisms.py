@@ -1,0 +1,72 @@
+"""The kinds of event, and the rate of each. Runs that are handed over together are pooled."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from pyamd.analysis.results import Results
+from pyamd.analysis.tables import paths, pooled
+from pyamd.common.units import UNITS
+from pyamd.theory.rates import rate_interval
+
+COLUMNS = "count rate rate_low rate_high barrier n_moved distance run event exposure".split()
+MIXED = ("state_group", "state_bonds", "state_function", "strain_rate", "grip", "deposit")
+
+
+def mechanisms(runs: Sequence[Results]) -> pd.DataFrame:
+    """Events are alike if as many atoms go as far over the same barrier. `run` and `event` name an
+    example, and `exposure` is the time in the states that offer it.
+    """
+    summary, rows = runs[0].summary, []
+    width = 0.005 * UNITS[summary["units"]].typical_energy
+    visits = pd.concat(
+        [_visits(run).assign(run=k) for k, run in enumerate(runs)], ignore_index=True
+    )
+    visits["level"] = _clusters(visits["level"].to_numpy(), width)
+    times = visits.groupby("level")["wait"].sum()
+    energies = visits.groupby("level")["before"].mean()
+    events = visits[visits["event"].notna()].copy()
+    listed = pd.concat([paths(run) for run in runs])
+    events["distance"] = np.linalg.norm(events[["dx", "dy", "dz"]].to_numpy(float), axis=1)
+    sizes = _clusters(events["distance"].to_numpy(), 0.08 * summary["system"]["bond_length"])
+    heights = _clusters(events["barrier"].fillna(-1e9).to_numpy(), width)
+    shared = pooled(runs, "rate_model_variance")[2]
+    for _, alike in events.groupby([events["n_moved"], sizes, heights]):
+        first, barrier = alike.iloc[0], alike["barrier"].mean()
+        offered = times.index.isin(alike["level"])
+        if np.isnan(barrier) or offered.sum() > 1:  # then only a long absence tells against it
+            offered |= times * len(alike) / times[offered].sum() < 3
+        for energy in listed["kind_energy"][abs(listed["barrier"] - barrier) < width]:
+            offered |= abs(energies - energy) < width
+        exposure, own = times[offered].sum(), alike["variance"].mean() / len(runs)
+        rate = rate_interval(len(alike), exposure, shared if np.isnan(own) else own)
+        means = barrier, int(first["n_moved"]), alike["distance"].mean()
+        rows.append((len(alike), *rate, *means, int(first["run"]), int(first["event"]), exposure))
+    table = pd.DataFrame(rows, columns=COLUMNS)
+    return table.sort_values("count", ascending=False, kind="stable", ignore_index=True)
+
+
+def _visits(run: Results) -> pd.DataFrame:
+    """The events and the visit still open, each with its wait. States are told by their energy."""
+    events, summary = run.events, run.summary
+    visits = events.reindex(range(len(events) + 1))
+    visits["wait"] = np.diff([0.0, *events["time"], summary["time"]])
+    visits["before"] = visits["level"] = [run.state(0).get_potential_energy(), *events["energy"]]
+    if run.method == "partad" or any(map(summary["settings"].get, MIXED)):
+        visits["level"] = 0.0  # the energy does not tell what such a state offers
+    visits["variance"] = np.nan
+    if "path" in events and "rate_error" in (table := paths(run)):
+        visits["variance"] = visits["path"].map(table.set_index("path")["rate_error"] ** 2)
+    return visits
+
+
+def _clusters(values: ndarray, width: float) -> ndarray:
+    """Labels for groups of values at most `width` wide, so that no chain joins unlike ones."""
+    ordered, starts = np.sort(values), []
+    place = 0
+    while place < len(ordered):
+        starts.append(ordered[place])
+        place = max(place + 1, int(np.searchsorted(ordered, ordered[place] + width)))
+    return np.searchsorted(starts, values, side="right")

@@ -1,0 +1,104 @@
+"""Tests a bias on one path: at its saddle, on the warm ridge beside it, and on the way up."""
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+
+from pyamd.biases.base import BiasOptions, Boost, Weaker
+from pyamd.biases.probe import Probe
+from pyamd.biases.transmission import BATCH, Crossings, Loss
+from pyamd.common.stopwatch import timed
+from pyamd.common.structure import State
+from pyamd.saddles.search import Saddle
+
+HUMP_LOSS = 0.10  # the share of a rate that may be lost before the ridge
+SAFER_BY = 0.7  # a new bias must lose only this much of what is allowed, so that it lasts
+RUNG, RUNGS = 0.9, 20  # of the ladder of weaker biases
+ENOUGH_SHOTS, MOST_SHOTS = 96, 640
+
+
+@dataclass(frozen=True)
+class Judgement:
+    loss: float  # the share of the path's rate that the bias has cost
+    remedy: Weaker | None = None  # for pyamd to apply
+    left: float = 0.0  # the loss with the remedy
+    hopeless: bool = False  # the bias is pyamd's, and none of its kind is safe
+    code: str = ""  # of the warning, if one is due
+    message: str = ""
+
+
+class Judge:
+    def __init__(
+        self, given: BiasOptions, probe: Probe, state: State, saddle: Saddle, event: int
+    ) -> None:
+        self.given, self.probe, self.state, self.saddle = given, probe, state, saddle
+        self.event = event
+
+    @timed("audit of the bias")
+    def judge(self, boost: Boost, passages: int, steps: int) -> Judgement:
+        """Its precision follows the path's count, and its effort the steps spent in the state."""
+        probe, bias, dynamics = self.probe, boost.bias, self.probe.dynamics
+        affordable = steps / (30 * probe.md.correlation_steps)
+        self._least = min(BATCH * math.sqrt(passages), MOST_SHOTS / 2)
+        self._most = min(max(self._least, ENOUGH_SHOTS, affordable), MOST_SHOTS)
+        probe.energy(bias, self.state, self.saddle.x, boost.learned)
+        verdict = bias.judge(self.given, probe, self.state, self.saddle)
+        if verdict.wrong and not verdict.retune:
+            factor = math.exp(min(verdict.energy / probe.kt, 700))
+            fault = f"is {verdict.energy:.3g} {dynamics.model.units.energy} at the saddle"
+            message = self._message(fault, f"{factor:.3g}", verdict.advice)
+            return Judgement(1 - 1 / factor, code="bias_at_saddle", message=message)
+        about = probe.md, self.state, self.saddle, self.event
+        with contextlib.closing(Crossings(dynamics.model, dynamics.comm, *about)) as self._shots:
+            ridge = Loss(1.0) if verdict.wrong else self._loss(boost, True, bias.ridge_loss)
+            if verdict.retune:
+                remedy = Weaker(verdict.safer, "", True) if verdict.safer else None
+                return Judgement(ridge.share, remedy, hopeless=not remedy, message=verdict.advice)
+            if ridge.exceeds(bias.ridge_loss):
+                return self._mend(boost, True, bias.ridge_loss, ridge.share, 0.0)
+            hump = self._loss(boost, False, HUMP_LOSS)
+            if hump.exceeds(HUMP_LOSS):
+                return self._mend(boost, False, HUMP_LOSS, hump.share, ridge.share)
+            return Judgement(_together(ridge.share, hump.share))
+
+    def _loss(self, boost: Boost, on_ridge: bool, bound: float) -> Loss:
+        return self._shots.loss(boost, on_ridge, bound, self._least, self._most)
+
+    def _mend(
+        self, boost: Boost, on_ridge: bool, bound: float, lost: float, other: float
+    ) -> Judgement:
+        """Goes down a ladder of weaker biases to the first that is safe."""
+        bias, lost = boost.bias, _together(lost, other)
+        height = self.probe.energy(bias, self.state, self.state.x, boost.learned)
+        self._least = max(self._least, ENOUGH_SHOTS / 2)
+        weaker, advice = None, "No weaker bias of this kind is safe: try another --bias"
+        for rung in range(1, RUNGS + 1):
+            about = self.given, self.probe, self.state, RUNG**rung
+            weaker = bias.narrower(*about) if on_ridge else bias.lower(*about, height, self.saddle)
+            if weaker is None:
+                advice = "Use a weaker bias"
+                break
+            left = self._loss(replace(boost, bias=weaker.bias), on_ridge, SAFER_BY * bound).share
+            if left <= SAFER_BY * bound:
+                if weaker.ours:
+                    return Judgement(lost, weaker, _together(left, other))
+                advice = f"{weaker.flags} would be safe"
+                break
+        if weaker and weaker.ours:
+            return Judgement(lost, hopeless=True, message=advice)
+        code, fault = "bias_at_saddle", "does not vanish on the warm ridge beside the saddle"
+        if not on_ridge:
+            code, fault = "bias_hump", "turns trajectories back before the saddle"
+        factor = f"{1 / (1 - lost):.2g}" if lost < 0.9 else "10 or more"
+        return Judgement(lost, code=code, message=self._message(fault, factor, advice))
+
+    def _message(self, fault: str, factor: str, advice: str) -> str:
+        unit = self.probe.dynamics.model.units.energy
+        return (
+            f"The bias {fault} of event {self.event} (barrier {self.saddle.barrier:.3g} {unit}), "
+            f"which makes that path's rate {factor} times too low. {advice}."
+        )
+
+
+def _together(first: float, second: float) -> float:
+    return 1 - (1 - max(first, 0.0)) * (1 - max(second, 0.0))

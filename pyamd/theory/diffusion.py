@@ -1,0 +1,63 @@
+"""The long-time growth of the mean-square displacement of a walk whose hops may be correlated."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+FEWEST_HOPS = 32
+BATCHES = 16
+
+
+@dataclass(frozen=True)
+class Slope:
+    """The growth for each hop, between `lag` hops and twice as many."""
+
+    lag: int
+    value: float
+    error: float
+
+
+def slopes(walks: list[ndarray]) -> list[Slope]:
+    """For lags of 1, 2, 4 and so on, of walks given as rows of hops. A difference between two lags
+    loses what flicker adds to both.
+    """
+    tracks = [np.vstack([np.zeros(hops.shape[1]), hops.cumsum(0)]) for hops in walks]
+    found, lag = [], 1
+    while sum(len(hops) for hops in walks if len(hops) >= 4 * lag) >= FEWEST_HOPS * lag / 2:
+        parts = []
+        for track in (each for each in tracks if len(each) > 4 * lag):
+            legs = track[lag:] - track[:-lag]
+            first, second = legs[:-lag], legs[lag:]
+            parts.append((first**2 / 2 + second**2 / 2 + 2 * first * second).sum(1) / lag)
+        growth = np.concatenate(parts)
+        batches = np.array_split(growth, min(BATCHES, len(growth) // (2 * lag)))
+        error = np.std([each.mean() for each in batches], ddof=1) / math.sqrt(len(batches))
+        found.append(Slope(lag, float(growth.mean()), float(error)))
+        lag *= 2
+    return found
+
+
+def plateau(walks: list[ndarray]) -> tuple[Slope, bool] | None:
+    """The slope from which longer lags do not differ; or else an upper bound, and True."""
+    hops, curve = np.vstack(walks), slopes(walks)
+    if len(curve) < 2:
+        return None
+    count, dimensions = hops.shape
+    one_hop = (hops**2).sum(1).mean() / count  # more or less
+
+    def error(slope: Slope, value: float) -> float:
+        """Few batches may agree by luck, so it is at least that of a random walk."""
+        return max(slope.error, value * math.sqrt(3 * slope.lag / (dimensions * count)), one_hop)
+
+    for place, slope in enumerate(curve[:-1]):
+        later = curve[place + 1 :]
+        if all(abs(each.value - slope.value) < 2.5 * error(each, slope.value) for each in later):
+            # The next lag has lost most of what the test was too blunt to see.
+            best = Slope(later[0].lag, later[0].value, error(later[0], later[0].value))
+            if best.value > 2 * best.error:
+                return best, False
+            return Slope(best.lag, max(best.value, 0.0) + 3 * best.error, math.nan), True
+    last = curve[-1]
+    return Slope(last.lag, max(last.value, 0.0) + 3 * error(last, last.value), math.nan), True

@@ -1,0 +1,25 @@
+"""How the mean rate of a walk depends on the rate of each of its paths."""
+
+import numpy as np
+from numpy import ndarray
+
+
+def sensitivities(origins: ndarray, targets: ndarray, counts: ndarray, times: ndarray) -> ndarray:
+    """d ln(events / time) / d ln(rate) for each path, from a walk's own counts.
+
+    Paths lead from and to places in `times`, the time spent in each state; -1 is an unknown
+    target. A faster path shortens its own waits, and also leads more often to a trap or from it.
+    """
+    from scipy import sparse
+    from scipy.sparse.linalg import spsolve
+
+    size, events = len(times) + 1, counts.sum()  # the last state stands for all unknown ones
+    visits = np.bincount(origins, counts, size)
+    times = np.append(times, 0.0) * (visits > 0)
+    mean_wait = times.sum() / events
+    # What a start in each state adds to the time of a long walk. Memory ends with the walk.
+    chances = (1 - 1 / (events + 1)) * counts / visits[origins]
+    steps = sparse.csc_matrix((chances, (origins, targets % size)), (size, size))
+    surplus = (times / np.maximum(visits, 1) - mean_wait) * (visits > 0)
+    delay = spsolve(sparse.identity(size, format="csc") - steps, surplus)
+    return counts * (mean_wait + delay[origins] - delay[targets]) / times.sum()
