@@ -1,10 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PLUGIN_SOURCES := $(shell find lammps_plugin -type f)
-CPP := $(shell find lammps_plugin tests -name '*.cpp' -o -name '*.h')
+CPP := $(shell find lammps_plugin tests validation -name '*.cpp' -o -name '*.h')
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: install demo test test-long lint format sanitize validate validate-quick bench
+.PHONY: install demo test test-long lint format sanitize validate validate-quick trial bench
 
 install: .venv/installed
 .venv/installed: pyproject.toml $(PLUGIN_SOURCES)
@@ -51,6 +51,9 @@ validate: install
 
 validate-quick: install
 	$(BIN)/python -m validation --quick
+
+trial: install
+	$(BIN)/python -m validation.trial
 
 bench: install
 	$(BIN)/python -m benchmarks

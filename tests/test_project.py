@@ -129,7 +129,11 @@ def test_only_a_bias_s_own_file_knows_it():
 
 def test_the_manual_has_every_warning_and_no_dead_link_or_option():
     code = "".join(path.read_text() for path in SOURCES)
-    raised = set(re.findall(r'(?:warn\(\s*|warnings\[)"([a-z_]+)"', code))
+    raised = set(
+        re.findall(
+            r'(?:warn\(\s*|warnings\[|warnings.setdefault\(\s*|code, fault = )"([a-z_]+)"', code
+        )
+    )
     assert raised == set(re.findall(r"(?m)^\| `(\w+)`", MANUAL[ROOT / "docs" / "warnings.md"]))
     options = {flag(name) for group in all_groups() for name in group.__dataclass_fields__}
     for path, text in MANUAL.items():

@@ -59,6 +59,7 @@ class AuditState:
     paths: dict[int, PathUnderBias] = field(default_factory=dict)
     limits: list[LocalLimit] = field(default_factory=list)
     origin: RewindPoint | None = None
+    warned: bool = False  # of a fault in parameters that the user gave
     # For each of the latest events: its path, its long jump or -1, the wait, and the loss.
     visits: list[tuple[int, int, float, float]] = field(default_factory=list)
 
@@ -169,10 +170,11 @@ class Audit:
             return path, None
         judge = Judge(self.given, self.probe, kind.state, saddle, event)
         boost, steps = Boost(self.bias, self.here.learned), self.here.samples.biased_steps
-        found = judge.judge(boost, path.taken + 1, steps)
+        found = judge.judge(boost, path.taken + 1, steps, self.state.warned)
         self.state.paths[path.number] = PathUnderBias(found.loss, AGAIN_AFTER * (path.taken + 1))
         if found.code:
             self.warn(found.code, found.message)
+            self.state.warned = True
         return path, found
 
     def _retune(self, kind: Kind, path: Path, found: Judgement) -> list[Kind]:

@@ -136,10 +136,14 @@ class BondBias(Bias):
 
 
 def _first_gap(probe: "Probe", state: State) -> float:
-    """The middle of the widest gap between neighbour shells."""
-    spacing = state.structure.spacing
-    distances = lengths(probe.pairs(state, 1.7 * spacing)[1])
-    edges = np.sort(np.concatenate([[spacing, 1.7 * spacing], distances[distances > spacing]]))
+    """The middle of the widest gap between neighbour shells that leaves no mobile atom unbonded."""
+    structure, spacing = state.structure, state.structure.spacing
+    pairs, vectors = probe.pairs(state, 2.2 * spacing)
+    distances, nearest = lengths(vectors), np.full(len(structure), np.inf)
+    np.minimum.at(nearest, pairs.ravel(), np.repeat(distances, 2))
+    start = nearest[structure.mobile & (nearest < 1.6 * spacing)].max(initial=spacing)
+    end = max(1.7 * spacing, 1.3 * start)
+    edges = np.sort([start, end, *distances[(distances > start) & (distances < end)]])
     gaps = np.diff(edges)
     widest = int(np.argmax(gaps > 0.6 * gaps.max()))  # the first of those that are about as wide
     return float(f"{edges[widest] + gaps[widest] / 2:.4g}")

@@ -8,13 +8,16 @@ BLOCK = 2000  # steps, over which the clock's increments are about independent
 
 @dataclass
 class ClockNoise:
-    """The spread of the clock's increments over blocks of steps."""
+    """The spread of the clock's increments over blocks of steps. Each is compared with the last,
+    as a boost that differs between states, or grows with learning, is no noise.
+    """
 
     squares: float = 0.0
     blocks: int = 0
     open_time: float = 0.0
     open_steps: int = 0
     largest: float = 0.0
+    last: float = 0.0
     # The bias in settled frames. These sample the unbiased well, where the true time is spent.
     unbiased_samples: list[float] = field(default_factory=list)
 
@@ -22,13 +25,14 @@ class ClockNoise:
         self.open_time += time
         self.open_steps += steps
         if self.open_steps >= BLOCK:
-            self.squares += self.open_time**2
+            self.squares += (self.open_time - self.last) ** 2 / 2
+            self.last = self.open_time
             self.largest = max(self.largest, self.open_time)
             self.blocks += 1
             self.open_time, self.open_steps = 0.0, 0
 
     def relative_variance(self, total: float) -> float:
-        return max(0.0, self.squares / total**2 - 1 / self.blocks) if self.blocks and total else 0.0
+        return self.squares / total**2 if total else 0.0
 
     def check(self, variance: float, kt: float, timestep: float, warnings: dict[str, str]) -> None:
         """The verdict is on the whole run so far, so a longer run can lift the warning."""

@@ -35,8 +35,11 @@ class Judge:
         self.event = event
 
     @timed("audit of the bias")
-    def judge(self, boost: Boost, passages: int, steps: int) -> Judgement:
-        """Its precision follows the path's count, and its effort the steps spent in the state."""
+    def judge(self, boost: Boost, passages: int, steps: int, warned: bool) -> Judgement:
+        """Its precision follows the path's count, and its effort the steps spent in the state.
+        Once the user has been `warned` and given a safe value, no other is sought.
+        """
+        self._warned = warned
         probe, bias, dynamics = self.probe, boost.bias, self.probe.dynamics
         affordable = steps / (30 * probe.md.correlation_steps)
         self._least = min(BATCH * math.sqrt(passages), MOST_SHOTS / 2)
@@ -75,7 +78,7 @@ class Judge:
         for rung in range(1, RUNGS + 1):
             about = self.given, self.probe, self.state, RUNG**rung
             weaker = bias.narrower(*about) if on_ridge else bias.lower(*about, height, self.saddle)
-            if weaker is None:
+            if weaker is None or (self._warned and not weaker.ours):
                 advice = "Use a weaker bias"
                 break
             left = self._loss(replace(boost, bias=weaker.bias), on_ridge, SAFER_BY * bound).share

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import lsqr, splu
 
 from pyamd.catalogue.kinds import Catalogue, Kind, Path, Place
 from pyamd.common.structure import Move
@@ -31,7 +31,7 @@ def has_rate(path: Path) -> bool:
 
 
 def reverses(catalogue: Catalogue) -> dict[Path, Path]:
-    """Adds those that are missing from a kind with other exits, with the forward prefactor."""
+    """Adds those that are missing from a kind with other exits."""
     found = {}
     for kind, path in catalogue.paths():
         move = path.images[0]
@@ -51,7 +51,7 @@ def reverses(catalogue: Catalogue) -> dict[Path, Path]:
         if not known:
             known = [new := catalogue.add_path(place.kind, back)]
             new.barrier, new.prefactor, new.verified = barrier, path.prefactor, True
-            new.energy_change = -path.energy_change
+            new.energy_change, found[new] = -path.energy_change, path
         found[path] = min(
             known, key=lambda other: np.nan_to_num(abs(other.barrier - barrier), nan=math.inf)
         )
@@ -61,12 +61,15 @@ def reverses(catalogue: Catalogue) -> dict[Path, Path]:
 class FittedRates:
     def __init__(self, catalogue: Catalogue, boltzmann: float, temperature: float) -> None:
         backward = reverses(catalogue)
+        prefactors = _balanced_prefactors(catalogue, backward)
         rated = [(kind, path) for kind, path in catalogue.paths() if has_rate(path)]
         self._rows = {path: row for row, (_, path) in enumerate(rated)}
         self._design, widths = _design(rated, backward)
         seen, exposures = np.zeros((2, len(rated)))
         for row, (kind, path) in enumerate(rated):
-            harmonic = harmonic_rate(path.prefactor, path.barrier, boltzmann * kind.temperature)
+            harmonic = harmonic_rate(
+                prefactors.get(path, path.prefactor), path.barrier, boltzmann * kind.temperature
+            )
             exposures[row] = kind.exposure
             seen[row] = (
                 len(path.images) * harmonic if harmonic >= 0 else path.sightings / kind.exposure
@@ -99,6 +102,26 @@ class FittedRates:
             if largest < 1e-8:
                 break
         return design @ factors
+
+
+def _balanced_prefactors(catalogue: Catalogue, backward: dict[Path, Path]) -> dict[Path, float]:
+    """The nearest that are each a number for the saddle over one for the state. Partial Hessians
+    leave them slightly off, and a reverse that was never seen has only a guess.
+    """
+    kinds = {path: kind.number for kind, path in catalogue.paths()}
+    paths = [path for path in backward if backward[path].prefactor > 0]
+    if not paths:
+        return {}
+    rows = np.arange(len(paths))
+    saddles = [catalogue.kinds_met + min(path.number, backward[path].number) for path in paths]
+    places = np.tile(rows, 2), [kinds[path] for path in paths] + saddles
+    design = sparse.csr_matrix((np.ones(2 * len(paths)), places))
+    weights = np.array([1.0 if path.sightings else 0.05 for path in paths])
+    logs = np.log([path.prefactor for path in paths])
+    fit = lsqr(
+        sparse.diags(weights) @ design, weights * logs, atol=1e-12, btol=1e-12, iter_lim=10**4
+    )
+    return dict(zip(paths, np.exp(design @ fit[0]).tolist(), strict=True))
 
 
 def _design(

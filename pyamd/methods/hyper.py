@@ -109,7 +109,9 @@ class Md(Method[HyperProgress]):
         if progress.trajectory.early_escapes > 50 * (events + 1):
             raise PyamdError("the state never lasts --t-corr under this bias: use a weaker one")
         trajectory.audit.weaken()
-        trajectory.saved.frame = replace(progress.settled_frame, seed=trajectory.warm_start().seed)
+        # With its own velocities, a frame that was about to leave would do so every time.
+        fresh = trajectory.warm_start()
+        trajectory.saved.frame = replace(fresh, x=progress.settled_frame.x, v=fresh.v / 2**0.5)
         progress.thermalising = self.md.correlation_steps
         trajectory.resume()
 

@@ -92,6 +92,8 @@ class Kmc(Method[KmcProgress]):
                     yield self._take(links[bisect.bisect(cumulative, choice * total)])
                 if self.reached(limits):
                     break
+            if self._fit:
+                self._check_unseen()
             yield None
 
     def results(self) -> dict[str, Any]:
@@ -187,7 +189,6 @@ class Kmc(Method[KmcProgress]):
                 list(itertools.accumulate(rate for rate, _ in rated)),
                 [link for _, link in rated],
             )
-            self._judge(kind, total)
         return self._links[kind.number]
 
     def _ways(self, kind: Kind, path: Path) -> list[tuple[float, Link]]:
@@ -219,22 +220,28 @@ class Kmc(Method[KmcProgress]):
     def _has_exits(self, kind: Kind) -> bool:
         return kind.number in self._links or any(self._rate(path) > 0 for path in kind.paths)
 
-    def _judge(self, kind: Kind, total: float) -> None:
+    def _unseen_share(self, kind: Kind, total: float) -> float:
         """Bounds the rate of a path that the source never saw, at 95%, at the worst prefactor."""
-        walk, temperature = self.progress, self.md.temperature
-        if walk.elementary:
-            return
-        seconds = self.model.units.seconds
+        temperature, seconds = self.md.temperature, self.model.units.seconds
         lowest = 1e12 * seconds if seconds else 0.5
         prefactor = lowest * (100 if temperature > kind.temperature else 1)
         hot_factor = min(1.0, 3 / (prefactor * (kind.exposure or 1e-300)))
         unseen = prefactor * hot_factor ** (kind.temperature / temperature)
-        walk.unseen_share = max(walk.unseen_share, unseen / (unseen + total))
-        if walk.unseen_share > 0.25:
-            self.history.warnings["extrapolation"] = (
+        return unseen / (unseen + total)
+
+    def _check_unseen(self) -> None:
+        """Each kind of state counts as often as the walk has left it."""
+        walk, history, mean = self.progress, self.history, 0.0
+        for kind in history.catalogue.kinds:
+            if visits := sum(path.taken for path in kind.paths):
+                share = self._unseen_share(kind, sum(map(self._rate, kind.paths)))
+                walk.unseen_share = max(walk.unseen_share, share)
+                mean += share * visits / history.events
+        history.warnings.pop("extrapolation", None)
+        if mean > 0.25:
+            history.warnings["extrapolation"] = (
                 "At this temperature, paths that the source never saw could carry "
-                f"{walk.unseen_share:.0%} of a state's escapes. Run the source longer, or nearer "
-                "to this temperature."
+                f"{mean:.0%} of the escapes. Run the source longer, or nearer to this temperature."
             )
 
     def _begin(self, source: Source) -> KmcProgress:

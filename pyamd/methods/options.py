@@ -48,7 +48,12 @@ class TadOptions:
     t_high: float = option(HOT, "positive", "The high temperature.", 0.0, required=True)
     delta: float = option(HOT, "fraction", "Accepted chance of missing an earlier event.", 0.05)
     min_prefactor: float = option(
-        HOT, "rate", "Lowest prefactor assumed, in 1/s (1/tau in lj).", 0.0, usual=1e12, lj=0.5
+        HOT,
+        "rate",
+        "Lowest prefactor assumed, in 1/s (1/tau in lj). The default falls if need be.",
+        0.0,
+        usual=1e12,
+        lj=0.5,
     )
     min_barrier: float | None = option(
         HOT, "positive", "Lowest barrier assumed, which allows earlier acceptance."
@@ -56,6 +61,7 @@ class TadOptions:
     synthetic_after: int = option(
         HOT, "natural", "Sightings after which a path is drawn from its rate; 0 for never.", 20
     )
+    adapts_prefactor: bool = False  # none was given
 
 
 @dataclass(frozen=True)

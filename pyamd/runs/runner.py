@@ -101,6 +101,8 @@ def _read_input(name: str, system: Any, given: Settings) -> tuple[Model, Setting
     if "seed" in settings and given.get("seed") is None:
         settings["seed"] = secrets.randbelow(10**9)
     limits = Limits(**read_options([Limits], name, given, model.units))
+    if "min_prefactor" in settings:
+        settings["adapts_prefactor"] = given.get("min_prefactor") is None
     if name == "tst":
         settings["damped_swarm"] = given.get("damping") is not None
         limits = replace(limits, trajectories=limits.trajectories or 1000)

@@ -45,7 +45,8 @@ def plateau(walks: list[ndarray]) -> tuple[Slope, bool] | None:
     if len(curve) < 2:
         return None
     count, dimensions = hops.shape
-    one_hop = (hops**2).sum(1).mean() / count  # more or less
+    square = (hops**2).sum(1).mean()
+    one_hop = square / count  # more or less
 
     def error(slope: Slope, value: float) -> float:
         """Few batches may agree by luck, so it is at least that of a random walk."""
@@ -53,9 +54,12 @@ def plateau(walks: list[ndarray]) -> tuple[Slope, bool] | None:
 
     for place, slope in enumerate(curve[:-1]):
         later = curve[place + 1 :]
-        if all(abs(each.value - slope.value) < 2.5 * error(each, slope.value) for each in later):
+        if all(abs(each.value - slope.value) < 3 * error(each, slope.value) for each in later):
             # The next lag has lost most of what the test was too blunt to see.
-            best = Slope(later[0].lag, later[0].value, error(later[0], later[0].value))
+            # Under flicker, memory may last for as many hops as it takes to get anywhere.
+            memory = min(square / max(later[0].value, one_hop), count / 64)
+            best = next((each for each in later if each.lag >= memory), later[-1])
+            best = Slope(best.lag, best.value, error(best, best.value))
             if best.value > 2 * best.error:
                 return best, False
             return Slope(best.lag, max(best.value, 0.0) + 3 * best.error, math.nan), True

@@ -57,7 +57,7 @@ def clustering_variance(counts: ArrayLike, times: ArrayLike) -> float:
     """The relative variance of events over time, beyond that of a Poisson count.
 
     `counts` and `times` mark points of the run, from its start to its end. The stretches between
-    them are joined in pairs for as long as that shows correlations beyond their own noise.
+    them are then joined in pairs for as long as that shows correlations beyond their own noise.
     """
     counts, times = np.asarray(counts, float), np.asarray(times, float)
     events, time = counts[-1] - counts[0], times[-1] - times[0]
@@ -67,7 +67,7 @@ def clustering_variance(counts: ArrayLike, times: ArrayLike) -> float:
     while (blocks := math.ceil((len(ahead) - 1) / stride)) >= (2 if stride == 1 else 6):
         excess = np.diff(np.append(ahead[:-1:stride], 0.0))
         found = events * (excess**2).sum() * blocks / (blocks - 1)
-        noise = math.sqrt((2 + 6 * blocks / events) / blocks)
+        noise = math.sqrt((2 + 6 * blocks / events) / blocks) * (stride > 1)
         factor = found if found > factor * (1 + 1.5 * noise) else factor
         stride *= 2
     return (factor - 1) / counts[-1]

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from toys import WELL, ToyWalker, follows_law
 
-from pyamd.catalogue.kinds import Kind
+from pyamd.catalogue.kinds import Kind, Path
 from pyamd.common.options import MdOptions
+from pyamd.common.structure import Move
 from pyamd.methods.history import History
 from pyamd.methods.options import TadOptions
 from pyamd.methods.tad.hot_md import HotMd, Searches
@@ -69,7 +70,8 @@ def test_synthetic_mode_keeps_the_law_with_less_hot_time():
     # The rates are known to 2% from 2,000 sightings, which 2,000 events cannot resolve.
     assert follows_law(waits[-2000:], sides[-2000:], rates(WELL, LOW))
     assert min(path.sightings for path in paths) < 5000
-    error = math.sqrt(1 / len(waits) + hot_md.timeline.synthetic_variance(len(waits)))
+    shares = {path: path.taken / len(waits) for path in paths}
+    error = math.sqrt(1 / len(waits) + hot_md.timeline.rate_variance(shares))
     assert error > 2 / math.sqrt(len(waits))
     assert np.mean(waits) * sum(rates(WELL, LOW)) == pytest.approx(1, abs=3 * error)
 
@@ -91,11 +93,35 @@ def test_broken_assumptions_are_named():
         walk(50, min_barrier=5.0, min_prefactor=0.05)[2].history.warnings
     )
 
-    def too_high(state, move):
-        found = find(state, move)
-        return Saddle(**vars(found) | {"barrier": found.barrier + 3})
 
-    assert "anharmonic" in walk(50, find=too_high)[2].history.warnings
+@pytest.mark.parametrize(("factor", "warns"), [(3.6, True), (1 / 3.6, True), (2.4, False)])
+def test_a_hot_rate_three_times_off_its_harmonic_value_is_named(factor, warns):
+    def off(state, move):
+        found = find(state, move)
+        found.spectrum.prefactor *= factor
+        return found
+
+    assert ("anharmonic" in walk(400, find=off)[2].history.warnings) == warns
+
+
+def test_a_family_s_rate_does_not_favour_the_kinds_where_its_path_came_early():
+    md, history = MdOptions(temperature=LOW), History(WELL)
+    timeline = Timeline(TimelineState(), history.catalogue, md, TadOptions(t_high=HIGH), 1.0)
+    random, move = np.random.default_rng(1), Move(np.array([0]), np.ones((1, 3)))
+    for number in range(3000):  # each kind is watched for one mean wait
+        kind = Kind(number, WELL, [path := Path(number, [move], 4.0, 0.01)], temperature=HIGH)
+        history.catalogue.kinds.append(kind)
+        timeline.expose(kind, 1.0)
+        for time in np.sort(random.random(random.poisson(1.0))):
+            timeline.sight(kind, path, 0, time)
+    (family,) = set(timeline.saved.families.values())
+    assert family.sightings / family.exposure == pytest.approx(1, abs=3 / family.sightings**0.5)
+
+
+def test_the_covered_time_is_the_inverse_of_the_stop_time():
+    for barrier in (0.0, 9.0):
+        about = LOW, HIGH, 0.05, 2.0, barrier
+        assert tad.covered_time(tad.stop_time(1e6, *about), *about) == pytest.approx(1e6)
 
 
 def test_a_failed_search_neither_ends_the_run_nor_drops_the_escape():

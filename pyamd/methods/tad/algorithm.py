@@ -88,6 +88,7 @@ class HotMethod(Method[Progress]):
             **self.rate(self.rate_variance(), self.progress.covered),
             "sightings": sum(path.sightings for _, path in catalogue.paths()),
             "hot_time": sum(kind.exposure for kind in catalogue.kinds),
+            "min_prefactor": self.timeline.min_prefactor,
             "kinds": catalogue.kinds_met,
             "saddle_searches": searches.done,
             "failed_searches": searches.failed,

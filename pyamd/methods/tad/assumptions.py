@@ -22,7 +22,11 @@ def check_saddle(
             + found.spectrum.step_warning(units)
             + " TAD's times do not use it.",
         )
-    if path.prefactor * len(path.images) < timeline.given.min_prefactor:
+    prefactor, assumed = path.prefactor * len(path.images), timeline.min_prefactor
+    if prefactor < assumed and timeline.given.adapts_prefactor:
+        timeline.saved.min_prefactor = prefactor / 2
+        assumed *= 0.5 * bool(history.events)  # that only matters for what was already accepted
+    if prefactor < assumed:
         history.warn(
             "low_prefactor",
             f"Path {path.number} has the prefactor {units.show_rate(path.prefactor)}, "

@@ -51,6 +51,7 @@ class TimelineState:
     families: dict[int, Family] = field(default_factory=dict)  # by path
     synthetic: set[int] = field(default_factory=set)  # the paths that are drawn from their rates
     draws: int = 0
+    min_prefactor: float | None = None  # once it has been lowered
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,10 @@ class Timeline:
     def is_synthetic(self, path: Path) -> bool:
         return path.number in self.saved.synthetic
 
+    @property
+    def min_prefactor(self) -> float:
+        return self.saved.min_prefactor or self.given.min_prefactor
+
     def random(self) -> np.random.Generator:
         self.saved.draws += 1
         return generator(self.md.seed, "draw", self.saved.draws)
@@ -107,13 +112,12 @@ class Timeline:
             )
 
     def advance(self, kind: Kind, horizon: float) -> Need | Step:
-        line, given = self.line(kind), self.given
+        line = self.line(kind)
         first = min(line.pending, key=lambda escape: escape.cold_time, default=None)
         if first and first.cold_time > line.time + horizon:
             first = None
         end = first.cold_time if first else line.time + horizon
-        assumptions = given.delta, given.min_prefactor, given.min_barrier or 0.0
-        needed = tad.stop_time(end, *self._temperatures(kind), *assumptions)
+        needed = tad.stop_time(end, *self._temperatures(kind), *self._assumptions())
         # That rule bounds the first escape by any path. A path that has been taken can come again,
         # so its own time line must reach as far too.
         for path in kind.paths:
@@ -131,9 +135,8 @@ class Timeline:
 
     def covered(self, kind: Kind) -> float:
         """The cold time from now in which, by the stop rule, nothing happens."""
-        line, given = self.line(kind), self.given
-        assumptions = given.delta, given.min_prefactor, given.min_barrier or 0.0
-        ends = [tad.covered_time(kind.exposure, *self._temperatures(kind), *assumptions)]
+        line = self.line(kind)
+        ends = [tad.covered_time(kind.exposure, *self._temperatures(kind), *self._assumptions())]
         ends += [escape.cold_time for escape in line.pending]
         real = (path for path in kind.paths if path.sightings and self._is_real(path))
         ends += [self._slowed(kind, path, kind.exposure) for path in real]
@@ -201,6 +204,9 @@ class Timeline:
         family = next(alike, None) or Family(path.barrier, path.prefactor, kind.temperature)
         family.exposure += (kind.exposure - hot_time) * len(path.images)
         families[path.number] = family
+
+    def _assumptions(self) -> tuple[float, float, float]:
+        return self.given.delta, self.min_prefactor, self.given.min_barrier or 0.0
 
     def _is_real(self, path: Path) -> bool:
         return not self.is_synthetic(path) and not math.isnan(path.barrier)

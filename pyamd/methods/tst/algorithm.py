@@ -63,7 +63,7 @@ class Tst(Method[TstProgress]):
         self.one_atom = bool(self.given.atom) and len({hop.atoms[0] for hop in hops}) == 1
         if self.given.atom:
             keep_symmetries(self.kind, hops)
-        self.umbrellas = [Umbrella(walker.dynamics, self.md, state, face, faces) for face in faces]
+        self.umbrellas = [Umbrella(walker, self.md, state, face, faces) for face in faces]
         progress.histograms = progress.histograms or [each.empty() for each in self.umbrellas]
         self.swarm = Swarm(walker, self.md, state, self.given.damped_swarm)
         self._last: tuple[Move, int] | None = None  # a trajectory repeats one move many times

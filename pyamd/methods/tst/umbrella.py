@@ -6,26 +6,29 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import logsumexp
 
+from pyamd.common.errors import PyamdError
 from pyamd.common.options import MdOptions
-from pyamd.common.structure import Frame, State
-from pyamd.engine.dynamics import Bath, Dynamics, Planes
+from pyamd.common.structure import MOVED, Frame, State, lengths
+from pyamd.engine.dynamics import Bath, Planes
 from pyamd.methods.tst.dividing_surface import Face
+from pyamd.states.walker import Walker
 from pyamd.theory import wham
 
 GROUPS = 32  # of sweeps, for the jackknife
 BINS_IN_A_WIDTH = 8
+TRIES = 50
 
 
 class Umbrella:
     """Window 0 is free within the state. The others are held by springs, the last on the plane."""
 
     def __init__(
-        self, dynamics: Dynamics, md: MdOptions, state: State, face: Face, faces: list[Face]
+        self, walker: Walker, md: MdOptions, state: State, face: Face, faces: list[Face]
     ) -> None:
-        self.dynamics = dynamics
+        self.dynamics, self.quencher = walker.dynamics, walker.quencher
         self.state = state
         self.face = face
-        units = dynamics.model.units
+        units = self.dynamics.model.units
         self.kt = units.boltzmann * md.temperature
         # Averages over positions do not depend on the friction, and converge sooner with more.
         self.bath = Bath(md.temperature, 125 * md.timestep)
@@ -46,6 +49,11 @@ class Umbrella:
             [each.distance for each in ordered], [len(each.normals) for each in ordered]
         )
         self._frames: dict[int, Frame] = {}
+        self._bystanders = np.ones(len(state.x), bool)
+        for image in (image for each in faces for image in each.path.images):
+            self._bystanders[
+                image.atoms[lengths(image.vectors) > 0.5 * MOVED * state.structure.spacing]
+            ] = False
 
     def empty(self) -> ndarray:
         return np.zeros((GROUPS, 1 + len(self.centres), len(self.edges) - 1))
@@ -100,15 +108,38 @@ class Umbrella:
     def _continue(
         self, chain: int, planes: Planes, height: float, random: np.random.Generator, steps: int
     ) -> int:
-        def run(x: ndarray, temperature: float, steps: int) -> int:
-            frame = self.dynamics.thermal_frame(self.state.structure, x, temperature, random)
-            self.dynamics.start(self.state, frame, self.bath, planes=planes)
-            self._frames[chain] = self.dynamics.advance(steps)
-            return steps
-
         face, warming = self.face, 0
         if chain not in self._frames:
             reach = np.vdot(face.normals[0], face.to_saddle)
             x = self.state.x + face.to_saddle * (height + face.distance) / reach
-            warming = run(x, 2 * self.bath.temperature, self.segment)
-        return warming + run(self._frames[chain].x, self.bath.temperature, steps)
+            warming = self._run(chain, x, 2 * self.bath.temperature, planes, random, self.segment)
+        x = self._frames[chain].x
+        return warming + self._run(chain, x, self.bath.temperature, planes, random, steps)
+
+    def _run(
+        self,
+        chain: int,
+        x: ndarray,
+        temperature: float,
+        planes: Planes,
+        random: np.random.Generator,
+        steps: int,
+    ) -> int:
+        """A stretch in which other atoms change places is run again. The planes do not bound such
+        states: on fcc(100) an exchange puts the adatom in a deep well right on the hop's plane.
+        """
+        structure = self.state.structure
+        for attempt in range(1, TRIES + 1):
+            frame = self.dynamics.thermal_frame(structure, x, temperature, random)
+            self.dynamics.start(self.state, frame, self.bath, planes=planes)
+            self._frames[chain] = frame = self.dynamics.advance(steps)
+            end = self.quencher.quench(structure, frame.x, self.state)
+            if end is None or end is self.state:
+                return attempt * steps
+            moved = lengths(structure.displacement(self.state.x, end.x)) > MOVED * structure.spacing
+            if not (moved & self._bystanders).any():
+                return attempt * steps
+        raise PyamdError(
+            f"other atoms than those of the hop changed places in {TRIES} stretches of {steps} "
+            "steps in a row, so the state does not last. Lower the temperature, or freeze them"
+        )

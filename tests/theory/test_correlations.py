@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+from pyamd.theory.diffusion import plateau
+from pyamd.theory.network import sensitivities
+from pyamd.theory.rates import add_wait, clustering_variance, rate_interval
+
+
+def covered(waits, exact):
+    times = np.append(0, np.cumsum(waits))
+    variance = clustering_variance(np.arange(len(times)), times)
+    _, low, high = rate_interval(len(waits), times[-1], variance)
+    return low < exact < high, high / low
+
+
+def test_intervals_stay_narrow_for_a_poisson_count():
+    random = np.random.default_rng(1)
+    hits, widths = np.transpose([covered(random.exponential(size=200), 1) for _ in range(400)])
+    assert 0.93 < hits.mean() < 0.99 and np.median(widths) < 1.38
+
+
+@pytest.mark.parametrize("run_length", [1, 10])
+def test_intervals_cover_with_slow_waits_alone_or_in_runs(run_length):
+    random, hits = np.random.default_rng(1), []
+    for _ in range(400):
+        slow = np.repeat(random.random(1000 // run_length) < 0.1, run_length)
+        hits.append(covered(random.exponential(np.where(slow, 51.0, 1.0)), 1 / 6)[0])
+    assert np.mean(hits) > 0.88
+
+
+def test_sensitivities_match_finite_differences():
+    random = np.random.default_rng(1)
+    origins, targets = np.nonzero(np.ones((4, 4)))
+    rates = np.exp(2 * random.normal(size=16))
+
+    def flows(rates):
+        matrix = rates.reshape(4, 4) - np.diag(rates.reshape(4, 4).sum(1))
+        times = np.linalg.lstsq(np.vstack([matrix.T, np.ones(4)]), [0, 0, 0, 0, 1], rcond=None)[0]
+        return times[origins] * rates, times
+
+    changes = [np.log(flows(rates * (1 + 1e-6 * each))[0].sum()) for each in np.eye(16)]
+    counts, times = flows(rates)
+    exact = (changes - np.log(counts.sum())) / 1e-6
+    assert sensitivities(origins, targets, 1e9 * counts, 1e9 * times) == pytest.approx(
+        exact, abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("reversal", [0.25, 0.5, 0.75, 0.97])
+def test_the_plateau_of_a_walk_that_tends_to_turn_back(reversal):
+    random, exact, hits = np.random.default_rng(1), (1 - reversal) / reversal, []
+    errors = []
+    for _ in range(100):
+        hops = np.cumprod(np.where(random.random((4000, 1)) < reversal, -1.0, 1.0), axis=0)
+        slope, bound = plateau([hops])
+        hits.append(exact < slope.value if bound else abs(slope.value - exact) < 2 * slope.error)
+        errors.append(np.inf if bound else slope.error)
+    assert np.mean(hits) >= 0.88 and np.median(errors) < 0.25 * exact
+
+
+def test_a_caged_walk_has_only_a_bound():
+    hops = np.diff(np.random.default_rng(1).integers(0, 6, (2001, 2)), axis=0).astype(float)
+    slope, bound = plateau([hops])
+    assert bound and slope.value < 0.05 * (hops**2).sum(1).mean()
+
+
+def test_waits_with_two_rates_are_told_from_those_with_one():
+    random = np.random.default_rng(1)
+    for means, odd in (([1.0], False), ([1.0, 10.0], True)):
+        waits = []
+        doubts = [add_wait(waits, random.exponential(random.choice(means)), n) for n in range(400)]
+        assert any(doubts) == odd

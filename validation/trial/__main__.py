@@ -1,0 +1,41 @@
+"""python -m validation.trial [SEED [SYSTEMS [PROCESSES]]] prints the table, and what went amiss."""
+
+import json
+import multiprocessing
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import asdict
+
+from validation.fingerprint import ROOT, fingerprint
+from validation.trial import cases, runs, table
+
+
+def finish(file, seed, number):
+    if not file.exists():
+        found = runs.outcomes(cases.generate(seed, number))
+        file.write_text(json.dumps([asdict(each) for each in found]))
+    return [runs.Outcome(**each) for each in json.loads(file.read_text())]
+
+
+def main(seed=1, systems=100, processes=2):
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    folder, outcomes = ROOT / "runs" / "trial" / fingerprint("validation/trial"), []
+    folder.mkdir(parents=True, exist_ok=True)
+    files = [folder / f"{seed}-{number}.json" for number in range(systems)]
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
+        for found in pool.map(finish, files, [seed] * systems, range(systems)):
+            outcomes += found
+            for each in (each for each in found if each.verdict not in ("covered", "no event")):
+                print(
+                    f"{each.case}; {each.method}: {each.verdict} {' '.join(each.warnings)}, "
+                    f"{each.rate / each.reference:.2f} of the reference in {each.events} events",
+                    file=sys.stderr,
+                    flush=True,
+                )
+    print("\n".join(table.lines(outcomes)))
+    return table.holds(outcomes)
+
+
+if __name__ == "__main__":
+    sys.exit(not main(*map(int, sys.argv[1:])))

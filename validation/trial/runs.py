@@ -1,0 +1,125 @@
+"""Runs each method on one case, and judges its rate."""
+
+import math
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+import pyamd
+
+METHODS = (
+    *("md", "parrep", "hyper", "hyper, local", "hyper, hessian"),
+    *("tad", "partad", "tst", "kmc from hyper", "kmc from tad"),
+)
+FEWEST = 20  # events that plain dynamics must expect within its steps, or that a source must have
+HOT = 5.5  # kT of the lowest barrier at TAD's high temperature
+
+
+@dataclass
+class Outcome:
+    case: str
+    method: str
+    reference: float
+    events: int = 0
+    rate: float = math.nan
+    low: float = math.nan  # the interval allows for the reference's own error
+    high: float = math.nan
+    warnings: list[str] = field(default_factory=list)
+    hidden: bool = False
+    seconds: float = 0.0
+
+    @property
+    def verdict(self):
+        if self.warnings:
+            return "warned"
+        if self.hidden:
+            return "hidden path"
+        if self.low <= self.reference <= self.high:
+            return "covered" if self.rate else "no event"
+        return "missed" if self.low / 2 < self.reference < 2 * self.high else "wrong"
+
+
+def outcomes(case, methods=METHODS):
+    """Only the temperatures, the time step and the limits are given."""
+    host, lowest = case.host, case.barriers.min()
+    soft, small = host.mobile.any(), not host.mobile.any() and not host.box[2]
+    events, steps = 200 if host.feature == "trap" else 60, 1_000_000 if soft else 2_500_000
+    direct = sum(each.events for each in case.rates) * steps * 0.01 > FEWEST
+    budget = {"events": events, "steps": steps, "timestep": 0.01}
+    brief = budget | {"steps": steps // 2}
+    hot = {"t_high": min(case.temperature * max(lowest / HOT, 1.25), case.hottest), "neb": "serial"}
+    hot |= brief | {"events": 5 * events}
+    # The swarm must feel the same friction as the reference.
+    swarm = {"atom": len(host.x) + 1, "damping": 1, "trajectories": 300, "timestep": 0.01}
+    swarm["precision"] = 0.07
+    # Its forces need the default time step, and cost ten times as much.
+    hessian = {"bias": "hessian", "events": events, "steps": steps // 6}
+    plans = {
+        "md": direct and (pyamd.md, budget),
+        "parrep": (
+            pyamd.parrep,
+            (budget if direct else brief | {"bias": "bond"}) | {"replicas": 4},
+        ),
+        "hyper": (pyamd.hyper, budget),
+        "hyper, local": small and (pyamd.hyper, brief | {"bias": "local"}),
+        "hyper, hessian": small and len(case.rates) == 1 and (pyamd.hyper, hessian),
+        "tad": (pyamd.tad, hot),
+        "partad": small and host.feature == "plain" and (pyamd.partad, hot | {"events": events}),
+        "tst": (pyamd.tst, swarm),
+    }
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for method in methods:
+            source, output = folder / method.removeprefix("kmc from "), folder / method
+            if source != output:
+                if (source / "summary.json").exists() and pyamd.load(source).summary[
+                    "events"
+                ] >= FEWEST:
+                    yield _outcome(case, method, pyamd.kmc, source, output, {"events": 3000})
+            elif plans[method]:
+                system = folder / f"{method}.lmp"
+                system.write_text(case.script(4 if method == "partad" else 1))
+                function, options = plans[method]
+                yield _outcome(case, method, function, system, output, options)
+
+
+def _outcome(case, method, function, system, output, options):
+    parts = [(each.events, each.error) for each in case.rates]
+    if method == "tst":
+        parts = [(case.rates[0].escapes[case.starts[0]], case.rates[0].error)]
+    reference = sum(rate for rate, _ in parts)
+    doubt = 1.96 * math.hypot(*(rate * error for rate, error in parts)) / reference
+    try:
+        run = function(system, case.temperature, output, seed=case.seed, **options)
+    except pyamd.PyamdError as error:
+        return Outcome(str(case), method, reference, warnings=[f"error: {error}"])
+    summary = run.summary
+    rate, codes = summary["rate"] or 0.0, [each["code"] for each in summary["warnings"]]
+    low, high = summary.get("rate_low") or 0.0, summary.get("rate_high") or math.inf
+    if method == "tst":
+        low, high = (rate * math.exp(z * summary["rate_error"] / rate) for z in (-1.96, 1.96))
+        codes = [each for each in codes if each not in ("sites_differ", "correlated_hops")]  # on D
+    if rate:
+        low = rate * math.exp(-math.hypot(math.log(rate / low), doubt)) if low else 0.0
+        high = rate * math.exp(math.hypot(math.log(high / rate), doubt))
+    biased = pyamd.load(system) if method.startswith("kmc") else run
+    hidden = not low <= reference <= high and _has_hidden_path(case, biased)
+    counts = summary["events"], rate, low, high
+    return Outcome(str(case), method, reference, *counts, codes, hidden, summary["cpu_seconds"])
+
+
+def _has_hidden_path(case, run):
+    """One with a fifth of the events, that never happened although the run was biased."""
+    if not run.summary.get("bias"):
+        return False
+    seen = run.table("paths")["barrier"].to_numpy() if run.summary["events"] else np.zeros(0)
+    total, unseen = sum(each.events for each in case.rates), 0.0
+    for landscape, rates in zip(case.landscapes, case.rates, strict=True):
+        for (face, side), share in rates.shares.items():
+            barrier = landscape.faces[face].barriers[side]
+            if not (abs(seen - barrier) < 0.2 * case.temperature).any():
+                unseen += share * rates.events
+    # By chance alone, so many would not all have failed to come.
+    return bool(unseen > 0.2 * total and unseen * run.summary["time"] > 7)
