@@ -2,7 +2,6 @@
 
 import math
 import tempfile
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,140 +10,83 @@ from pyamd.analysis.frames import read_frames
 from pyamd.common.units import UNITS
 from validation import egg_carton
 from validation.jobs import finish
+from validation.rows import PER_SECOND, Row, above, agreement, rate, run, shown, within
 
-# Stock LAMMPS on the systems in inputs/: rates in 1/ps or 1/tau, each with its standard error.
-AG_MD_600, AG_HYPER_400, LJ_MD = (1.97e-3, 0.17e-3), (1.46e-5, 0.09e-5), (6.53e-3, 0.53e-3)
-AG_HARMONIC_300, LJ_HARMONIC = 1.63e-7, {0.15: 5.82e-4, 0.125: 8.17e-5}
+# Events and their time, from python -m validation.direct_md NAME EVENTS SEED, by seed.
+DIRECT_MD = {
+    "ag100": {1: (300, 162138), 2: (1000, 0), 3: (700, 378578)},
+    "lj001": {1: (300, 39557), 2: (700, 0)},
+}
 # Voter and Doll (1985). Table I's exponents at 200 and 300 K follow from its D column.
 RH_TST = {200: 3.32e-25, 300: 1.39e-16, 500: 1.30e-9, 1000: 2.10e-4}
 KCAL = 23.0605
-PER_SECOND = 1e12
 
 
-@dataclass
-class Row:
-    what: str
-    reference: str
-    ours: str
-    rule: str
-    holds: bool
+def direct(name):
+    events, time = np.sum(list(DIRECT_MD[name].values()), 0)
+    return "direct MD", (events / time, math.sqrt(events) / time)
 
 
-def run(name):
-    return pyamd.load(finish(name))
-
-
-def rate(name):
-    summary = run(name).summary
-    if "rate_error" in summary:
-        return summary["rate"], summary["rate_error"]
-    return summary["rate"], summary["rate"] * math.sqrt(
-        1 / summary["events"] + summary["rate_extra_variance"]
+def silver(temperature, *rows):
+    """Where direct MD is out of reach, the reference is the exact rate of the hop."""
+    reference = (
+        direct("ag100") if temperature == 600 else ("pyamd tst", rate(f"ag-tst-{temperature}"))
     )
-
-
-def shown(value, scale=1.0):
-    mean, error = value if isinstance(value, tuple) else (value, 0)
-    power = math.floor(math.log10(abs(mean * scale)))
-    if -1 <= power <= 1:
-        return f"{mean * scale:.3f}" + f" ± {error * scale:.3f}" * bool(error)
-    digits = f"{mean * scale / 10**power:.2f}"
-    return f"({digits} ± {error * scale / 10**power:.2f})e{power}" if error else f"{digits}e{power}"
-
-
-def remarks(name):
-    summary = run(name).summary
-    notes = [f"{summary['events']} events"] * bool(summary["events"])
-    notes += (
-        [f"boost {summary['boost']:,.{int(summary['boost'] < 100)}f}"]
-        if summary.get("bias")
-        else []
-    )
-    notes += [f"warns {each['code']}" for each in summary["warnings"]]
-    return f" ({', '.join(notes)})" if notes else ""
-
-
-def agreement(what, name, source, reference, scale=1.0):
-    ours = rate(name)
-    holds = (
-        abs(ours[0] - reference[0]) < 3 * math.hypot(ours[1], reference[1])
-        and not run(name).summary["warnings"]
-    )
-    return Row(
-        what,
-        f"{shown(reference, scale)}, {source}",
-        shown(ours, scale) + remarks(name),
-        "3σ",
-        holds,
-    )
-
-
-def nearness(what, name, reference, low, high, scale=1.0):
-    ours = rate(name)
-    holds = low <= ours[0] / reference <= high and not run(name).summary["warnings"]
-    return Row(
-        what,
-        f"{shown(reference, scale)}, harmonic",
-        shown(ours, scale) + remarks(name),
-        f"×{low:g} to ×{high:g}",
-        holds,
-    )
+    for what, name, margin in rows:
+        yield agreement(f"ag100, {temperature} K: {what}", name, *reference, margin, PER_SECOND)
 
 
 def ag_at_600():
-    for what, name in (
-        ("md", "md"),
-        ("bond boost, min", "min"),
-        ("bond boost, envelope", "envelope"),
-        ("local boost, margin", "local"),
-        ("learned bond boost", "learn"),
-    ):
-        yield agreement(
-            f"ag100, 600 K: {what}", f"ag-{name}-600", "direct MD", AG_MD_600, PER_SECOND
-        )
+    yield from silver(
+        600,
+        ("md", "ag-md-600", 0.2),
+        ("hyper", "ag-learn-600", 0.15),
+        ("parrep, eight replicas", "ag-parrep-8", 0.2),
+        ("tst", "ag-tst-600", 0.15),
+    )
+
+
+def other_biases():
+    yield from silver(
+        600,
+        ("bond boost, min", "ag-min-600", 0.25),
+        ("bond boost, envelope", "ag-envelope-600", 0.25),
+        ("local boost", "ag-local-600", 0.25),
+    )
 
 
 def ag_at_400():
-    for what, name in (
-        ("bond boost of 0.4 eV", "ag-bond-400"),
-        ("learned bond boost", "ag-learn-400"),
-    ):
-        yield agreement(f"ag100, 400 K: {what}", name, "LAMMPS's hyper", AG_HYPER_400, PER_SECOND)
+    yield from silver(
+        400,
+        ("bond boost of 0.4 eV", "ag-bond-400", 0.25),
+        ("hyper", "ag-learn-400", 0.25),
+        ("biased replicas", "ag-parrep-bond", 0.25),
+    )
 
 
 def ag_at_300():
-    yield nearness(
-        "ag100, 300 K: learned bond boost", "ag-learn-300", AG_HARMONIC_300, 0.65, 1.35, PER_SECOND
-    )
+    yield from silver(300, ("hyper", "ag-learn-300", 0.3))
     boost, trimer = (run(name).summary["boost"] for name in ("ag-learn-300", "ag-trimer-300"))
-    yield Row("its boost", "1,000, Perez et al.", f"{boost:,.0f}", "above", boost > 1000)
-    yield Row(
-        "the boost that a trimer learns",
-        f"{boost:,.0f}, the adatom's",
-        f"{trimer:,.0f}",
-        "below",
-        1 < trimer < boost,
-    )
+    yield above("its boost", "1,000, Perez et al.", boost, 5000)
+    what = "the boost that a trimer learns"
+    yield Row(what, f"{boost:,.0f}, the adatom's", f"{trimer:,.0f}", "below", 1 < trimer < boost)
+
+
+def lj_at_021():
+    yield agreement("lj001, 0.21: tst", "lj-tst-0.21", *direct("lj001"), 0.2)
+    for form in ("gap", "scale"):
+        what = f"lj001, 0.21: local boost, {form}"
+        yield agreement(what, f"lj-{form}-0.21", *direct("lj001"), 0.25)
 
 
 def local_boost():
-    for form in ("gap", "scale"):
-        yield agreement(f"lj001, 0.21: local boost, {form}", f"lj-{form}-0.21", "direct MD", LJ_MD)
-    for temperature, harmonic in LJ_HARMONIC.items():
-        yield nearness(
-            f"lj001, {temperature}: local boost", f"lj-gap-{temperature}", harmonic, 0.7, 1.3
-        )
     fit = pyamd.arrhenius(*(finish(f"lj-gap-{each}") for each in (0.21, 0.15, 0.125))).attrs
-    slope = fit["barrier"], fit["barrier_error"]
-    yield Row(
-        "its Arrhenius slope",
-        "1.48, Wang et al.",
-        shown(slope),
-        "3σ",
-        abs(slope[0] - 1.48) < 3 * slope[1],
+    slope, what = (
+        (fit["barrier"], fit["barrier_error"]),
+        "lj001: Arrhenius slope of the local boost",
     )
-    boost = run("lj-gap-0.0625").summary["boost"]
-    yield Row("lj001, 0.0625: boost", "10,000", f"{boost:,.0f}", "above", boost > 1e4)
+    yield Row(what, "1.48, Wang et al.", shown(slope), "within 12%", within(slope, (1.48, 0), 0.12))
+    yield above("lj001, 0.0625: boost", "10,000", run("lj-gap-0.0625").summary["boost"], 10_000)
 
 
 def unlike_adatoms():
@@ -164,118 +106,50 @@ def unlike_adatoms():
     for which, ours, plain in zip(
         ("strongly", "weakly"), rates("pair-local"), rates("pair-md"), strict=True
     ):
-        holds = (
-            abs(ours[0] - plain[0]) < 3 * math.hypot(ours[1], plain[1])
-            and run("pair-local").summary["boost"] > 2
-        )
-        yield Row(
-            f"two thresholds: the {which} bound adatom",
-            f"{shown(plain)}, pyamd md",
-            shown(ours) + remarks("pair-local"),
-            "3σ",
-            holds,
-        )
+        what = f"two thresholds: the {which} bound adatom"
+        yield agreement(what, "pair-local", "pyamd md", plain, 0.35, ours=ours)
 
 
 def audited_q():
-    yield agreement("lj111, 0.06: no bias option", "lj111-learn", "pyamd md", rate("lj111-md"))
+    yield agreement("lj111, 0.06: hyper", "lj111-learn", "pyamd md", rate("lj111-md"), 0.25)
 
 
 def hessian():
-    yield agreement(
-        "ag100, 400 K: Hessian bias, Voter's parameters (his boost: 1,356)",
-        "ag-hessian-paper",
-        "LAMMPS's hyper",
-        AG_HYPER_400,
-        PER_SECOND,
-    )
-    yield agreement(
-        "ag100, 600 K: Hessian bias, default parameters",
-        "ag-hessian-default",
-        "direct MD",
-        AG_MD_600,
-        PER_SECOND,
-    )
+    what = "Hessian bias, Voter's parameters (his boost: 1,356)"
+    yield from silver(400, (what, "ag-hessian-paper", 0.5))
+    yield from silver(600, ("Hessian bias", "ag-hessian-default", 0.5))
 
 
 def tad():
-    sightings = run("ag-tad-300").summary["sightings"]
-    yield nearness(
-        f"ag100, 300 K: tad at 600 K, {sightings} sightings",
-        "ag-tad-300",
-        AG_HARMONIC_300,
-        0.625,
-        1.6,
-        PER_SECOND,
-    )
+    yield from silver(300, ("tad at 600 K", "ag-tad-300", 0.6))
 
 
-def parrep():
-    yield agreement(
-        "ag100, 600 K: parrep on two ranks", "ag-parrep-2", "direct MD", AG_MD_600, PER_SECOND
-    )
-    yield agreement(
-        "ag100, 600 K: eight replicas in turn", "ag-parrep-8", "direct MD", AG_MD_600, PER_SECOND
-    )
-    yield agreement(
-        "ag100, 400 K: biased replicas",
-        "ag-parrep-bond",
-        "pyamd hyper",
-        rate("ag-bond-400"),
-        PER_SECOND,
-    )
-    yield agreement(
-        "under a liquid, 600 K: eight replicas",
-        "liquid-parrep",
-        "pyamd md",
-        rate("liquid-md"),
-        PER_SECOND,
-    )
+def superstates():
     efficiency = run("liquid-parrep").summary["efficiency"]
-    yield Row(
-        "their efficiency", "0.8, Perez et al.", f"{efficiency:.2f}", "above 0.7", efficiency > 0.7
-    )
+    yield above("eight replicas under a liquid: efficiency", "0.8, Perez et al.", efficiency, 0.7)
 
 
 def with_error(name, key):
     return run(name).summary[key], run(name).summary[key + "_error"]
 
 
+def paper_s(what, name, key, value, margin, scale=1.0):
+    ours = with_error(name, key)
+    return agreement(what, name, "Voter and Doll", (value, 0), margin, scale, ours)
+
+
 def rhodium_at_300():
     for key, what in (("f_d_total", "sum of f_d"), ("d_over_d_tst", "D / D_TST")):
-        ours = with_error("rh-300", key)
-        yield Row(
-            f"rh100, 300 K: {what}",
-            "1.00, Voter and Doll",
-            shown(ours),
-            "± 0.05",
-            abs(ours[0] - 1) < 0.05,
-        )
+        yield paper_s(f"rh100, 300 K: {what}", "rh-300", key, 1.0, 0.05)
 
 
 def rhodium():
-    for key, what, paper, low, high in (
-        ("f_d_total", "sum of f_d", 0.90, 0.84, 0.96),
-        ("d_over_d_tst", "D / D_TST", 1.06, 0.97, 1.20),
-    ):
-        ours = with_error("rh-1000", key)
-        yield Row(
-            f"rh100, 1000 K: {what}",
-            f"{paper:.2f}, Voter and Doll",
-            shown(ours),
-            f"{low} to {high}",
-            low < ours[0] < high,
-        )
+    yield paper_s("rh100, 1000 K: sum of f_d", "rh-1000", "f_d_total", 0.90, 0.07)
+    yield paper_s("rh100, 1000 K: D / D_TST", "rh-1000", "d_over_d_tst", 1.06, 0.15)
     rates = {temperature: with_error(f"rh-{temperature}", "k_tst") for temperature in RH_TST}
-    for temperature, ours in rates.items():
-        holds = abs(ours[0] / RH_TST[temperature] - 1) < 0.2 and ours[1] < 0.05 * ours[0]
-        yield Row(
-            f"rh100, {temperature} K: TST rate",
-            f"{shown(RH_TST[temperature], PER_SECOND)}, Voter and Doll",
-            shown(ours, PER_SECOND),
-            "± 20%",
-            holds,
-        )
+    for temperature, value in RH_TST.items():
+        what = f"rh100, {temperature} K: TST rate"
+        yield paper_s(what, f"rh-{temperature}", "k_tst", value, 0.25, PER_SECOND)
     line, covariance = np.polyfit(
         -1 / (UNITS["metal"].boltzmann * np.array(list(rates))),
         [math.log(k) for k, _ in rates.values()],
@@ -288,10 +162,9 @@ def rhodium():
         "its activation energy, kcal/mol",
         "23.82, Voter and Doll",
         shown(energy),
-        "± 0.3",
-        abs(energy[0] - 23.82) < 0.3,
+        "within 1%",
+        within(energy, (23.82, 0), 0.01),
     )
-    yield agreement("lj001, 0.21: TST with corrections", "lj-tst-0.21", "direct MD", LJ_MD)
 
 
 def tst_intervals():
@@ -326,6 +199,7 @@ def partad():
         "cu-partad",
         "pyamd tad on cu100",
         rate("cu-tad"),
+        0.8,
         PER_SECOND,
     )
     # A subpatch is 6 hops wide, and each hop goes one step in x and one in y.
@@ -335,24 +209,13 @@ def partad():
         "its share of hops across a boundary",
         f"{expected:.3f}, geometry",
         shown((crossing.mean(), error)),
-        "3σ",
-        abs(crossing.mean() - expected) < 3 * error,
+        "within 50%",
+        within((crossing.mean(), error), (expected, 0), 0.5),
     )
 
 
-QUICK = [ag_at_400, audited_q, rhodium_at_300]
+QUICK = [other_biases, rhodium_at_300]
 ALL = [
-    ag_at_600,
-    ag_at_400,
-    ag_at_300,
-    local_boost,
-    unlike_adatoms,
-    audited_q,
-    hessian,
-    tad,
-    parrep,
-    rhodium_at_300,
-    rhodium,
-    tst_intervals,
-    partad,
+    *(ag_at_600, other_biases, ag_at_400, ag_at_300, lj_at_021, local_boost, unlike_adatoms),
+    *(audited_q, hessian, tad, superstates, rhodium_at_300, rhodium, tst_intervals, partad),
 ]

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 import pyamd
 from pyamd.analysis import plots
 from pyamd.common.units import UNITS
-from validation.checks import PER_SECOND, rate, run
-from validation.jobs import ROOT
+from validation.fingerprint import ROOT
+from validation.rows import PER_SECOND, rate, run
 
 IMAGES, FILMS = ROOT / "docs" / "images", ROOT / "runs" / "examples"
 METHODS = {

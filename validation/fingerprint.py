@@ -15,4 +15,6 @@ def fingerprint(*more):
         for file in sorted((ROOT / folder).rglob("*")):
             if file.is_file() and "__pycache__" not in file.parts:
                 digest.update(file.read_bytes())
+    for file in sorted((ROOT / "validation").glob("*.lmp")):
+        digest.update(file.read_bytes())
     return digest.hexdigest()[:12]

@@ -37,7 +37,7 @@ def diffusion(runs: Sequence[Results]) -> pd.DataFrame:
     walks, rows, note = [hops(run) for run in runs], [], ""
     squares, dimensions = (np.vstack(walks) ** 2).sum(1), walks[0].shape[1]
     scale, mean = events / (2 * dimensions * time), squares.mean()
-    if mean > 0 and (found := plateau(walks)):
+    if found := plateau(walks):
         slope, bound = found
         value, spread = scale * slope.value, 1 / events + variance
         if slope.value + (0 if bound else 3 * slope.error) < mean:

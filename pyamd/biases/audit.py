@@ -6,14 +6,13 @@ import numpy as np
 
 from pyamd.biases.base import Bias, BiasOptions, Boost, Learned
 from pyamd.biases.calibration import UnbiasedSamples
-from pyamd.biases.judgement import Judge, Judgement
+from pyamd.biases.judgement import CONDEMNED, Judge, Judgement
 from pyamd.biases.probe import Probe
 from pyamd.catalogue.kinds import Catalogue, Kind, Path, Place
 from pyamd.common.structure import Move, State
 from pyamd.saddles.search import NoSaddle, SaddleFinder
 from pyamd.theory.rates import add_wait
 
-CONDEMNED = 0.15  # a loss of rate above which the time behind it is run again
 AGAIN_AFTER = 4  # times as many passages of a path, as learning goes on and counts get precise
 
 

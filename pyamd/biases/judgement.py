@@ -11,6 +11,7 @@ from pyamd.common.stopwatch import timed
 from pyamd.common.structure import State
 from pyamd.saddles.search import Saddle
 
+CONDEMNED = 0.15  # a loss of rate above which the time behind it is run again
 HUMP_LOSS = 0.10  # the share of a rate that may be lost before the ridge
 SAFER_BY = 0.7  # a new bias must lose only this much of what is allowed, so that it lasts
 RUNG, RUNGS = 0.9, 20  # of the ladder of weaker biases
@@ -54,15 +55,16 @@ class Judge:
         about = probe.md, self.state, self.saddle, self.event
         with contextlib.closing(Crossings(dynamics.model, dynamics.comm, *about)) as self._shots:
             ridge = Loss(1.0) if verdict.wrong else self._loss(boost, True, bias.ridge_loss)
+            hump = Loss() if ridge.exceeds(CONDEMNED) else self._loss(boost, False, HUMP_LOSS)
+            lost = _together(ridge.share, hump.share)
             if verdict.retune:
                 remedy = Weaker(verdict.safer, "", True) if verdict.safer else None
-                return Judgement(ridge.share, remedy, hopeless=not remedy, message=verdict.advice)
-            if ridge.exceeds(bias.ridge_loss):
-                return self._mend(boost, True, bias.ridge_loss, ridge.share, 0.0)
-            hump = self._loss(boost, False, HUMP_LOSS)
-            if hump.exceeds(HUMP_LOSS):
+                return Judgement(lost, remedy, hopeless=not remedy, message=verdict.advice)
+            if hump.exceeds(max(HUMP_LOSS, ridge.share)):
                 return self._mend(boost, False, HUMP_LOSS, hump.share, ridge.share)
-            return Judgement(_together(ridge.share, hump.share))
+            if ridge.exceeds(bias.ridge_loss):
+                return self._mend(boost, True, bias.ridge_loss, ridge.share, hump.share)
+            return Judgement(lost)
 
     def _loss(self, boost: Boost, on_ridge: bool, bound: float) -> Loss:
         return self._shots.loss(boost, on_ridge, bound, self._least, self._most)

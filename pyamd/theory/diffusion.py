@@ -46,7 +46,7 @@ def plateau(walks: list[ndarray]) -> tuple[Slope, bool] | None:
         return None
     count, dimensions = hops.shape
     square = (hops**2).sum(1).mean()
-    one_hop = square / count  # more or less
+    one_hop = square / count or math.ulp(0)  # more or less
 
     def error(slope: Slope, value: float) -> float:
         """Few batches may agree by luck, so it is at least that of a random walk."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from validation.rows import within
 from validation.trial import cases, runs, systems, table
 from validation.trial.reference import Landscape
 
@@ -31,3 +32,13 @@ def test_the_table_fails_for_a_wrong_rate_narrow_intervals_or_many_warnings():
     assert table.holds(good + outcomes(8, 1.5) + outcomes(15, 9.0, ["too_warm"]))
     for bad in (outcomes(1, 3.0), outcomes(10, 1.5), outcomes(15, 1.0, ["too_warm"])):
         assert not table.holds(good + bad)
+
+
+def test_a_row_of_the_validation_fails_on_weak_statistics():
+    assert within((1.05, 0.03), (1.0, 0.02), 0.15)
+    assert not within((1.0, 0.1), (1.0, 0.02), 0.15) and not within((0.8, 0.01), (1.0, 0), 0.15)
+
+
+def test_a_hump_condemns_the_time_even_where_q_is_to_be_narrowed_anyway():
+    (outcome,) = runs.outcomes(cases.generate(0, 9), ["hyper"])
+    assert outcome.verdict == "covered" and outcome.rate > 0.4 * outcome.reference

@@ -111,15 +111,20 @@ def _outcome(case, method, function, system, output, options):
 
 
 def _has_hidden_path(case, run):
-    """One with a fifth of the events, that never happened although the run was biased."""
-    if not run.summary.get("bias"):
+    """Paths with a fifth of the events never happened, and the bond bias reaches their saddles."""
+    bias = run.summary.get("bias") or {}
+    if "q" not in bias:
         return False
     seen = run.table("paths")["barrier"].to_numpy() if run.summary["events"] else np.zeros(0)
-    total, unseen = sum(each.events for each in case.rates), 0.0
+    total, hidden = sum(each.events for each in case.rates), 0.0
     for landscape, rates in zip(case.landscapes, case.rates, strict=True):
-        for (face, side), share in rates.shares.items():
-            barrier = landscape.faces[face].barriers[side]
-            if not (abs(seen - barrier) < 0.2 * case.temperature).any():
-                unseen += share * rates.events
-    # By chance alone, so many would not all have failed to come.
-    return bool(unseen > 0.2 * total and unseen * run.summary["time"] > 7)
+        for (number, side), share in rates.shares.items():
+            face = landscape.faces[number]
+            low, high = (
+                np.linalg.norm(case.host.between(x[-1], x[:-1]), axis=1)
+                for x in (face.minima[side], face.top)
+            )
+            strain = abs(high / low - 1)[low < bias["cutoff"]].max(initial=0)
+            unseen = not (abs(seen - face.barriers[side]) < 0.2 * case.temperature).any()
+            hidden += share * rates.events * (unseen and strain < bias["q"])
+    return bool(hidden > 0.2 * total)

@@ -18,15 +18,14 @@ def holds(outcomes):
 
 
 def lines(outcomes):
-    yield "| method | runs | " + " | ".join(VERDICTS) + " | median interval |"
-    yield "|---" * (3 + len(VERDICTS)) + "|"
+    yield "| method | runs | " + " | ".join(VERDICTS) + " | covered, within ×2 | missed, over ×2 |"
+    yield "|---" * (4 + len(VERDICTS)) + "|"
     for method in (*METHODS, "all"):
         own = [each for each in outcomes if method in (each.method, "all")]
         counts = Counter(each.verdict for each in own)
-        widths = sorted((each.high / each.low) ** 0.5 for each in own if each.low > 0)
-        width = f"×{widths[len(widths) // 2]:.2f}" if widths else ""
-        yield (
-            f"| {method} | {len(own)} | "
-            + " | ".join(str(counts[v]) for v in VERDICTS)
-            + f" | {width} |"
+        sharp = sum(each.verdict == "covered" and each.high < 4 * each.low for each in own)
+        far = sum(
+            each.verdict == "missed" and not 0.5 < each.rate / each.reference < 2 for each in own
         )
+        cells = method, len(own), *(counts[verdict] for verdict in VERDICTS), sharp, far
+        yield "| " + " | ".join(map(str, cells)) + " |"
