@@ -8,6 +8,7 @@ from scipy import stats
 
 from pyamd.common.structure import Frame, State, Structure
 from pyamd.common.units import UNITS
+from pyamd.states.definitions import PLAIN
 from pyamd.states.walker import Exit, Segment
 
 ONE = np.ones(1, int)
@@ -41,6 +42,7 @@ class ToyWalker:
     def __init__(self, rates, seed):
         self.rates = rates
         self.random = np.random.default_rng(seed)
+        self.quencher = SimpleNamespace(definition=PLAIN)
         self.dynamics = SimpleNamespace(
             model=SimpleNamespace(units=UNITS["lj"]),
             warm_frame=lambda state, temperature, random: Frame(state.x, None, 0, 0),

@@ -59,7 +59,7 @@ class AuditState:
     limits: list[LocalLimit] = field(default_factory=list)
     origin: RewindPoint | None = None
     warned: bool = False  # of a fault in parameters that the user gave
-    # For each of the latest events: its path, its long jump or -1, the wait, and the loss.
+    # For each event: its path, its long jump or -1, the wait, and the loss.
     visits: list[tuple[int, int, float, float]] = field(default_factory=list)
 
     def lost_share(self, time: float) -> float:
@@ -136,9 +136,15 @@ class Audit:
             path, found = self._test(kind, move, path, event)
         loss = found.loss if found else saved.paths.get(path.number, PathUnderBias()).loss
         if found and (found.remedy or found.hopeless):
-            since = self._retune(kind, path, found)
-            if loss > CONDEMNED:
-                return self._undo(since, event - 1)
+            changed = self._retune(kind, path, found)
+            if loss > CONDEMNED and len(saved.visits) == event - 1:
+                return self._undo(changed)
+            if loss > CONDEMNED:  # the folder was begun by a release that kept no visits
+                self.warn(
+                    "bias_hump",
+                    f"Up to event {event} the bias cost a path {loss:.0%} of its rate. It is "
+                    "weaker now, but those times are too long: begin a new run.",
+                )
         path.sightings += 1
         path.taken += 1
         kind.exposure += wait
@@ -200,30 +206,26 @@ class Audit:
             each.samples = UnbiasedSamples(time_error=each.samples.time_error)
         return []
 
-    def _undo(self, changed: list[Kind], events: int) -> Redo:
+    def _undo(self, changed: list[Kind]) -> Redo:
         """Goes back to before any of these kinds, or with none of them to the start."""
         saved, kinds = self.state, self.catalogue.kinds
         visited = [kind for kind in changed or kinds if kind.number in saved.kinds]
         first = min(visited, key=lambda kind: saved.kinds[kind.number].first_visit.events)
         point = (not changed and saved.origin) or saved.kinds[first.number].first_visit
-        kept = max(0, len(saved.visits) - (events - point.events))
         paths = {path.number: (kind, path) for kind, path in self.catalogue.paths()}
-        for number, jump, wait, _ in saved.visits[kept:]:
+        for number, jump, wait, _ in saved.visits[point.events :]:
             if number in paths:
                 kind, path = paths[number]
-                kind.exposure -= wait
+                kind.exposure = max(0.0, kind.exposure - wait)
                 path.sightings = path.taken = path.taken - 1
                 if jump >= 0:
                     path.jumps[jump].count -= 1
                 if kind.number in saved.kinds:
                     del saved.kinds[kind.number].waits[-1:]
-        del saved.visits[kept:]
-        for kind in kinds:
-            under = saved.kinds.get(kind.number)
-            if under and under.first_visit.events >= point.events:  # it has never been visited now
-                kind.exposure, under.waits, under.samples.time_error = 0.0, [], 0.0
-                for path in kind.paths:
-                    path.sightings, path.taken, path.jumps = 0, 0, []
-                if under.first_visit.events > point.events:
-                    del saved.kinds[kind.number]
+        del saved.visits[point.events :]
+        for number, under in list(saved.kinds.items()):
+            if under.first_visit.events > point.events:
+                del saved.kinds[number]
+            elif under.first_visit.events == point.events:
+                under.samples.time_error = 0.0
         return Redo(point.state or first.state, point)

@@ -11,7 +11,7 @@ from pyamd.common.stopwatch import timed
 from pyamd.common.structure import State
 from pyamd.saddles.search import Saddle
 
-CONDEMNED = 0.15  # a loss of rate above which the time behind it is run again
+CONDEMNED = 0.2  # a loss of rate above which the time behind it is run again
 HUMP_LOSS = 0.10  # the share of a rate that may be lost before the ridge
 SAFER_BY = 0.7  # a new bias must lose only this much of what is allowed, so that it lasts
 RUNG, RUNGS = 0.9, 20  # of the ladder of weaker biases

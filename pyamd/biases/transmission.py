@@ -37,7 +37,8 @@ class Loss:
     error: float = 0.0
 
     def exceeds(self, bound: float) -> bool:
-        return self.share > max(bound, 2 * self.error)
+        """Clearly, as a run makes many tests and each false alarm costs boost."""
+        return self.share > max(bound + 0.7 * self.error, 2 * self.error)
 
 
 @dataclass(frozen=True)

@@ -105,7 +105,7 @@ def test_report_and_kmc_execute_nothing_from_the_folder(run, tmp_path):
 
 
 def test_a_run_with_no_events_has_a_page(tmp_path):
-    assert "There were no events" in pyamd.report(pyamd.md(AG, 300, tmp_path, steps=10)).read_text()
+    assert "No event came in" in pyamd.report(pyamd.md(AG, 300, tmp_path, steps=10)).read_text()
 
 
 def test_intervals_cover_the_truth_also_with_a_noisy_clock():

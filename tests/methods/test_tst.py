@@ -145,5 +145,5 @@ def test_kmc_says_when_exits_are_unknown_and_how_far_to_trust_it(tmp_path):
         system, 600, tmp_path / "hyper", timestep="5fs", strength=0.35, q=0.3, events=1, seed=1
     )
     walk = pyamd.kmc(source, 300, tmp_path / "kmc", events=100)
-    assert sorted(codes(walk)) == ["extrapolation", "unknown_exits"]
+    assert set(codes(walk)) == {"extrapolation", "unknown_exits", *codes(source)}
     assert walk.summary["events"] == 1

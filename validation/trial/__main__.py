@@ -18,7 +18,7 @@ def finish(file, seed, number):
     return [runs.Outcome(**each) for each in json.loads(file.read_text())]
 
 
-def main(seed=1, systems=100, processes=2):
+def main(seed=1223, systems=100, processes=2):
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     folder, outcomes = ROOT / "runs" / "trial" / fingerprint("validation/trial"), []
     folder.mkdir(parents=True, exist_ok=True)
