@@ -1,30 +1,21 @@
 """python -m validation.trial [SEED [SYSTEMS [PROCESSES]]] prints the table, and what went amiss."""
 
-import json
 import multiprocessing
 import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import asdict
 
 from validation.fingerprint import ROOT, fingerprint
-from validation.trial import cases, runs, table
+from validation.trial import runs, table
 
 
-def finish(file, seed, number):
-    if not file.exists():
-        found = runs.outcomes(cases.generate(seed, number))
-        file.write_text(json.dumps([asdict(each) for each in found]))
-    return [runs.Outcome(**each) for each in json.loads(file.read_text())]
-
-
-def main(seed=1223, systems=100, processes=2):
+def main(seed=1224, systems=100, processes=2):
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     folder, outcomes = ROOT / "runs" / "trial" / fingerprint("validation/trial"), []
     folder.mkdir(parents=True, exist_ok=True)
     files = [folder / f"{seed}-{number}.json" for number in range(systems)]
     with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
-        for found in pool.map(finish, files, [seed] * systems, range(systems)):
+        for found in pool.map(runs.finish, files, [seed] * systems, range(systems)):
             outcomes += found
             for each in (each for each in found if each.verdict not in ("covered", "no event")):
                 print(

@@ -139,6 +139,7 @@ class Landscape:
                     known[key[::-1]], known[key] = (len(self.faces), 1), (len(self.faces), 0)
                     ends = self.relax(site), self.relax(site + ways[j])
                     top, energy = self.relax(point, axis)
+                    point[2] = point[2] if host.box[2] else top[-1, 2]  # below the samples' lid
                     barriers = tuple(energy - each for _, each in ends)
                     self.faces.append(
                         Face((i, j), point, axis, [x for x, _ in ends], top, barriers)

@@ -1,13 +1,15 @@
 """Runs each method on one case, and judges its rate."""
 
+import json
 import math
 import tempfile
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 import pyamd
+from validation.trial import cases
 
 METHODS = (
     *("md", "parrep", "hyper", "hyper, local", "hyper, hessian"),
@@ -39,6 +41,14 @@ class Outcome:
         if self.low <= self.reference <= self.high:
             return "covered" if self.rate else "no event"
         return "missed" if self.low / 2 < self.reference < 2 * self.high else "wrong"
+
+
+def finish(file, seed, number):
+    """The outcomes of one case, which are kept in the file."""
+    if not file.exists():
+        found = outcomes(cases.generate(seed, number))
+        file.write_text(json.dumps([asdict(each) for each in found]))
+    return [Outcome(**each) for each in json.loads(file.read_text())]
 
 
 def outcomes(case, methods=METHODS):

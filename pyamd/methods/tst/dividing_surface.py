@@ -12,7 +12,7 @@ from pyamd.common.structure import Move, State, lengths
 from pyamd.saddles.search import NoSaddle, Saddle, SaddleFinder
 from pyamd.states import regions
 
-NEGLIGIBLE = 15  # kT above the lowest barrier
+NEGLIGIBLE, MINOR = 15, 7  # kT above the lowest barrier
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def faces_around_atom(
     atom = int(np.searchsorted(structure.ids, atom_id))
     if not structure.mobile[atom]:
         raise InputError(f"--atom: atom {atom_id} is frozen")
-    hops, faces = _trial_hops(finder, state, atom), []
+    hops, faces, failures = _trial_hops(finder, state, atom), [], []
     hops += _other_hops_into_vacancy(finder, state, hops)
     keep_symmetries(kind, hops)
     for move in hops:
@@ -44,11 +44,7 @@ def faces_around_atom(
         try:
             saddle = finder.find(state, move)
         except NoSaddle as failure:
-            finder.warn(
-                "saddle_not_found",
-                "A neighbouring site has no plane of its own, as its saddle was not found "
-                f"({failure}).",
-            )
+            failures.append(failure)
             continue
         known = len(kind.paths)
         path = catalogue.add_saddle(kind, move, saddle)
@@ -63,7 +59,23 @@ def faces_around_atom(
             "--saddle"
         )
     lowest = min(face.path.barrier for face in faces)
-    return [face for face in faces if face.path.barrier < lowest + NEGLIGIBLE * kt]
+    for missed in failures:
+        if not missed.highest > lowest + MINOR * kt:
+            finder.warn(
+                "saddle_not_found",
+                "A neighbouring site has no plane of its own, as its saddle was not found "
+                f"({missed}).",
+            )
+    return [
+        face
+        for face in faces
+        if face.path.barrier < lowest + kt * (NEGLIGIBLE if _is_hop(face.path, kt) else MINOR)
+    ]
+
+
+def _is_hop(path: Path, kt: float) -> bool:
+    """Pushes also find ways over the top of an atom, and out into the vacuum."""
+    return path.prefactor > 0 and path.barrier - path.energy_change > 0.01 * kt
 
 
 def keep_symmetries(kind: Kind, hops: list[Move]) -> None:

@@ -49,6 +49,8 @@ class Umbrella:
             [each.distance for each in ordered], [len(each.normals) for each in ordered]
         )
         self._frames: dict[int, Frame] = {}
+        hops = [lengths(each.path.images[0].vectors[0]) for each in faces]
+        self._furthest = max(hops) + state.structure.spacing
         self._bystanders = np.ones(len(state.x), bool)
         for image in (image for each in faces for image in each.path.images):
             self._bystanders[
@@ -133,6 +135,8 @@ class Umbrella:
             frame = self.dynamics.thermal_frame(structure, x, temperature, random)
             self.dynamics.start(self.state, frame, self.bath, planes=planes)
             self._frames[chain] = frame = self.dynamics.advance(steps)
+            if lengths(structure.displacement(self.state.x, frame.x)).max() > self._furthest:
+                continue  # an atom has left the surface
             end = self.quencher.quench(structure, frame.x, self.state)
             if end is None or end is self.state:
                 return attempt * steps
