@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyamd.biases.base import Bias, BiasOptions, Boost, Learned
-from pyamd.biases.calibration import UnbiasedSamples
+from pyamd.biases.calibration import Heating, UnbiasedSamples
 from pyamd.biases.judgement import CONDEMNED, Judge, Judgement
 from pyamd.biases.probe import Probe
 from pyamd.catalogue.kinds import Catalogue, Kind, Path, Place
@@ -58,6 +58,7 @@ class AuditState:
     paths: dict[int, PathUnderBias] = field(default_factory=dict)
     limits: list[LocalLimit] = field(default_factory=list)
     origin: RewindPoint | None = None
+    heating: Heating = field(default_factory=Heating)
     warned: bool = False  # of a fault in parameters that the user gave
     # For each event: its path, its long jump or -1, the wait, and the loss.
     visits: list[tuple[int, int, float, float]] = field(default_factory=list)
@@ -201,6 +202,7 @@ class Audit:
                 f"{found.message}.",
             )
         saved.bias, saved.limits, saved.paths = remedy.bias if remedy else None, [], {}
+        saved.heating = Heating()
         for each in saved.kinds.values():
             each.learned = None  # it was learned for the old bias
             each.samples = UnbiasedSamples(time_error=each.samples.time_error)

@@ -1,11 +1,13 @@
-"""Samples a bias on unbiased frames, to calibrate the clock in each kind of state."""
+"""Samples a bias beside the run: to calibrate the clock, and to see whether it conserves energy."""
 
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from pyamd.biases.base import Bias, Boost, Calibration
 from pyamd.catalogue.kinds import Kind
 from pyamd.common.options import MdOptions
-from pyamd.common.structure import generator
+from pyamd.common.structure import Frame, State, generator
 from pyamd.engine.dynamics import Bath
 from pyamd.states.walker import Walker
 from pyamd.theory.calibration import ceiling_and_share
@@ -13,6 +15,7 @@ from pyamd.theory.calibration import ceiling_and_share
 BATCH = 40  # frames
 STEPS_PER_BATCH = 6000  # biased ones, which keeps the cost to about a fifth of the run's
 ENOUGH_FRAMES, GOOD_ENOUGH = 200, 0.03
+STRETCHES, MOST_HEATING = 30, 0.05
 
 
 @dataclass
@@ -50,3 +53,39 @@ class UnbiasedSamples:
             dynamics.start(state, frame, bath, Boost(bias))
             self.biases.append(dynamics.bias_energy() / kt)
         self.calibration = Calibration(*ceiling_and_share(self.biases))
+
+
+@dataclass
+class Heating:
+    """A bias that jumps does work that no force accounts for. The energy then takes a random walk,
+    which heats the system by half its variance.
+    """
+
+    total: float = 0.0  # of each batch's relative rise in temperature
+    batches: int = 0
+
+    def add_batch(
+        self, walker: Walker, md: MdOptions, state: State, frame: Frame, bias: Bias
+    ) -> None:
+        """Runs on from the frame with no thermostat, and leaves the walker elsewhere."""
+        dynamics, surface = walker.dynamics, walker.quencher.surface
+        kt = dynamics.model.units.boltzmann * md.temperature
+        steps, energies = max(1, md.correlation_steps // 10), []
+        dynamics.start(state, frame, Bath(md.temperature, 0.0), Boost(bias))
+        surface.use(state.structure, state.x)
+        for _ in range(STRETCHES + 1):
+            frame = dynamics.advance(steps)
+            kinetic = 1.5 * dynamics.temperatures(frame).sum() / md.temperature
+            energies.append(kinetic + (surface.evaluate(frame.x)[0] + dynamics.bias_energy()) / kt)
+        gain = np.diff(energies).var() / 2 * md.damping / (steps * md.timestep)
+        self.total += float(gain / (3 * state.structure.mobile.sum()))
+        self.batches += 1
+
+    def check(self, warnings: dict[str, str]) -> None:
+        warnings.pop("bias_heats", None)
+        if self.batches > 1 and (rise := self.total / self.batches) > MOST_HEATING:
+            warnings["bias_heats"] = (
+                f"The bias does not conserve energy: it heats the system by about {rise:.0%}, so "
+                "the rate is too high. It jumps where a pair passes a cutoff at which the "
+                "potential's curvature is not smooth. Use --bias bond, or a longer cutoff."
+            )

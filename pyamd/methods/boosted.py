@@ -14,6 +14,8 @@ from pyamd.methods.trajectory import Trajectory, TrajectoryState, first_state
 from pyamd.saddles.search import SaddleFinder
 from pyamd.states.walker import Walker
 
+HEATING_BATCHES = 8
+
 
 def open_trajectory(
     walker: Walker, md: MdOptions, given: BiasOptions | None, saved: TrajectoryState | None
@@ -86,6 +88,10 @@ class BoostedTrajectory(Trajectory):
         if not (self.calibrates and bias and samples.batch_is_due()):
             return False
         samples.add_batch(self.walker, self.md, self.audit.place.kind, bias)
+        heating = self.audit.state.heating
+        if heating.batches < HEATING_BATCHES:
+            heating.add_batch(self.walker, self.md, self.saved.basin, self.saved.frame, bias)
+            heating.check(self.history.warnings)
         self.resume()
         self.history.warnings.update(bias.warnings(self.walker.dynamics))
         return True

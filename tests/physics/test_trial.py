@@ -42,3 +42,8 @@ def test_a_row_of_the_validation_fails_on_weak_statistics():
 def test_a_hump_condemns_the_time_even_where_q_is_to_be_narrowed_anyway():
     (outcome,) = runs.outcomes(cases.generate(0, 9), ["hyper"])
     assert outcome.verdict == "covered" and outcome.rate > 0.4 * outcome.reference
+
+
+def test_a_hessian_bias_that_jumps_at_a_short_cutoff_is_reported():
+    (outcome,) = runs.outcomes(cases.generate(1224, 3), ["hyper, hessian"])
+    assert "bias_heats" in outcome.warnings
