@@ -110,8 +110,8 @@ def without_events(summary: Summary) -> list[str]:
     units, lines = UNITS[summary["units"]], ["The run ended before it had covered any time."]
     if summary.get("rate_high"):
         lines = [
-            f"No event came in {units.show_time(summary['time'])}, so the rate is below "
-            f"{units.show_rate(summary['rate_high'])}, the top of its 95% interval."
+            f"No event came in {units.show_time(summary['time'])}, so the rate of escape from this "
+            f"state is below {units.show_rate(summary['rate_high'])}, the top of its 95% interval."
         ]
     if summary.get("bias"):
         lines.append("That holds only if the bias slows no path, which only an event can show.")

@@ -61,7 +61,7 @@ class Heating:
     which heats the system by half its variance.
     """
 
-    total: float = 0.0  # of each batch's relative rise in temperature
+    total: float = 0.0  # over the batches, in kT for each degree of freedom and damping time
     batches: int = 0
 
     def add_batch(
@@ -83,9 +83,10 @@ class Heating:
 
     def check(self, warnings: dict[str, str]) -> None:
         warnings.pop("bias_heats", None)
-        if self.batches > 1 and (rise := self.total / self.batches) > MOST_HEATING:
+        if self.batches > 1 and (gain := self.total / self.batches) > MOST_HEATING:
             warnings["bias_heats"] = (
-                f"The bias does not conserve energy: it heats the system by about {rise:.0%}, so "
-                "the rate is too high. It jumps where a pair passes a cutoff at which the "
-                "potential's curvature is not smooth. Use --bias bond, or a longer cutoff."
+                f"The bias does not conserve energy: it adds about {gain:.2g} kT to each degree of "
+                "freedom in a damping time, so the rate may be too high. It jumps where a pair "
+                "passes a cutoff at which the potential's curvature is not smooth. Use --bias "
+                "bond, or a longer cutoff."
             )

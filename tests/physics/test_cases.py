@@ -170,5 +170,5 @@ def test_a_run_with_no_event_says_what_it_has_shown(tmp_path, method, more):
         3.689 / summary["time"], 1e-3
     )
     assert sum(summary["cpu_shares"].values()) == pytest.approx(1, abs=0.01)
-    for words in ("with no event", "the rate is below", "CPU time went to", "Try "):
+    for words in ("with no event", "from this state is below", "CPU time went to", "Try "):
         assert words in text

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import pyamd
+from pyamd.analysis.frames import read_frames
 from validation.trial import cases
 
 METHODS = (
@@ -31,6 +32,7 @@ class Outcome:
     warnings: list[str] = field(default_factory=list)
     hidden: bool = False
     seconds: float = 0.0
+    trap_unseen: bool = False
 
     @property
     def verdict(self):
@@ -38,6 +40,8 @@ class Outcome:
             return "warned"
         if self.hidden:
             return "hidden path"
+        if self.trap_unseen:
+            return "trap not reached"
         if self.low <= self.reference <= self.high:
             return "covered" if self.rate else "no event"
         return "missed" if self.low / 2 < self.reference < 2 * self.high else "wrong"
@@ -96,16 +100,18 @@ def outcomes(case, methods=METHODS):
 
 
 def _outcome(case, method, function, system, output, options):
-    parts = [(each.events, each.error) for each in case.rates]
-    if method == "tst":
-        parts = [(case.rates[0].escapes[case.starts[0]], case.rates[0].error)]
-    reference = sum(rate for rate, _ in parts)
-    doubt = 1.96 * math.hypot(*(rate * error for rate, error in parts)) / reference
     try:
         run = function(system, case.temperature, output, seed=case.seed, **options)
     except pyamd.PyamdError as error:
-        return Outcome(str(case), method, reference, warnings=[f"error: {error}"])
-    summary = run.summary
+        return Outcome(str(case), method, math.nan, warnings=[f"error: {error}"])
+    summary, parts = run.summary, [(each.events, each.error) for each in case.rates]
+    if not summary["events"]:  # the result is on the escape from the first state
+        parts = [
+            (each.escapes[at], each.error) for each, at in zip(case.rates, case.starts, strict=True)
+        ]
+        parts = parts[:1] if method == "tst" else parts
+    reference = sum(rate for rate, _ in parts)
+    doubt = 1.96 * math.hypot(*(rate * error for rate, error in parts)) / reference
     rate, codes = summary["rate"] or 0.0, [each["code"] for each in summary["warnings"]]
     low, high = summary.get("rate_low") or 0.0, summary.get("rate_high") or math.inf
     if method == "tst":
@@ -117,7 +123,20 @@ def _outcome(case, method, function, system, output, options):
     biased = pyamd.load(system) if method.startswith("kmc") else run
     hidden = not low <= reference <= high and _has_hidden_path(case, biased)
     counts = summary["events"], rate, low, high
-    return Outcome(str(case), method, reference, *counts, codes, hidden, summary["cpu_seconds"])
+    unseen = method != "tst" and low > reference and _missed_the_trap(case, biased)
+    more = codes, hidden, summary["cpu_seconds"], unseen
+    return Outcome(str(case), method, reference, *counts, *more)
+
+
+def _missed_the_trap(case, run):
+    """A guest never came to the site where it spends a fifth of its time in equilibrium."""
+    frames = read_frames(run.path, set(range(run.summary["events"] + 1))).values()
+    for guest, rates in enumerate(case.rates, start=len(case.host.x)):
+        trap = case.host.sites[rates.weights.argmax()]
+        ways = case.host.between(trap, np.array([atoms.positions[guest] for atoms in frames]))
+        if rates.weights.max() > 0.2 and np.linalg.norm(ways[:, :2], axis=1).min() > 0.2:
+            return True
+    return False
 
 
 def _has_hidden_path(case, run):

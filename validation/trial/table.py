@@ -4,7 +4,7 @@ from collections import Counter
 
 from validation.trial.runs import METHODS
 
-VERDICTS = "covered", "missed", "wrong", "warned", "hidden path", "no event"
+VERDICTS = "covered", "missed", "wrong", "warned", "hidden path", "trap not reached", "no event"
 
 
 def holds(outcomes):
