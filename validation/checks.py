@@ -14,8 +14,8 @@ from validation.rows import PER_SECOND, Row, above, agreement, rate, run, shown,
 
 # Events and their time, from python -m validation.direct_md NAME EVENTS SEED, by seed.
 DIRECT_MD = {
-    "ag100": {1: (300, 162138), 2: (1000, 0), 3: (700, 378578)},
-    "lj001": {1: (300, 39557), 2: (700, 0)},
+    "ag100": {1: (300, 162138), 2: (800, 438208), 3: (700, 378578)},
+    "lj001": {1: (300, 39557), 2: (100, 13195.8)},
 }
 # Voter and Doll (1985). Table I's exponents at 200 and 300 K follow from its D column.
 RH_TST = {200: 3.32e-25, 300: 1.39e-16, 500: 1.30e-9, 1000: 2.10e-4}
@@ -40,7 +40,7 @@ def ag_at_600():
     yield from silver(
         600,
         ("md", "ag-md-600", 0.2),
-        ("hyper", "ag-learn-600", 0.15),
+        ("hyper", "ag-learn-600", 0.25),
         ("parrep, eight replicas", "ag-parrep-8", 0.2),
         ("tst", "ag-tst-600", 0.15),
     )

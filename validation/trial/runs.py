@@ -123,7 +123,7 @@ def _outcome(case, method, function, system, output, options):
     biased = pyamd.load(system) if method.startswith("kmc") else run
     hidden = not low <= reference <= high and _has_hidden_path(case, biased)
     counts = summary["events"], rate, low, high
-    unseen = method != "tst" and low > reference and _missed_the_trap(case, biased)
+    unseen = bool(method != "tst" and low > reference and _missed_the_trap(case, biased))
     more = codes, hidden, summary["cpu_seconds"], unseen
     return Outcome(str(case), method, reference, *counts, *more)
 
