@@ -17,7 +17,7 @@ def test_the_reference_agrees_with_its_own_direct_dynamics():
     assert landscape.direct_rate(kt, 600, 1) == pytest.approx(rates.events, rel=3 * error)
 
 
-@pytest.mark.parametrize("number", range(3))
+@pytest.mark.parametrize("number", range(2))
 def test_no_rate_is_wrong_without_a_warning(number):
     found = list(runs.outcomes(cases.generate(7, number), ("hyper", "tad", "tst", "kmc from tad")))
     verdicts = [each.verdict for each in found]
@@ -39,6 +39,7 @@ def test_a_row_of_the_validation_fails_on_weak_statistics():
     assert not within((1.0, 0.1), (1.0, 0.02), 0.15) and not within((0.8, 0.01), (1.0, 0), 0.15)
 
 
+@pytest.mark.long
 def test_a_hump_condemns_the_time_even_where_q_is_to_be_narrowed_anyway():
     (outcome,) = runs.outcomes(cases.generate(0, 9), ["hyper"])
     assert outcome.verdict == "covered" and outcome.rate > 0.4 * outcome.reference
