@@ -5,6 +5,7 @@
 
 #include "atom.h"
 #include "comm.h"
+#include "core/vec3.h"
 #include "force.h"
 #include "modify.h"
 #include "neighbor.h"
@@ -36,6 +37,8 @@ void FixBias::init() {
   if (!utils::strmatch(update->integrate_style, "^verlet") || lmp->kokkos)
     error->all(FLERR, "fix {} needs run_style verlet, without KOKKOS", style);
   if (!force->pair) error->all(FLERR, "fix {} needs a pair style", style);
+  // With newton off LAMMPS sizes its buffers for returning forces by this number alone.
+  force->pair->comm_reverse_off = std::max(force->pair->comm_reverse_off, 3);
   // Two clocks that each see one bias would both be wrong.
   for (Fix *other : modify->get_fix_list())
     if (other != this && dynamic_cast<FixBias *>(other))
@@ -64,8 +67,17 @@ void FixBias::evaluate() {
   // With newton off LAMMPS neither clears the ghosts' forces nor returns them to their owners.
   if (!force->newton && atom->nghost) std::fill_n(atom->f[atom->nlocal], 3 * atom->nghost, 0.0);
   energy_ = add_bias();
-  if (!force->newton) comm->reverse_comm();
+  if (!force->newton) comm->reverse_comm(this, 3);
   boost_ = std::min(std::exp(energy_ / kT_), ceiling_) / share_;
+}
+
+int FixBias::pack_reverse_comm(int n, int first, double *buffer) {
+  if (n) std::copy_n(atom->f[first], 3 * n, buffer);
+  return 3 * n;
+}
+
+void FixBias::unpack_reverse_comm(int n, int *atoms, double *buffer) {
+  for (int k = 0; k < n; ++k) Vec3::at(buffer + 3 * k).add_to(atom->f[atoms[k]]);
 }
 
 void FixBias::check_thermostat() {

@@ -22,6 +22,8 @@ class FixBias : public LAMMPS_NS::Fix {
   void write_restart(FILE *file) override;
   void restart(char *buffer) override;
   int modify_param(int narg, char **arg) override;
+  int pack_reverse_comm(int n, int first, double *buffer) override;
+  void unpack_reverse_comm(int n, int *atoms, double *buffer) override;
 
   double physical_time() const { return clock_.physical.value(); }
   // The clock then counts no boost above `ceiling`, and makes up for it by dividing by `share`.

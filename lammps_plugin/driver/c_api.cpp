@@ -1,6 +1,6 @@
-// What the Python package calls through ctypes: keep in step with pyamd/engine/plugin.py.
-// Arrays hold every atom in order of id, the same on all ranks. A call returns 0, or sets the
-// error.
+// The calls that run a model: its surface, its trajectory and its biases.
+#include "driver/c_api.h"
+
 #include <algorithm>
 #include <stdexcept>
 
@@ -11,32 +11,15 @@
 #include "driver/fix_pyamd_planes.h"
 #include "driver/fix_pyamd_surface.h"
 #include "driver/fix_pyamd_watch.h"
-#include "force.h"
-#include "group.h"
 #include "modify.h"
-#include "pair.h"
 #include "simd/kernels.h"
 
 using namespace pyamd;
 using LAMMPS_NS::LAMMPS;
 
-#define PYAMD_EXPORT extern "C" __attribute__((visibility("default")))
-
 namespace {
 
-thread_local std::string last_error;
 thread_local std::vector<ClosePair> found_pairs;
-
-template <class Work>
-int guarded(Work work) {
-  try {
-    work();
-    return 0;
-  } catch (const std::exception &problem) {
-    last_error = problem.what();
-    return 1;
-  }
-}
 
 template <class Style>
 Style &the(LAMMPS *lmp) {
@@ -196,20 +179,7 @@ PYAMD_EXPORT int pyamd_planes_samples(LAMMPS *lmp, const double **samples, int *
   });
 }
 
-PYAMD_EXPORT int pyamd_group_bit(LAMMPS *lmp, const char *name, int *bit) {
-  const int index = lmp->group->find(name);
-  *bit = index < 0 ? 0 : lmp->group->bitmask[index];
-  return 0;
-}
-
-PYAMD_EXPORT int pyamd_cutoff(LAMMPS *lmp, double *cutoff) {
-  *cutoff = lmp->force->pair ? lmp->force->pair->cutforce : 0;
-  return 0;
-}
-
-// Retained fixes put their energy into the surface's, as their forces are in it.
-PYAMD_EXPORT int pyamd_count_fix_energies(LAMMPS *lmp) {
-  for (auto *fix : lmp->modify->get_fix_list())
-    if (fix->energy_global_flag) fix->thermo_energy = 1;
+PYAMD_EXPORT int pyamd_poll_with(int (*overdue)()) {
+  StopPoll::overdue = overdue;
   return 0;
 }

@@ -5,6 +5,7 @@
 #include "arguments.h"
 #include "atom.h"
 #include "force.h"
+#include "group.h"
 #include "simd/kernels.h"
 #include "update.h"
 
@@ -25,6 +26,8 @@ FixPyamdLangevin::FixPyamdLangevin(LAMMPS *lmp, int narg, char **arg) : Fix(lmp,
   temperature_ = words.non_negative("the temperature");
   damping_ = words.non_negative("the damping time");
   seed_ = scramble(utils::bnumeric(FLERR, words.word("the seed"), false, lmp) + golden_ratio);
+  for (int &bit : held_bits_)
+    if (words.more()) bit = group->get_bitmask_by_id(FLERR, words.word("a group"), style);
   time_integrate = 1;
 }
 
@@ -37,10 +40,13 @@ void FixPyamdLangevin::post_neighbor() {
   const double variance = (1 - decay_ * decay_) * force->boltz * temperature_ / force->mvv2e;
   movers_.clear();
   counters_.clear();
+  held_.clear();
   for (int i = 0; i < atom->nlocal; ++i) {
     if (!(atom->mask[i] & groupbit)) continue;
     const double mass = atom->rmass ? atom->rmass[i] : atom->mass[atom->type[i]];
     movers_.push_back({3 * i, 0.5 * update->dt * force->ftm2v / mass, std::sqrt(variance / mass)});
+    for (int axis = 0; axis < 3; ++axis)
+      if (atom->mask[i] & held_bits_[axis]) held_.emplace_back(3 * i + axis, atom->x[i][axis]);
     for (int k = 0; k < 2; ++k)
       counters_.push_back((2 * std::uint64_t(atom->tag[i]) + k) * golden_ratio);
   }
@@ -69,6 +75,7 @@ void FixPyamdLangevin::initial_integrate(int) {
       v[at] = after;
     }
   }
+  for (const auto &[at, place] : held_) x[at] = place, v[at] = 0;
 }
 
 void FixPyamdLangevin::final_integrate() {
@@ -77,6 +84,7 @@ void FixPyamdLangevin::final_integrate() {
   const double *__restrict f = atom->f[0];
   for (const Mover mover : movers_)
     for (int at = mover.offset; at < mover.offset + 3; ++at) v[at] += mover.half_kick * f[at];
+  for (const auto &[at, place] : held_) v[at] = 0;
 }
 
 void *FixPyamdLangevin::extract(const char *name, int &dimension) {

@@ -1,4 +1,5 @@
-// fix pyamd/langevin T damping seed: BAOAB Langevin dynamics; a damping of 0 conserves energy.
+// fix pyamd/langevin T damping seed [X Y Z]: BAOAB Langevin dynamics; a damping of 0 conserves
+// energy. The three groups hold the atoms that cannot move along each axis.
 //
 // The noise is a function of seed, step and atom id alone. So a run may be cut into pieces,
 // rewound or moved to other ranks without the cooling that fix langevin suffers at each set-up.
@@ -29,7 +30,9 @@ class FixPyamdLangevin : public LAMMPS_NS::Fix {
 
   double temperature_, damping_, decay_ = 1;
   std::uint64_t seed_;
+  int held_bits_[3] = {};
   std::vector<Mover> movers_;
+  std::vector<std::pair<int, double>> held_;  // offsets into x, and their values
   std::vector<std::uint64_t> counters_;
   std::vector<float> first_, second_;
 };

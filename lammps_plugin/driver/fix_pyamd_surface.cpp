@@ -30,6 +30,7 @@ void FixPyamdSurface::centre(const double *x) {
 }
 
 double FixPyamdSurface::evaluate(const double *x, double *forces) {
+  if (poll_.says_stop(world)) throw Interrupted();
   order_->nudge(x);
   if (neighbor->decide()) {
     centre(x);

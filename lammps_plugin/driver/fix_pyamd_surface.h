@@ -5,6 +5,7 @@
 
 #include "driver/atom_order.h"
 #include "driver/force_call.h"
+#include "driver/stop_poll.h"
 #include "fix.h"
 
 namespace pyamd {
@@ -24,6 +25,7 @@ class FixPyamdSurface : public LAMMPS_NS::Fix {
   ForceCall call_;
   std::optional<AtomOrder> order_;
   Vector centre_;
+  StopPoll poll_;
 };
 
 }  // namespace pyamd

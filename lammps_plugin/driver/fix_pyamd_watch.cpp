@@ -68,7 +68,7 @@ void FixPyamdWatch::begin() {
 
 void FixPyamdWatch::arm(const Alarm &alarm) {
   alarm_ = alarm;
-  alarmed_ = false;
+  alarmed_ = interrupted_ = false;
   timer->reset_timeout();  // or every run after an alarm would take no steps
 }
 
@@ -111,10 +111,12 @@ void FixPyamdWatch::end_of_step() {
   distance_ = furthest_distance();
   alarmed_ = distance_ >
              (update->ntimestep < alarm_.quiet_until ? alarm_.quiet_distance : alarm_.distance);
-  if (alarmed_ || elapsed() >= alarm_.time_limit) timer->force_timeout();
+  interrupted_ = poll_.says_stop(world);
+  if (alarmed_ || interrupted_ || elapsed() >= alarm_.time_limit) timer->force_timeout();
 }
 
 Reading FixPyamdWatch::reading() const {
+  if (interrupted_) throw Interrupted();
   const std::int64_t newest = (update->ntimestep - first_step_) / stride_;
   const std::int64_t oldest = std::max<std::int64_t>(0, newest + 1 - std::int64_t(history_.size()));
   return {update->ntimestep, first_step_ + oldest * stride_, elapsed(), distance_, alarmed_};

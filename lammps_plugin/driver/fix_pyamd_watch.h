@@ -9,6 +9,7 @@
 
 #include "bias/fix_bias.h"
 #include "driver/atom_order.h"
+#include "driver/stop_poll.h"
 #include "fix.h"
 
 namespace pyamd {
@@ -73,7 +74,8 @@ class FixPyamdWatch : public LAMMPS_NS::Fix {
   Alarm alarm_{};
   std::int64_t first_step_ = 0;
   double first_time_ = 0, distance_ = 0;
-  bool alarmed_ = false;
+  bool alarmed_ = false, interrupted_ = false;
+  StopPoll poll_;
 };
 
 }  // namespace pyamd

@@ -39,6 +39,16 @@ void EamLayout::set_cell(const Vec3 edges[3]) {
   work.shift_change = std::sqrt(change);
 }
 
+bool EamLayout::follow_ghost(int k, Vec3 ghost, Vec3 owner) {
+  const Vec3 shift = ghost - owner;
+  const double rounding = 1e-27 * (square(ghost) + square(owner));
+  if (square(shift - Vec3::at(&shifts_[4 * k])) < rounding) return false;
+  shift.store(&shifts_[4 * k]);
+  (-1 * shift).store(&shifts_[4 * (k ^ 1)]);
+  work.shift_change = std::max(work.shift_change, norm(shift - reference_shifts_[k]));
+  return true;
+}
+
 bool EamLayout::frozen_atoms_moved() const {
   double moved = 0;
   for (int i : frozen_) moved = std::max(moved, moved_[i]);

@@ -33,6 +33,8 @@ class EamLayout {
              const Vec3 edges[3], int lanes);
   // Keeps the images in step with a changing cell.
   void set_cell(const Vec3 edges[3]);
+  // Takes shift k, and its opposite, from a ghost that is not where the cell puts it.
+  bool follow_ghost(int k, Vec3 ghost, Vec3 owner);
   bool frozen_atoms_moved() const;
   double memory() const;
 

@@ -1,6 +1,7 @@
 // The force call of the fast EAM styles.
 #include "eam/pair_eam_fast.h"
 
+#include <algorithm>
 #include <unordered_map>
 
 #include "atom.h"
@@ -25,6 +26,7 @@ void PairEamFast::describe_system() {
   system_.atoms = atom->nlocal;
   system_.slots = atom->nlocal + (all_ghosts_are_images ? 0 : atom->nghost);
   system_.type = atom->type;
+  types_.assign(atom->type, atom->type + system_.slots);
   const int frozen_bit = frozen_group_.empty() ? 0 : group->bitmask[group->find(frozen_group_)];
   system_.frozen.resize(system_.slots);
   for (int i = 0; i < system_.slots; ++i) system_.frozen[i] = (atom->mask[i] & frozen_bit) != 0;
@@ -41,6 +43,7 @@ void PairEamFast::find_images() {
   system_.ghost_owner.clear();
   system_.ghost_shift.clear();
   system_.shift_cells.clear();
+  sample_ghosts_.clear();
   std::unordered_map<tagint, int> owner_of;
   if (system_.slots == atom->nlocal)
     for (int i = 0; i < atom->nlocal && atom->nghost; ++i) owner_of[atom->tag[i]] = i;
@@ -55,8 +58,10 @@ void PairEamFast::find_images() {
       rest = rest - cells[axis] * cell.edge[axis];
     }
     const int shift = int(std::find(known.begin(), known.end(), cells) - known.begin());
-    if (shift == int(known.size()))
+    if (shift == int(known.size())) {
       known.insert(known.end(), {cells, {-cells[0], -cells[1], -cells[2]}});
+      sample_ghosts_.push_back(ghost);
+    }
     system_.ghost_owner.push_back(owner);
     system_.ghost_shift.push_back(shift);
   }
@@ -67,15 +72,28 @@ void PairEamFast::lay_out(const Vector &reference) {
   layout_.build(system_, tables_, reference, cell_of(*domain).edge, kernels().lanes);
 }
 
+// To take derivatives of the virial, LAMMPS strains atoms and ghosts and leaves the cell as it is.
+void PairEamFast::follow_ghosts() {
+  strained_ = false;
+  for (int ghost : sample_ghosts_) {
+    const int place = ghost - system_.slots, owner = system_.ghost_owner[place];
+    strained_ |= layout_.follow_ghost(system_.ghost_shift[place], Vec3::at(atom->x[ghost]), Vec3::at(atom->x[owner]));
+  }
+  if (strained_ && !frozen_group_.empty())
+    error->all(FLERR, "pair_style {} with frozen atoms cannot be strained", force->pair_style);
+}
+
 void PairEamFast::load_positions() {
   const double *x = atom->nmax && atom->x ? atom->x[0] : nullptr;
-  if (layout_stale_ || neighbor->ago == 0) {
+  // Monte Carlo fixes swap types without building new lists.
+  if (layout_stale_ || neighbor->ago == 0 ||
+      !std::equal(types_.begin(), types_.end(), atom->type)) {
     describe_system();
     lay_out(Vector(x, x + 3 * system_.slots));
     position_sum_.assign(3 * system_.slots, 0.0);
     calls_since_rebuild_ = 0;
     layout_stale_ = false;
-  } else if (domain->box_change) {
+  } else if (domain->box_change || strained_) {
     layout_.set_cell(cell_of(*domain).edge);
   }
   if (system_.slots == 0) return;
@@ -87,6 +105,7 @@ void PairEamFast::load_positions() {
       lay_out(position_sum_);
     }
   }
+  if (eflag_either || vflag_either) follow_ghosts();
   kernels().eam_load(layout_.work, x);
   if (layout_.frozen_atoms_moved()) {
     lay_out(Vector(x, x + 3 * system_.slots));
@@ -95,6 +114,9 @@ void PairEamFast::load_positions() {
 }
 
 void PairEamFast::compute(int eflag, int vflag) {
+  if (num_tally_compute)
+    error->all(FLERR, "pair_style {} does not serve the tally computes: use the stock style",
+               force->pair_style);
   ev_init(eflag, vflag);
   load_positions();
   const Kernels &path = kernels();

@@ -44,6 +44,7 @@ class PairEamFast : public LAMMPS_NS::Pair {
   void find_images();
   void lay_out(const Vector &reference);
   void load_positions();
+  void follow_ghosts();
   void tally_energy();
   void tally_virial_pair_by_pair();
 
@@ -58,7 +59,9 @@ class PairEamFast : public LAMMPS_NS::Pair {
 
   EamSystem system_;
   EamLayout layout_;
-  bool layout_stale_ = true;
+  bool layout_stale_ = true, strained_ = false;
+  std::vector<int> types_;          // that the layout was made for
+  std::vector<int> sample_ghosts_;  // one for each pair of opposite shifts
   Vector position_sum_;
   int calls_since_rebuild_ = 0;
 };

@@ -143,8 +143,9 @@ def _path(run: Results, units: Units) -> Figure:
     figure, axes = _axes(f"Distance along the path ({units.length})", f"Energy ({units.energy})")
     path = run.table("path")
     axes.plot(path["distance"], path["energy"], "o-", color=INK)
-    label = f"barrier {run.summary['barrier']:.4f} {units.energy}"
-    axes.axhline(run.summary["barrier"], color=ACCENT, lw=1, ls="--", label=label)
+    barrier = run.summary.get("overall_barrier") or run.summary["barrier"]
+    label = f"barrier {barrier:.4f} {units.energy}"
+    axes.axhline(barrier, color=ACCENT, lw=1, ls="--", label=label)
     axes.legend(frameon=False, loc="lower center")
     return figure
 

@@ -27,7 +27,9 @@ def system_lines(summary: Summary) -> list[str]:
         lines.append("Set aside from the script: " + ", ".join(system["set_aside"]))
     if system["kept_fixes"]:
         lines.append("Kept from the script: " + "; ".join(system["kept_fixes"]))
-    return lines
+    if partly := system.get("partly_frozen_atoms"):
+        lines.append(f"{partly} of the mobile atoms are held along one or two axes.")
+    return lines + [f"Note: {each}" for each in system.get("assumed", [])]
 
 
 def progress_line(summary: Summary) -> str:
@@ -61,6 +63,20 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
         low, high = (units.shown_rate(summary[name]) for name in ("rate_low", "rate_high"))
         return f"{units.show_rate(summary['rate'])} (95%: {low:.3g} to {high:.3g})"
 
+    def energy(name: str) -> str:
+        return f"{summary[name]:.4f} {units.energy}"
+
+    def legs() -> str:
+        return ", ".join(f"{leg['barrier']:.4f}" for leg in summary["legs"]) + f" {units.energy}"
+
+    def held() -> str:
+        return f"{summary['held_atoms']:,}, in a saddle search: barriers lack their relaxation"
+
+    def hessian() -> str:
+        return f"the {summary['hessian_atoms']} nearest; the others were held for the prefactor"
+
+    several = len(summary.get("legs", ())) > 1
+    partial_hessian = summary.get("hessian_atoms", 0) < summary["system"]["mobile_atoms"]
     rows = [
         ("time", "events", lambda: f"{summary['events']:,}"),
         ("time", "physical time", lambda: units.show_time(summary["time"])),
@@ -84,8 +100,13 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
         ),
         ("coverage", "coverage", lambda: f"{summary['coverage']:.3g} monolayers"),
         ("roughness", "roughness", lambda: f"{summary['roughness']:.3g} {units.length}"),
-        ("barrier", "barrier", lambda: f"{summary['barrier']:.4f} {units.energy}"),
+        ("band_top", "top of the band", lambda: f"{energy('band_top')}, an estimate"),
+        ("overall_barrier" * several, "overall barrier", lambda: energy("overall_barrier")),
+        ("legs" * several, "barrier of each leg", legs),
+        ("barrier", "first barrier" if several else "barrier", lambda: energy("barrier")),
         ("prefactor", "prefactor", lambda: units.show_rate(summary["prefactor"])),
+        ("held_atoms", "far atoms held", held),
+        ("hessian_atoms" * partial_hessian, "Hessian atoms", hessian),
         (
             "eigenvalues",
             "eigenvalues",
@@ -135,7 +156,7 @@ def title(summary: Summary) -> str:
 def closing(summary: Summary, folder: str) -> str:
     advice = without_events(summary) if summary["status"] != "failed" else []
     lines = [f"{title(summary)}: {summary['status']}{' with no event' * bool(advice)}, in {folder}"]
-    lines += [f"  {name:20}{value}" for name, value in facts(summary)]
+    lines += [f"  {name + ' ':20}{value}" for name, value in facts(summary)]
     lines += textwrap.wrap(" ".join(advice), 100, break_on_hyphens=False)
     lines += [
         textwrap.fill(f"Warning ({each['code']}): {each['message']}", 100, subsequent_indent="  ")

@@ -86,6 +86,7 @@ class Bias:
     forms: ClassVar[tuple[str, ...]] = ()
     papers: ClassVar[tuple[str, ...]] = ()
     needs_calibration: ClassVar[bool] = False  # its trajectory hardly visits the well's bottom
+    needs_free_atoms: ClassVar[bool] = False  # so it leaves out those held along some axis
     ridge_loss: ClassVar[float] = 0.06  # the share of a rate that it may cost on the warm ridge
 
     group: str | None
@@ -151,6 +152,10 @@ class Boost:
     @property
     def group(self) -> str | None:
         return self.bias.group
+
+    @property
+    def needs_free_atoms(self) -> bool:
+        return self.bias.needs_free_atoms
 
     def arguments(self, temperature: float) -> str:
         return f"{self.bias.style} {temperature} {self.bias.keywords()}"

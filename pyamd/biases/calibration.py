@@ -70,15 +70,16 @@ class Heating:
         """Runs on from the frame with no thermostat, and leaves the walker elsewhere."""
         dynamics, surface = walker.dynamics, walker.quencher.surface
         kt = dynamics.model.units.boltzmann * md.temperature
+        freedoms = state.structure.free[state.structure.mobile].sum(1)
         steps, energies = max(1, md.correlation_steps // 10), []
         dynamics.start(state, frame, Bath(md.temperature, 0.0), Boost(bias))
         surface.use(state.structure, state.x)
         for _ in range(STRETCHES + 1):
             frame = dynamics.advance(steps)
-            kinetic = 1.5 * dynamics.temperatures(frame).sum() / md.temperature
+            kinetic = dynamics.temperatures(frame) @ freedoms / (2 * md.temperature)
             energies.append(kinetic + (surface.evaluate(frame.x)[0] + dynamics.bias_energy()) / kt)
         gain = np.diff(energies).var() / 2 * md.damping / (steps * md.timestep)
-        self.total += float(gain / (3 * state.structure.mobile.sum()))
+        self.total += float(gain / freedoms.sum())
         self.batches += 1
 
     def check(self, warnings: dict[str, str]) -> None:

@@ -37,6 +37,7 @@ class HessianOptions(BiasOptions):
 @dataclass(frozen=True)
 class HessianBias(Bias):
     name, style, options_type, needs_calibration = "hessian", "hessboost", HessianOptions, True
+    needs_free_atoms = True  # its Hessian spans all three axes of each atom
     ridge_loss = 0.15  # as another atom that is soft for a moment switches it on there
 
     h: float

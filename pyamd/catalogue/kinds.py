@@ -135,6 +135,7 @@ class Catalogue:
     kinds: list[Kind] = field(default_factory=list)  # the most recently used comes last
     kinds_met: int = 0
     paths_met: int = 0
+    most_held: int = 0  # far atoms, in any saddle search
 
     def find(self, state: State, energy_tolerance: float = math.inf) -> Place | None:
         shape = Shape(state)
@@ -194,6 +195,7 @@ class Catalogue:
         path, image = kind.find_path(leg) or (self.add_path(kind, leg), 0)
         if isinstance(found, Saddle) and not path.verified:
             path.verify(found)
+            self.most_held = max(self.most_held, found.held)
         if leg is not move and not kind.find_path(move):
             kind.add_detour(move, path, image)
         return path

@@ -49,6 +49,8 @@ class Shape:
         self.x = state.x[self.atoms]
         species = 2 * structure.types + structure.mobile
         self.colours = 100.0 * species + 1e5 * structure.charges.round(6)
+        if structure.held is not None:
+            self.colours += 1e10 * (structure.held @ [1, 2, 4])
         for place, bit in enumerate(structure.telling_groups):
             self.colours += 1e7 * 2**place * (structure.groups & np.int64(bit) != 0)
         reach = 1.55 * structure.spacing
@@ -101,8 +103,11 @@ class Shape:
 
     def _rotations_onto(self, other: "Shape", anchor: int) -> ndarray:
         structure = self.structure
-        if structure.anchored or structure.periodic.any():
-            return _point_group(structure.cell.tobytes(), structure.periodic.tobytes())
+        if len(structure.turns) < 3:
+            group = _point_group(structure.cell.tobytes(), structure.periodic.tobytes())
+            for axes in () if structure.held is None else np.unique(structure.held, axis=0):
+                group = group[np.abs(group[:, axes][:, :, ~axes]).sum((1, 2)) < 1e-5]
+            return group
         # A free cluster may have turned any way: its centre and two atoms fix how.
         ours, theirs = self.x - self.x.mean(0), other.x - other.x.mean(0)
         first, firsts = ours[self._probes[0]], [theirs[anchor]]
@@ -120,20 +125,12 @@ class Shape:
         return np.reshape(found, (-1, 3, 3))
 
     def _nearest(self, points: ndarray) -> tuple[ndarray, ndarray]:
-        atoms = self._tree.query(self._unskewed(points))[1]
+        atoms = self._tree.query(self.structure.unskewed(points))[1]
         return atoms, self.structure.shortest(points - self.x[atoms])
-
-    def _unskewed(self, points: ndarray) -> ndarray:
-        fractions = points @ self.structure.inverse_cell
-        return np.where(
-            self.structure.periodic, fractions % 1 % 1 * (1 - 1e-15), fractions
-        ) * lengths(self.structure.cell)
 
     @functools.cached_property
     def _tree(self) -> cKDTree:
-        return cKDTree(
-            self._unskewed(self.x), boxsize=lengths(self.structure.cell) * self.structure.periodic
-        )
+        return cKDTree(self.structure.unskewed(self.x), boxsize=self.structure.periodic_lengths)
 
 
 @functools.lru_cache(8)

@@ -1,5 +1,6 @@
 """A live progress line on a terminal, and plain lines in a batch log."""
 
+import logging
 import time
 from typing import Any
 
@@ -9,20 +10,26 @@ from rich.text import Text
 
 from pyamd.analysis.text import progress_line, system_lines
 
+_LOG = logging.getLogger("pyamd")  # says what happens before there is a summary
+
 
 class Display:
     def __init__(self) -> None:
         self._console = Console(
             stderr=True, highlight=False, markup=False, soft_wrap=True, emoji=False
         )
+        self._handler = logging.StreamHandler()
         self._live: Live | None = None
         self._said: set[str] = set()
         self._events, self._logged = 0, time.monotonic()
 
     def __enter__(self) -> "Display":
+        _LOG.addHandler(self._handler)
+        _LOG.setLevel(logging.INFO)
         return self
 
     def __exit__(self, *_: object) -> None:
+        _LOG.removeHandler(self._handler)
         if self._live:
             self._live.stop()
 

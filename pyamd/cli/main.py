@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 import pyamd
-from pyamd.common.errors import InputError, PyamdError
+from pyamd.common.errors import InputError, PyamdError, Stopped
 from pyamd.common.options import declared, flag
 from pyamd.methods.options import all_groups
 
@@ -52,6 +52,8 @@ def cli() -> None:
 def _option(declaration: Field) -> click.Option:
     facts, name = declaration.metadata, flag(declaration.name)
     kind, text = facts["kind"], facts["help"]
+    if kind == "flag" and not declaration.default:
+        return click.Option([name], is_flag=True, help=text)
     if kind == "flag":
         return click.Option([f"{name}/--no-{name[2:]}"], default=True, show_default=True, help=text)
     if "usual" in facts:
@@ -133,6 +135,8 @@ def main() -> None:
         _fail(error.show, BAD_INPUT)
     except (click.Abort, KeyboardInterrupt):
         _fail("Interrupted. 'pyamd resume' goes on from the last checkpoint.", STOPPED)
+    except Stopped as error:
+        _fail(str(error), STOPPED)
     except PyamdError as error:
         _fail(f"Error: {error}", BAD_INPUT if isinstance(error, InputError) else FAILED)
     except MemoryError:

@@ -7,3 +7,13 @@ class PyamdError(Exception):
 
 class InputError(PyamdError):
     """The input is at fault. The command exits with code 2."""
+
+
+class Stopped(PyamdError):
+    """A signal or the wall time came before there was a run to save. The exit code is 3."""
+
+
+class Interrupted(Exception):
+    """Ends work that did not reach a pause soon enough after the run was told to stop."""
+
+    known_to_all = False  # ranks

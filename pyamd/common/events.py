@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
 from pyamd.common.structure import Move, State
@@ -39,5 +40,5 @@ Output = Event | Record | Rewind | None
 def net_shift(main: Move, state: State) -> ndarray:
     """The summed displacement of the atoms that moved, relative to those that did not."""
     atoms, moved = len(state.x), len(main.atoms)
-    drift_removed = not state.structure.anchored and moved < atoms
-    return main.vectors.sum(0) * (atoms / (atoms - moved) if drift_removed else 1.0)
+    drift_removed = state.structure.drifts & (moved < atoms)
+    return main.vectors.sum(0) * np.where(drift_removed, atoms / max(1, atoms - moved), 1.0)

@@ -43,6 +43,15 @@ class SystemOptions:
     var: tuple[str, ...] = option(
         SYSTEMS, "words", "NAME=VALUE for an index variable of the script.", ()
     )
+    prepare: bool = option(
+        SYSTEMS, "flag", "Run the script's own dynamics first, and start from the result.", False
+    )
+    boundary: str | None = option(
+        SYSTEMS, "word", "Of a structure file, such as ppf: p is periodic, f is open."
+    )
+    elements: str | None = option(
+        SYSTEMS, "word", "Of a structure file's atom types, in order, such as Ni,H."
+    )
     fast: bool = option(
         SYSTEMS, "flag", "Use a faster pair style that gives the same forces.", True
     )
@@ -65,7 +74,7 @@ class Limits:
         "tst resume", "count", "Trajectories in the swarm. [default: 1000]"
     )
     wall_time: float | None = option(
-        DYNAMIC + " kmc resume", "seconds", "Stop after this many seconds, or a time such as 2h."
+        SYSTEMS + " kmc resume", "seconds", "Stop after this many seconds, or a time such as 2h."
     )
 
     @property

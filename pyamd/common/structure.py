@@ -30,16 +30,37 @@ class Structure:
     periodic: ndarray
     spacing: float  # a typical bond length, the scale of all tolerances
     elements: tuple[str, ...]  # by type, from 1
-    anchored: bool  # by a frozen atom or a tether, so that it cannot drift
+    anchored: bool  # by frozen atoms or tethers, so that it can neither drift nor turn
     symmetric: bool  # False where walls, fields or bonds tell like atoms or places apart
     telling_groups: tuple[int, ...] = ()  # the bits of groups whose members differ from other atoms
+    held: ndarray | None = None  # for each mobile atom, the axes along which it cannot move
+    drift_axes: ndarray | None = None  # if it is not anchored; by default all three
+    turn_axes: ndarray | None = None  # unit rows; by default all that keep the periodic edges
 
     def __len__(self) -> int:
         return len(self.ids)
 
+    @cached_property
+    def free(self) -> ndarray:
+        """Which coordinates can change."""
+        return self.mobile[:, None] & (np.ones(3, bool) if self.held is None else ~self.held)
+
+    @property
+    def drifts(self) -> ndarray:
+        """Along which axes it moves as a whole at no cost."""
+        axes = np.ones(3, bool) if self.drift_axes is None else self.drift_axes
+        return axes & (not self.anchored)
+
+    @cached_property
+    def turns(self) -> ndarray:
+        """The axes about which it turns as a whole at no cost."""
+        if self.anchored:
+            return np.zeros((0, 3))
+        return axes_keeping(self.cell[self.periodic]) if self.turn_axes is None else self.turn_axes
+
     @property
     def rotates(self) -> bool:
-        return not self.anchored and self.periodic.sum() < 2
+        return len(self.turns) > 0
 
     @cached_property
     def inverse_cell(self) -> ndarray:
@@ -49,30 +70,41 @@ class Structure:
         """The nearest periodic image of each vector."""
         return vectors - (np.rint(vectors @ self.inverse_cell) * self.periodic) @ self.cell
 
+    @property
+    def periodic_lengths(self) -> ndarray:
+        return lengths(self.cell) * self.periodic
+
+    def unskewed(self, points: ndarray) -> ndarray:
+        """Wrapped into an upright box with the cell's edge lengths, as a k-d tree needs."""
+        fractions = points @ self.inverse_cell
+        wrapped = np.where(self.periodic, fractions % 1 % 1 * (1 - 1e-15), fractions)
+        return wrapped * lengths(self.cell)
+
     def select(self, atoms: ndarray) -> "Structure":
         names = ("ids", "types", "masses", "charges", "groups", "mobile", "core")
-        return replace(self, **{name: getattr(self, name)[atoms] for name in names})
+        part = replace(self, **{name: getattr(self, name)[atoms] for name in names})
+        return part if self.held is None else replace(part, held=self.held[atoms])
 
     def displacement(self, start: ndarray, end: ndarray, among: ndarray | None = None) -> ndarray:
         """From start to end, without the drift or rotation of the atoms `among` as a whole."""
         if self.anchored:
             return end - start
         chosen = slice(None) if among is None else among
-        start, end = start - start[chosen].mean(0), end - end[chosen].mean(0)
+        axes = self.drifts | self.rotates
+        start, end = start - start[chosen].mean(0) * axes, end - end[chosen].mean(0) * axes
         if self.rotates:
             left, _, right = np.linalg.svd(end[chosen].T @ start[chosen])
             left[:, -1] *= np.linalg.det(left @ right)
             end = end @ left @ right
-        return end - start
+        return (end - start) * self.free
 
     def rigid_modes(self, x: ndarray, weights: ndarray | None = None) -> ndarray:
         """Orthonormal rows for the motions that cost no energy, each atom scaled by its weight."""
         if self.anchored:
             return np.zeros((0, x.size))
-        modes = [np.tile(axis, (len(x), 1)) for axis in np.eye(3)]
-        if self.rotates:
-            axes = self.cell[self.periodic] if self.periodic.any() else np.eye(3)
-            modes += [np.cross(axis, x - x.mean(0)) for axis in axes]
+        modes = [np.tile(axis, (len(x), 1)) for axis in np.eye(3)[self.drifts]]
+        pivot = (x if self.mobile.all() else x[~self.mobile]).mean(0)
+        modes += [np.cross(axis, x - pivot) * self.free for axis in self.turns]
         scale = 1.0 if weights is None else weights[:, None]
         _, sizes, rows = np.linalg.svd([(mode * scale).ravel() for mode in modes], False)
         return rows[sizes > 1e-6 * sizes[0]]
@@ -151,6 +183,15 @@ class Move:
 
 def lengths(vectors: ndarray) -> ndarray:
     return np.sqrt(np.einsum("...k,...k->...", vectors, vectors))
+
+
+def axes_keeping(vectors: ndarray) -> ndarray:
+    """Unit axes of the rotations that leave all these vectors as they are."""
+    if not len(vectors):
+        return np.eye(3)
+    _, sizes, rows = np.linalg.svd(vectors, full_matrices=False)
+    rank = int((sizes > 1e-6 * max(sizes[0], 1e-3)).sum())
+    return rows[: int(rank == 1)] if rank else np.eye(3)
 
 
 def generator(seed: int, purpose: str, *numbers: int) -> np.random.Generator:

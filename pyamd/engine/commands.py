@@ -7,7 +7,6 @@ from typing import Any
 from pyamd.common.errors import InputError
 from pyamd.engine import mpi, plugin
 
-OPENING = "atom_modify map yes sort 0 0"  # LAMMPS's neb needs both
 SET_UP = "run 0 post no"
 _WORD = re.compile(r'''"""(.*?)"""|"([^"]*)"|'([^']*)'|(\S+)''', re.DOTALL)
 _QUOTED_OR_COMMENT = re.compile(r'''""".*?"""|"[^"]*"|'[^']*'|(#.*)''', re.DOTALL)

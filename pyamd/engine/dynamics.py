@@ -12,8 +12,8 @@ from numpy import ndarray
 from pyamd.common.errors import InputError, PyamdError
 from pyamd.common.stopwatch import timed
 from pyamd.common.structure import Frame, State, Structure
-from pyamd.engine import mpi, plugin
-from pyamd.engine.instance import BIASED, FROZEN, MOBILE, WATCHED, Instance
+from pyamd.engine import comparison, mpi, plugin
+from pyamd.engine.instance import BIASED, MOBILE, WATCHED, Instance
 from pyamd.engine.model import Model
 from pyamd.engine.plugin import Alarm, Reading
 
@@ -55,6 +55,9 @@ class BiasFix(Protocol):
     @property
     def group(self) -> str | None: ...
 
+    @property
+    def needs_free_atoms(self) -> bool: ...
+
     def arguments(self, temperature: float) -> str: ...
 
     def install(self, dynamics: "Dynamics") -> None:
@@ -77,7 +80,7 @@ class Dynamics:
             f"{drift}",
         )
         if model.skip_frozen_pairs:
-            self._instance.run(f"neigh_modify exclude group {FROZEN} {FROZEN}")
+            self._instance.exclude_frozen_pairs(True)
         self._has_bias = False
         self._has_planes = False
         self._seed = 0
@@ -85,12 +88,27 @@ class Dynamics:
     def close(self) -> None:
         self._instance.close()
 
+    def compare_with_lammps(self) -> None:
+        """Before the first start."""
+        instance, model = self._instance, self.model
+
+        def evaluate(x: ndarray) -> tuple[float, ndarray]:
+            instance.exclude_frozen_pairs(False)
+            instance.place(x)
+            instance.run("thermo_style custom step pe", "thermo_modify norm no", "run 0 post no")
+            energy = instance.lmp.get_thermo("pe") - plugin.pair_facts(instance.lmp).tail_energy
+            instance.run("thermo_style custom step")
+            instance.exclude_frozen_pairs(model.skip_frozen_pairs)
+            return energy + model.tail_energy, comparison.gathered(instance, "f")
+
+        comparison.compare(instance, evaluate)
+
     def thermal_frame(
         self, structure: Structure, x: ndarray, temperature: float, random: np.random.Generator
     ) -> Frame:
         units = self.model.units
         speeds = np.sqrt(units.boltzmann * temperature / units.mvv2e / structure.masses)
-        v = random.normal(size=x.shape) * (speeds * structure.mobile)[:, None]
+        v = random.normal(size=x.shape) * speeds[:, None] * structure.free
         return Frame(x, v, 0, int(random.integers(2**62)))
 
     def warm_frame(self, state: State, temperature: float, random: np.random.Generator) -> Frame:
@@ -117,8 +135,8 @@ class Dynamics:
     def temperatures(self, frame: Frame) -> ndarray:
         """Of each mobile atom."""
         units, structure = self.model.units, self.structure
-        each = units.mvv2e / (3 * units.boltzmann) * structure.masses * (frame.v**2).sum(1)
-        return each[structure.mobile]
+        each = units.mvv2e / units.boltzmann * structure.masses * (frame.v**2).sum(1)
+        return each[structure.mobile] / structure.free[structure.mobile].sum(1)
 
     def start(
         self,
@@ -141,7 +159,7 @@ class Dynamics:
         instance.run(
             f"reset_timestep {frame.step}",
             f"fix pyamd_bath {MOBILE} pyamd/langevin {bath.temperature} {bath.damping} "
-            f"{frame.seed}",
+            f"{frame.seed} {' '.join(instance.held_groups)}",
         )
         self._set_planes(planes)
         if bias:
@@ -199,6 +217,8 @@ class Dynamics:
 
     def _define(self, bias: BiasFix, state: State, temperature: float) -> None:
         instance, members = self._instance, state.structure.mobile
+        if bias.needs_free_atoms:
+            members = members & state.structure.free.all(1)
         if bias.group:
             members = members & self.model.members(bias.group, state.structure)
         instance.set_group(BIASED, members)

@@ -1,6 +1,6 @@
 """One LAMMPS instance that holds the model, and whichever structure is in use."""
 
-from ctypes import byref, c_int
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from pyamd.engine import commands, mpi, plugin
 from pyamd.engine.model import Model
 
 MOBILE, FROZEN, WATCHED, BIASED = "pyamd_mobile", "pyamd_frozen", "pyamd_watched", "pyamd_biased"
+HELD = ("pyamd_held_x", "pyamd_held_y", "pyamd_held_z")
+REBUILD_IN_TIME = "neigh_modify every 1 delay 0 check yes once no"
 
 
 class Instance:
@@ -21,27 +23,37 @@ class Instance:
         for others.
         """
         self.model = model
+        self.comm = comm
         self.lmp = plugin.open_lammps(comm, *arguments)
+        self.held_groups = HELD if model.structure.held is not None else ()
+        groups = (MOBILE, FROZEN, WATCHED, BIASED, *self.held_groups)
         with model.beside_files():
-            self.run(
-                *model.recipe,
-                *(f"group {name} empty" for name in (MOBILE, FROZEN, WATCHED, BIASED)),
-            )
+            self.run(*model.recipe, *(f"group {name} empty" for name in groups))
             self._use_faster_style()
+        self.call("require_map")
+        for each in model.placed:
+            self.run(each.lattice)
+            self.call("command_in_box", each.text.encode(), each.low.copy(), each.high.copy())
+        if model.placed:  # the box cannot change until the fixes have taken their restart data
+            self.run(commands.SET_UP)
         skin = skins[not (model.faster_style or "").endswith("/fast")] * model.structure.spacing
         self.run(
             "atom_modify sort 0 0",
             f"neighbor {model.skin or skin} bin",
-            "neigh_modify every 1 delay 0 check yes once no",
+            REBUILD_IN_TIME,
             "thermo_style custom step",
             "thermo_modify norm no lost error",
             "thermo 0",
             "timer off",
         )
-        self.bits = {name: self._bit(name) for name in (MOBILE, FROZEN, WATCHED, BIASED)}
+        self.bits = {name: plugin.group_bit(self.lmp, name) for name in groups}
         self.structure: Structure | None = None
         self.use(model.structure, model.x)
-        self.run(*model.forces)
+        if not model.placed:  # as in older run folders
+            self.run(*model.forces)
+        for axis, name in enumerate(self.held_groups):
+            parts = ["0" if each == axis else "NULL" for each in range(3)]
+            self.run(f"fix {name} {name} setforce {' '.join(parts)}")
         self.call("count_fix_energies")
 
     def run(self, *lines: str) -> None:
@@ -59,29 +71,29 @@ class Instance:
         old, self.structure = self.structure, structure
         if structure is old:
             return False
-        same_atoms = (
+        # A spring's anchor stays with its atom, so with fixes only the atoms that differ are made.
+        staying = (old or self.model.structure).ids[: None if self.model.placed else 0]
+        new = ~np.isin(structure.ids, staying)
+        renew = self.model.plain_atoms and not (
             old is not None
             and np.array_equal(old.ids, structure.ids)
             and np.array_equal(old.types, structure.types)
         )
-        # The ids that create_atoms gives depend on the rank count, so the script's atoms go too.
-        renew = self.model.plain_atoms and not same_atoms
         if renew:
-            self.run("delete_atoms group all compress no")
+            self._delete_all_but(structure.ids[~new])
         if old is None or not np.array_equal(old.cell, structure.cell):
             self._set_cell(structure)
-        if renew:
+        if renew and new.any():
             inside = structure.origin + structure.cell.sum(0) / 2
-            wrapped = inside + structure.shortest(x - inside)
-            self.lmp.create_atoms(
-                len(x), structure.ids.tolist(), structure.types.tolist(), wrapped.ravel().tolist()
-            )
+            wrapped = inside + structure.shortest(x[new] - inside)
+            ids, types = structure.ids[new].tolist(), structure.types[new].tolist()
+            self.lmp.create_atoms(len(ids), ids, types, wrapped.ravel().tolist())
             if self.lmp.get_natoms() != len(x):
                 raise plugin.LammpsError("an atom is outside the box")
-        self._set_per_atom(
-            "mask",
-            structure.groups | np.where(structure.mobile, self.bits[MOBILE], self.bits[FROZEN]),
-        )
+        masks = structure.groups | np.where(structure.mobile, self.bits[MOBILE], self.bits[FROZEN])
+        if structure.held is not None:
+            masks = masks | structure.held @ np.array([self.bits[name] for name in HELD])
+        self._set_per_atom("mask", masks)
         if self.lmp.extract_setting("q_flag"):
             self._set_per_atom("q", structure.charges)
         self.place(x)
@@ -96,6 +108,13 @@ class Instance:
             mask[:] = np.where(
                 members[self._owned(count)], mask | self.bits[name], mask & ~self.bits[name]
             )
+
+    def exclude_frozen_pairs(self, exclude: bool) -> None:
+        """LAMMPS can only drop all exclusions, so the script's own are then given again."""
+        if exclude:
+            return self.run(f"neigh_modify exclude group {FROZEN} {FROZEN}")
+        own = [line for line in self.model.recipe if re.match("neigh_modify .*exclude", line)]
+        return self.run("neigh_modify exclude none", *own, REBUILD_IN_TIME)
 
     def _owned(self, count: int) -> ndarray:
         assert self.structure is not None
@@ -117,9 +136,12 @@ class Instance:
             words.append(f"xy final {cell[1, 0]} xz final {cell[2, 0]} yz final {cell[2, 1]}")
         self.run(" ".join([*words, "remap units box"]))
 
-    def _bit(self, name: str) -> int:
-        self.call("group_bit", name.encode(), byref(bit := c_int()))
-        return bit.value
+    def _delete_all_but(self, ids: ndarray) -> None:
+        if count := self.lmp.extract_setting("nlocal"):
+            leaving = ~np.isin(self.lmp.numpy.extract_atom("id")[:count], ids)
+            mask, bit = self.lmp.numpy.extract_atom("mask")[:count], np.int32(self.bits[BIASED])
+            mask[:] = np.where(leaving, mask | bit, mask & ~bit)
+        self.run(f"delete_atoms group {BIASED} compress no")
 
     def _use_faster_style(self) -> None:
         style = self.model.faster_style

@@ -3,7 +3,7 @@
 import contextlib
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +15,32 @@ from pyamd.common.units import UNITS, Units
 
 
 @dataclass(frozen=True, eq=False)
+class Placed:
+    """A command, with the lattice and the box that gave its numbers their meaning."""
+
+    text: str
+    lattice: str
+    low: ndarray
+    high: ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """Plain LAMMPS's answer for the user's files, with the atoms shaken so that forces differ."""
+
+    x: ndarray
+    energy: float
+    forces: ndarray
+    tolerance: float = 1e-7  # of the energy for each atom, in typical bond energies
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     source: str
     unit_style: str
-    recipe: list[str]
+    recipe: list[str]  # reads LAMMPS's own record of the atoms, and sets the force field
     files: dict[str, bytes]
-    forces: list[str]  # the fixes that the script applies, defined after the atoms are in place
+    forces: list[str]  # the script's fixes that are part of the model
     set_aside: list[str]
     warnings: dict[str, str]
     group_bits: dict[str, int]
@@ -36,6 +56,10 @@ class Model:
     # A body that nothing holds wanders off, so LAMMPS wraps it round through enough vacuum.
     wraps_through_vacuum: bool = False
     masses: tuple[float, ...] = ()  # by type, from 1
+    placed: list[Placed] = field(default_factory=list)  # those fixes, and their regions
+    reference: Reference | None = None
+    tail_energy: float = 0.0
+    assumed: list[str] = field(default_factory=list)  # where the files were silent
 
     @property
     def units(self) -> Units:

@@ -4,14 +4,46 @@ import functools
 import os
 import time
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
-from pyamd.common.errors import InputError, PyamdError
+from pyamd.common.errors import InputError, Interrupted, PyamdError
 
 Comm = MPI.Comm
-WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
+
+
+class _World(MPI.Intracomm):
+    """Before each exchange the ranks learn if one was interrupted, so that none waits for it."""
+
+    def roll_call(self, interrupted: bool = False) -> None:
+        if self.size > 1 and MPI.COMM_WORLD.allreduce(interrupted, MPI.LOR) and not interrupted:
+            news = Interrupted()
+            news.known_to_all = True
+            raise news
+
+    def Split(self, *arguments: Any) -> Any:
+        self.roll_call()
+        return MPI.COMM_WORLD.Split(*arguments)
+
+    def bcast(self, obj: Any, root: int = 0) -> Any:
+        self.roll_call()
+        return super().bcast(obj, root)
+
+    def allgather(self, sendobj: Any) -> Any:
+        self.roll_call()
+        return super().allgather(sendobj)
+
+    def allreduce(self, *arguments: Any) -> Any:
+        self.roll_call()
+        return MPI.COMM_WORLD.allreduce(*arguments)
+
+    def Allreduce(self, *arguments: Any) -> None:
+        self.roll_call()
+        super().Allreduce(*arguments)
+
+
+WORLD, SELF = _World(MPI.COMM_WORLD), MPI.COMM_SELF
 Result = TypeVar("Result")
 
 _LAUNCHER_SIZES = (
@@ -38,18 +70,25 @@ def check_launcher() -> None:
             )
 
 
+def environment_of_new_job() -> dict[str, str]:
+    """For processes that are a job of their own on this node, whatever started this one."""
+    inherited = ("PMI", "HYDRA", "SLURM", "PBS", "OMPI_COMM", "OMPI_MCA_orte", "MPI_LOCAL")
+    own = {name: value for name, value in os.environ.items() if not name.startswith(inherited)}
+    return own | {"OPENBLAS_NUM_THREADS": "1"}
+
+
 def on_root(work: Callable[[], Result], comm: Comm = WORLD) -> Result:
     """Does the work on rank 0, and gives all ranks its result or its error."""
     if comm.size == 1:
         return work()
-    outcome: Result | PyamdError | None = None
+    outcome: Result | PyamdError | Interrupted | None = None
     if comm.rank == 0:
         try:
             outcome = work()
-        except PyamdError as error:
+        except (PyamdError, Interrupted) as error:
             outcome = error
     shared = comm.bcast(outcome)
-    if isinstance(shared, PyamdError):
+    if isinstance(shared, PyamdError | Interrupted):
         raise shared
     return shared
 
@@ -77,4 +116,4 @@ def fail_together(say: Callable[[], None], exit_code: int) -> None:
 
 @functools.cache
 def _failure_channel() -> Comm:
-    return WORLD.Dup()
+    return MPI.COMM_WORLD.Dup()

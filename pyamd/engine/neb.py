@@ -17,8 +17,8 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
-from pyamd.common import storage
-from pyamd.common.errors import PyamdError
+from pyamd.common import deadline, storage
+from pyamd.common.errors import Interrupted, PyamdError
 from pyamd.common.structure import Structure
 from pyamd.engine import mpi
 from pyamd.engine.instance import FROZEN, Instance
@@ -83,6 +83,7 @@ class LammpsNeb:
         job = Job(structure, band, tolerance)
         if self.comm.size == 1:
             return self._delegate(job)
+        mpi.WORLD.roll_call()
         if self.comm.rank < self.images:
             self._image = self._image or _Image(self.model, self._band_comm)
             band = self._image.relax(job)
@@ -106,9 +107,13 @@ class LammpsNeb:
             exchange = Path(self._folder.name) / "job"
             exchange.write_bytes(storage.dump(job))
             process.stdin.write(b"\n")
-            answered = select.select([process.stdout], [], [], 120 + 0.1 * len(job.structure))[0]
-            if not answered:
-                raise OSError("its ranks gave no answer")
+            patience = time.monotonic() + 120 + 0.1 * len(job.structure)
+            while not select.select([process.stdout], [], [], 0.1)[0]:
+                if deadline.passed():
+                    os.killpg(process.pid, signal.SIGTERM)
+                    raise Interrupted
+                if time.monotonic() > patience:
+                    raise OSError("its ranks gave no answer")
             if (answer := process.stdout.readline().strip()) != b"done":
                 raise OSError(answer.decode(errors="replace") or "its ranks ended")
             done = storage.load(Job, exchange.read_bytes())
@@ -126,11 +131,6 @@ class LammpsNeb:
             raise OSError("there is no mpiexec")
         self._folder = tempfile.TemporaryDirectory(prefix="pyamd-")
         (Path(self._folder.name) / "model").write_bytes(storage.dump(self.model))
-        # The new ranks are a job of their own on this node, whatever started this one.
-        inherited = ("PMI", "HYDRA", "SLURM", "PBS", "OMPI_COMM", "OMPI_MCA_orte", "MPI_LOCAL")
-        environment = {
-            name: value for name, value in os.environ.items() if not name.startswith(inherited)
-        }
         program = [sys.executable, "-P", "-m", __spec__.name, self._folder.name]
         self._process = subprocess.Popen(
             [launcher, "-n", str(self.images), *program],
@@ -138,7 +138,7 @@ class LammpsNeb:
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
             bufsize=0,
-            env=environment | {"OPENBLAS_NUM_THREADS": "1"},
+            env=mpi.environment_of_new_job(),
             start_new_session=True,
         )
         return self._process

@@ -1,18 +1,20 @@
-"""The plugin's C interface: keep in step with lammps_plugin/driver/c_api.cpp."""
+"""The plugin's C interface: keep in step with lammps_plugin/driver/c_api*.cpp."""
 
+import contextlib
 import ctypes
 import functools
 import os
 from ctypes import byref, c_char_p, c_double, c_int, c_int64, c_void_p
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import lammps
 import numpy as np
 from numpy import ndarray
 
 from pyamd._autoload import plugin_folder
-from pyamd.common.errors import PyamdError
+from pyamd.common import deadline
+from pyamd.common.errors import Interrupted, PyamdError
 from pyamd.common.structure import Structure
 from pyamd.engine import mpi
 
@@ -91,11 +93,16 @@ def plain_message(error: Exception) -> str:
     return lines[0].split(": ", 1)[-1].split(" (src/")[0].split(" (pyamd/")[0]
 
 
+# Python handles a pending signal when the plugin calls this.
+_OVERDUE = ctypes.CFUNCTYPE(c_int)(deadline.passed)
+
+
 @functools.cache
 def _styles() -> ctypes.CDLL:
     open_lammps(mpi.SELF).close()  # loads the symbols that the styles need
     library = ctypes.CDLL(str(Path(plugin_folder()) / "pyamd_styles.so"))
     library.pyamd_error.restype = c_char_p
+    library.pyamd_poll_with(_OVERDUE)
     return library
 
 
@@ -107,7 +114,10 @@ def call(name: str, *arguments: Any) -> None:
             return c_void_p(value.ctypes.data)
         return c_double(value) if isinstance(value, float) else value
 
-    if getattr(_styles(), "pyamd_" + name)(*map(passed, arguments)):
+    outcome = getattr(_styles(), "pyamd_" + name)(*map(passed, arguments))
+    if outcome == 2:
+        raise Interrupted
+    if outcome:
         message = _styles().pyamd_error().decode(errors="replace")
         raise LammpsError(plain_message(Exception(message)))
 
@@ -125,6 +135,46 @@ def close_pairs(structure: Structure, x: ndarray, cutoff: float) -> tuple[ndarra
     pairs, vectors = np.empty((count.value, 2), np.intc), np.empty((count.value, 3))
     call("take_pairs", pairs, vectors)
     return pairs, vectors
+
+
+def box(lmp: Any) -> tuple[ndarray, ndarray, ndarray]:
+    """The edges as rows, the origin, and which edges are periodic."""
+    low, high, xy, yz, xz, periodic, _ = lmp.extract_box()
+    tilts = np.array([[0, 0, 0], [xy, 0, 0], [xz, yz, 0]]) * lmp.extract_setting("triclinic")
+    return np.diag(np.subtract(high, low)) + tilts, np.array(low), np.array(periodic, bool)
+
+
+def per_atom(lmp: Any, name: str) -> ndarray:
+    """In order of id, from an instance on one rank."""
+    count = lmp.extract_setting("nlocal")
+    order = np.argsort(lmp.numpy.extract_atom("id")[:count])
+    return np.array(lmp.numpy.extract_atom(name)[:count])[order]
+
+
+def forces(lmp: Any) -> ndarray:
+    command(lmp, "run 0 post no")
+    return per_atom(lmp, "f")
+
+
+class PairFacts(NamedTuple):
+    cutoff: float
+    skin: float
+    tail_energy: float
+
+
+def pair_facts(lmp: Any) -> PairFacts:
+    call("pair_facts", lmp.lmp, facts := np.zeros(3))
+    return PairFacts(*facts.tolist())
+
+
+def has_pair(style: str) -> bool:
+    with contextlib.closing(open_lammps(mpi.SELF)) as lmp:
+        return lmp.has_style("pair", style)
+
+
+def group_bit(lmp: Any, name: str) -> int:
+    call("group_bit", lmp.lmp, name.encode(), byref(bit := c_int()))
+    return bit.value
 
 
 def describe() -> dict[str, str]:

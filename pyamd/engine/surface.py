@@ -8,8 +8,8 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.common.structure import Structure
-from pyamd.engine import mpi, plugin
-from pyamd.engine.instance import FROZEN, MOBILE, Instance
+from pyamd.engine import comparison, mpi, plugin
+from pyamd.engine.instance import MOBILE, Instance
 from pyamd.engine.model import Model
 
 
@@ -38,12 +38,17 @@ class Surface:
         self._instance = Instance(model, comm, (1.0, 0.5))
         self._instance.run(f"fix pyamd_surface {MOBILE} pyamd/surface", "run 0 post no")
         # Pairs of frozen atoms add a constant, which is measured once for each structure.
-        self._constant = 0.0
+        self._constant = model.tail_energy
         if model.skip_frozen_pairs:
             self._set_up(model.x)
 
     def close(self) -> None:
         self._instance.close()
+
+    def compare_with_lammps(self) -> None:
+        """For a new surface."""
+        comparison.compare(self._instance, self.evaluate)
+        self.centre(self.model.x)
 
     def use(self, structure: Structure, x: ndarray) -> None:
         """Must come before any other call for a new structure, or for moved frozen atoms."""
@@ -54,11 +59,12 @@ class Surface:
     def _set_up(self, x: ndarray) -> None:
         if not self.model.skip_frozen_pairs:
             return self._instance.run("run 0 post no")
-        self._constant = 0.0
-        self._instance.run("neigh_modify exclude none", "run 0 post no")
-        whole = self.evaluate(x)[0]
-        self._instance.run(f"neigh_modify exclude group {FROZEN} {FROZEN}", "run 0 post no")
-        self._constant = whole - self.evaluate(x)[0]
+        energies = []
+        for exclude in (False, True):
+            self._instance.exclude_frozen_pairs(exclude)
+            self._instance.run("run 0 post no")
+            energies.append(self.evaluate(x)[0])
+        self._constant = self.model.tail_energy + energies[0] - energies[1]
         return None
 
     def centre(self, x: ndarray) -> None:

@@ -106,7 +106,9 @@ class Method(Generic[Progress]):
         return {"time": time} | rate | variances
 
     def open_surface(self, comm: mpi.Comm) -> Surface:
-        return self.resources.enter_context(contextlib.closing(Surface(self.model, comm)))
+        surface = self.resources.enter_context(contextlib.closing(Surface(self.model, comm)))
+        surface.compare_with_lammps()
+        return surface
 
     def open_neb(self) -> LammpsNeb | None:
         """Two ranks are too few for a band, and a job of several may not start more."""
@@ -118,4 +120,5 @@ class Method(Generic[Progress]):
     def open_walker(self, comm: mpi.Comm, definition: Definition = PLAIN) -> Walker:
         dynamics = Dynamics(self.model, comm, self.md.timestep, history_steps(self.md))
         self.resources.callback(dynamics.close)
+        dynamics.compare_with_lammps()
         return Walker(dynamics, Quencher(self.open_surface(comm), definition), self.md)

@@ -276,7 +276,7 @@ def _tidied(state: State, representative: State, mapping: Mapping) -> State:
     """With the representative's relaxations, as a move leaves out the smallest of them."""
     offsets = representative.x @ mapping.rotation - state.x[mapping.partner]
     misses = state.structure.shortest(offsets - offsets[0])
-    held = ~representative.structure.mobile
+    held = ~representative.structure.free.all(1)
     x = state.x.copy()
     x[mapping.partner] += misses - (misses[held] if held.any() else misses).mean(0)
     return replace(state, x=x)

@@ -68,7 +68,7 @@ class TadOptions:
 class SaddleOptions:
     neb: str = option(HOT + " saddle", ("lammps", "serial"), "Who relaxes the band.", "lammps")
     final: str | None = option(
-        "saddle", "word", "The end state: a structure file or a LAMMPS script.", required=True
+        "saddle", "word", "The end state: a structure, dump, neb list or script.", required=True
     )
 
 

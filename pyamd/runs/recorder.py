@@ -1,7 +1,7 @@
 """Turns a method's outputs into the files of its run folder. Only rank 0 has one."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib import metadata
 from typing import Any
 
@@ -59,6 +59,7 @@ class Recorder:
             sizes = folder.sizes_after(output.events, len(self.method.history.state.x))
             self._write_checkpoint(sizes)  # first, so that no checkpoint outlives its events
             folder.cut_back_to(sizes)
+            self._summary = self.summary("running")
 
     def save(self, status: str) -> None:
         self._write_checkpoint(self.folder.sizes)
@@ -66,13 +67,26 @@ class Recorder:
             if not isinstance(content, str):
                 content = "".join(map(csv_line, [content[0], *(row.values() for row in content)]))
             self.folder.replace(name, content.encode())
-        summary = without_nan(self.summary(status))
-        text = json.dumps(summary, indent=1, default=lambda value: value.tolist())
+        self._write_summary(self.summary(status))
+
+    def fall_back(self, status: str) -> None:
+        """To the last checkpoint, after work was interrupted in between."""
+        checkpoint = replace(self._checkpoint, cpu_seconds=self.cpu_seconds)
+        self.folder.replace(layout.CHECKPOINT, storage.dump(checkpoint))
+        self.folder.cut_back_to(checkpoint.sizes)
+        self._write_summary(
+            self._summary | {"status": status, "cpu_seconds": round(self.cpu_seconds, 3)}
+        )
+
+    def _write_summary(self, summary: dict[str, Any]) -> None:
+        self._summary = summary
+        text = json.dumps(without_nan(summary), indent=1, default=lambda value: value.tolist())
         self.folder.replace(layout.SUMMARY, text.encode() + b"\n")
 
     def summary(self, status: str) -> dict[str, Any]:
         method, model, settings = self.method, self.start.model, self.start.settings
         history, options = method.history, declared(setting_groups(), self.start.method)
+        structure = history.state.structure
         md_time = history.md_steps * method.md.timestep
         return {
             "format": layout.FORMAT,
@@ -87,6 +101,7 @@ class Recorder:
             "cpu_shares": self._stopwatch.shares(),
             "ranks": mpi.WORLD.size,
             "boost": history.time / md_time if md_time and history.time else None,
+            "held_atoms": history.catalogue.most_held,
             **method.results(),
             "warnings": [
                 {"code": code, "message": message} for code, message in history.warnings.items()
@@ -94,13 +109,16 @@ class Recorder:
             "system": {
                 "source": model.source,
                 "atoms": len(history.state.x),
-                "mobile_atoms": int(history.state.structure.mobile.sum()),
+                "mobile_atoms": int(structure.mobile.sum()),
+                "partly_frozen_atoms": int((structure.mobile & ~structure.free.all(1)).sum()),
+                "elements": list(structure.elements),
                 "periodic": model.structure.periodic.tolist(),
                 "bond_length": model.structure.spacing,
                 "pair_style": model.pair_style,
                 "pair_style_used": model.faster_style or model.pair_style,
                 "set_aside": model.set_aside,
                 "kept_fixes": model.forces,
+                "assumed": model.assumed,
             },
             "settings": {each.name: settings.get(each.name, each.default) for each in options},
             "limits": asdict(self.limits),
@@ -109,7 +127,8 @@ class Recorder:
 
     def _write_checkpoint(self, sizes: dict[str, int]) -> None:
         self.folder.flush(to_disk=True)
-        checkpoint = Checkpoint(
-            layout.FORMAT, storage.dump(self.method.progress), sizes, self.limits, self.cpu_seconds
+        progress = storage.dump(self.method.progress)
+        self._checkpoint = Checkpoint(
+            layout.FORMAT, progress, dict(sizes), self.limits, self.cpu_seconds
         )
-        self.folder.replace(layout.CHECKPOINT, storage.dump(checkpoint))
+        self.folder.replace(layout.CHECKPOINT, storage.dump(self._checkpoint))

@@ -2,18 +2,17 @@
 
 import contextlib
 import secrets
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pyamd.common.errors import InputError, PyamdError
+from pyamd.common import deadline
+from pyamd.common.errors import InputError, Interrupted, PyamdError, Stopped
 from pyamd.common.options import (
     Limits,
     MdOptions,
@@ -32,24 +31,13 @@ from pyamd.runs import layout, sources
 from pyamd.runs.checkpoint import Checkpoint, Start, read_progress, read_saved
 from pyamd.runs.folder import RunFolder, WriteError
 from pyamd.runs.recorder import Recorder
+from pyamd.runs.session import Session, Watcher
 from pyamd.states.definitions import StateFunction
-from pyamd.systems.reading import read_model
+from pyamd.systems.reading import read_model, read_positions
 
-SAVE_EVERY = 20.0  # seconds
+# In seconds. A checkpoint comes sooner where that takes under a hundredth of the time.
+SAVE_EVERY, SAVE_SOONEST = 20.0, 2.0
 SHOW_EVERY = 0.5
-
-Watcher = Callable[[dict[str, Any]], None]  # is shown the summary so far, on rank 0
-
-
-@dataclass
-class Session:
-    """One stretch of a run, from a command's start to its end."""
-
-    watcher: Watcher | None
-    state_function: StateFunction | None
-    began: float = field(default_factory=time.monotonic)
-    began_cpu: float = field(default_factory=time.process_time)
-    signalled: bool = False
 
 
 def start(
@@ -59,9 +47,11 @@ def start(
     function = given["state_function"] if callable(given.get("state_function")) else None
     if function:
         given = given | {"state_function": getattr(function, "__name__", "function")}
-    session = Session(watcher, function)
+    session = Session(watcher)
     with _opened(session, output, new=True) as folder:
-        model, settings, limits, subject = mpi.on_root(lambda: _read_input(name, system, given))
+        session.limit_to(_wall_time(given))
+        with session.counting_children():
+            model, settings, limits, subject = mpi.on_root(lambda: _read_input(name, system, given))
         method = sources.METHODS[name](model, settings, function)
         with method.resources:
             method.subject = subject
@@ -74,7 +64,7 @@ def resume(
     path: Path, given: dict[str, Any], watcher: Watcher | None, function: StateFunction | None
 ) -> None:
     reject_unknown("resume", given)
-    session = Session(watcher, function)
+    session = Session(watcher)
     with _opened(session, path, new=False) as folder:
         begun, checkpoint = mpi.on_root(lambda: read_saved(path))
         method = sources.method_of(path, begun)(begun.model, begun.settings, function)
@@ -83,9 +73,12 @@ def resume(
         limits = Limits(**read_options([Limits], "resume", given, begun.model.units))
         if not limits.has_goal:
             old = checkpoint.limits
-            wall_time = limits.wall_time or (None if old.has_goal else old.wall_time)
+            wall_time = limits.wall_time or (
+                None if _has_goal(begun.method, old) else old.wall_time
+            )
             limits = replace(old, wall_time=wall_time)
         _check_limits(begun.method, begun.settings, limits)
+        session.limit_to(limits.wall_time)
         with method.resources:
             method.open(read_progress(path, checkpoint, method.progress_type))
             _drive(session, folder, begun, method, limits, checkpoint)
@@ -107,16 +100,23 @@ def _read_input(name: str, system: Any, given: Settings) -> tuple[Model, Setting
         settings["damped_swarm"] = given.get("damping") is not None
         limits = replace(limits, trajectories=limits.trajectories or 1000)
     _check_limits(name, settings, limits)
-    return (
-        model,
-        settings,
-        limits,
-        sources.subject_of(name, system, final, model, settings, options),
-    )
+    if name != "saddle":
+        return model, settings, limits, sources.subject_of(name, system, settings)
+    positions, assumed = read_positions(final, model, options)
+    return replace(model, assumed=model.assumed + assumed), settings, limits, positions
+
+
+def _wall_time(given: Settings) -> float | None:
+    own = {"wall_time": given.get("wall_time")}
+    return read_options([Limits], "resume", own, UNITS["metal"])["wall_time"]
+
+
+def _has_goal(name: str, limits: Limits) -> bool:
+    return limits.has_goal or name == "saddle"
 
 
 def _check_limits(name: str, settings: Settings, limits: Limits) -> None:
-    if name != "saddle" and not limits.has_goal and not limits.wall_time:
+    if not _has_goal(name, limits) and not limits.wall_time:
         names = ["events", "time", *(["steps"] if name != "kmc" else []), "wall_time"]
         raise InputError(f"there is no stop condition: give one of {', '.join(map(flag, names))}")
     if limits.coverage and not settings.get("deposit"):
@@ -133,31 +133,29 @@ def _opened(session: Session, path: Path, new: bool) -> Iterator[RunFolder | Non
     mpi.check_launcher()
     held: list[RunFolder] = []
     # Threads in small matrix products only fight the other ranks for their cores.
-    with _catching_signals(session), threadpool_limits(1, "blas"):
+    with session.catching_signals(), threadpool_limits(1, "blas"):
         mpi.on_root(lambda: held.append(RunFolder(path, new=new)))
         try:
             yield held[0] if held else None
+        except Interrupted as interruption:
+            _tell_others(interruption)
+            cause = "--wall-time" if session.is_late else "a signal"
+            raise Stopped(
+                f"Stopped by {cause} before the run had begun, so nothing was saved: give the "
+                "command again."
+                if new
+                else f"Stopped by {cause} before the run had gone on. Its folder is as it was."
+            ) from None
         finally:
             for folder in held:
                 folder.close()
     mpi.WORLD.Barrier()
 
 
-@contextlib.contextmanager
-def _catching_signals(session: Session) -> Iterator[None]:
-    def stop(number: int, _: object) -> None:
-        if session.signalled and number == signal.SIGINT:
-            raise KeyboardInterrupt
-        session.signalled = True
-
-    main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1) if main else ()
-    before = {number: signal.signal(number, stop) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler or signal.SIG_DFL)
+def _tell_others(interruption: Interrupted) -> None:
+    deadline.clear()
+    if not interruption.known_to_all:
+        mpi.WORLD.roll_call(interrupted=True)
 
 
 def _drive(
@@ -173,40 +171,50 @@ def _drive(
 
     def pause() -> bool:
         """Whether any rank has a reason to stop."""
-        late = limits.wall_time is not None and time.monotonic() - session.began > limits.wall_time
-        cpu = time.process_time() - session.began_cpu + method.helper_cpu_seconds()
+        cpu = session.cpu_seconds + method.helper_cpu_seconds()
         total = np.empty(3)
-        mpi.WORLD.Allreduce(np.array([session.signalled, late, cpu]), total)
+        mpi.WORLD.Allreduce(np.array([session.signalled, session.is_late, cpu]), total)
         if recorder:
             recorder.cpu_seconds = earlier_cpu + float(total[2])
         session.signalled |= bool(total[0])
         return bool(total[0] or total[1])
 
+    def stopped() -> str:
+        return "stopped" if session.signalled or _has_goal(begun.method, limits) else "finished"
+
     method.history.warnings.pop("failed", None)
     pause()
     mpi.on_root(lambda: recorder.begin(checkpoint) if recorder else None)
-    status, saved, shown = "finished", time.monotonic(), 0.0
+    status, shown = "finished", 0.0
+    next_save = time.monotonic() + min(SAVE_EVERY, SAVE_SOONEST)
     try:
+        if recorder and session.watcher:
+            session.watcher(recorder.summary("running"))
         for output in method.run(limits):
             if output is not None:
                 if recorder:
                     recorder.take(output)
                 continue
             if pause() and not method.reached(limits):
-                status = "stopped" if session.signalled or limits.has_goal else "finished"
+                status = stopped()
                 break
             if recorder and time.monotonic() - shown > SHOW_EVERY:
                 shown = time.monotonic()
                 recorder.folder.flush()
                 if session.watcher:
                     session.watcher(recorder.summary("running"))
-                if shown - saved > SAVE_EVERY:
+                if (before := time.monotonic()) > next_save:
                     recorder.save("running")
-                    saved = time.monotonic()
+                    now = time.monotonic()
+                    next_save = now + min(SAVE_EVERY, max(SAVE_SOONEST, 100 * (now - before)))
+        pause()
+    except Interrupted as interruption:
+        _tell_others(interruption)
+        pause()
+        return mpi.on_root(lambda: recorder.fall_back(stopped()) if recorder else None)
     except PyamdError as error:
         if recorder and not isinstance(error, WriteError):
             method.history.warn("failed", f"The run ended with an error: {error}.")
             recorder.save("failed")
         raise
-    pause()
-    mpi.on_root(lambda: recorder.save(status) if recorder else None)
+    return mpi.on_root(lambda: recorder.save(status) if recorder else None)

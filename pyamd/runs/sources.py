@@ -1,11 +1,11 @@
-"""The methods by name, and what some of them take from other files and run folders."""
+"""The methods by name, and what some of them take from other run folders."""
 
 import math
 from pathlib import Path
 from typing import Any
 
 from pyamd.common.errors import InputError
-from pyamd.common.options import MdOptions, Settings, SystemOptions, pick
+from pyamd.common.options import MdOptions, Settings, pick
 from pyamd.engine.model import Model
 from pyamd.methods.base import Method
 from pyamd.methods.hyper import Hyper, Md
@@ -17,7 +17,6 @@ from pyamd.methods.tad.algorithm import Tad
 from pyamd.methods.tst.algorithm import Tst
 from pyamd.runs import layout
 from pyamd.runs.checkpoint import Start, read_progress, read_saved
-from pyamd.systems.reading import read_positions
 
 METHODS: dict[str, type[Method]] = {
     "md": Md,
@@ -41,11 +40,7 @@ def model_of(folder: Path) -> Model:
     return read_saved(folder)[0].model
 
 
-def subject_of(
-    name: str, system: Any, final: Any, model: Model, settings: Settings, options: SystemOptions
-) -> Any:
-    if name == "saddle":
-        return read_positions(final, model, options)
+def subject_of(name: str, system: Any, settings: Settings) -> Any:
     if name == "kmc":
         begun, progress = _saved(Path(system))
         history, error = progress.history, 0.0

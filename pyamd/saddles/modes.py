@@ -43,16 +43,17 @@ def spectrum(surface: Surface, minimum: ndarray, saddle: ndarray, atoms: ndarray
     """From the Hessian of the given atoms, with all others held."""
     structure = surface.structure
     roots = np.sqrt(structure.masses)
-    weights = np.repeat(roots[atoms], 3)
-    whole = len(atoms) == len(structure)
+    coordinates = (3 * atoms[:, None] + np.arange(3))[structure.free[atoms]]
+    weights = roots[coordinates // 3]
+    whole = len(atoms) == structure.mobile.sum()
     prefactors, lowest, crossing = [], [], np.zeros_like(saddle)
     for step in STEPS:
         squares = []
         for x in (minimum, saddle):
-            hessian = _hessian(surface, x, atoms, step * structure.spacing)
+            hessian = _hessian(surface, x, coordinates, step * structure.spacing)
             weighted, basis = _without(
                 hessian / np.outer(weights, weights),
-                structure.rigid_modes(x, roots) if whole else None,
+                structure.rigid_modes(x, roots)[:, coordinates] if whole else None,
             )
             squares.append(np.linalg.eigvalsh(weighted))
             if step != STEPS[0]:
@@ -60,27 +61,27 @@ def spectrum(surface: Surface, minimum: ndarray, saddle: ndarray, atoms: ndarray
             if np.ptp(weights) == 0:
                 lowest.append(squares[-1][:4] * weights[0] ** 2)
             else:
-                plain = _without(hessian, structure.rigid_modes(x) if whole else None)[0]
+                rigid = structure.rigid_modes(x)[:, coordinates] if whole else None
+                plain = _without(hessian, rigid)[0]
                 lowest.append(np.linalg.eigvalsh(plain)[:4])
             if x is saddle:
                 mode = _lowest_vector(weighted, squares[-1])
                 mode = mode if basis is None else basis @ mode
-                crossing[atoms] = (mode * weights).reshape(-1, 3)
+                crossing.flat[coordinates] = mode * weights
         prefactors.append(vineyard(*squares) / np.sqrt(surface.model.units.mvv2e))
     crossing *= np.sign(np.vdot(crossing, saddle - minimum)) / np.linalg.norm(crossing)
     return Spectrum(prefactors[0], prefactors[1], lowest[0], lowest[1], crossing, len(atoms))
 
 
-def _hessian(surface: Surface, x: ndarray, atoms: ndarray, step: float) -> ndarray:
+def _hessian(surface: Surface, x: ndarray, coordinates: ndarray, step: float) -> ndarray:
     surface.centre(x)
     moved, rows = x.copy(), []
-    for atom in atoms:
-        for axis in range(3):
-            moved[atom, axis] = x[atom, axis] - step
-            behind = surface.evaluate(moved)[1][atoms]
-            moved[atom, axis] = x[atom, axis] + step
-            rows.append((behind - surface.evaluate(moved)[1][atoms]).ravel())
-            moved[atom, axis] = x[atom, axis]
+    for place in coordinates:
+        moved.flat[place] = x.flat[place] - step
+        behind = surface.evaluate(moved)[1].take(coordinates)
+        moved.flat[place] = x.flat[place] + step
+        rows.append(behind - surface.evaluate(moved)[1].take(coordinates))
+        moved.flat[place] = x.flat[place]
     return (np.array(rows) + np.transpose(rows)) / (4 * step)
 
 

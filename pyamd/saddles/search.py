@@ -29,11 +29,13 @@ class Saddle:
     first_leg_only: bool  # that minimum is not the one asked for
     spectrum: Spectrum
     path: list[tuple[ndarray, float]]  # positions and energy above the start, if traced
+    held: int = 0  # mobile atoms that were held, as they are far from the event
 
 
 class NoSaddle(PyamdError):
     def __init__(self, reason: str, highest: float = math.nan) -> None:
         super().__init__(reason)
+        self.band: list[tuple[ndarray, float]] = []  # the first that was relaxed, if traced
         self.highest = highest  # of the band, above the start: an estimate of the barrier
 
 
@@ -60,6 +62,7 @@ class SaddleFinder:
         """
         region = regions.around(self.surface.model, start.structure, start.x, move)
         self._highest = math.nan
+        self._first_band: list[tuple[ndarray, float]] = []
         try:
             home = self.quencher.quench(region.structure, start.x[region.atoms])
             goal = self.quencher.quench(region.structure, move.applied_to(start.x)[region.atoms])
@@ -71,8 +74,12 @@ class SaddleFinder:
             x, energy, end = self._first_leg(home, goal, swerve[region.atoms])
             modes = spectrum(self.surface, home.x, x, self._atoms_near(home, x))
             path = self._trace(home, x, end) if trace else []
-        except LammpsError as error:
-            raise NoSaddle(str(error), self._highest) from None
+        except (LammpsError, NoSaddle) as error:
+            failure = NoSaddle(str(error), self._highest)
+            failure.band = [
+                (region.pasted(start.x, x), rise) for x, rise in self._first_band * trace
+            ]
+            raise failure from None
         return Saddle(
             region.pasted(start.x, x),
             energy - home.energy,
@@ -81,12 +88,16 @@ class SaddleFinder:
             not self._same(end, goal),
             replace(modes, crossing=region.pasted(0 * start.x, modes.crossing)),
             [(region.pasted(start.x, image), energy - home.energy) for image, energy in path],
+            int(start.structure.mobile.sum() - region.structure.mobile.sum()),
         )
 
     def _first_leg(self, home: State, goal: State, swerve: ndarray) -> tuple[ndarray, float, State]:
         setbacks, asked = 0, goal
         for _ in range(12):
             band, energies = self._band(home, goal, setbacks, swerve * (goal is asked))
+            self._first_band = self._first_band or list(
+                zip(band, energies - home.energy, strict=True)
+            )
             if stop := self._minimum_on_the_way(band, energies, home, goal):
                 goal = stop
                 continue
@@ -137,6 +148,7 @@ class SaddleFinder:
         bend = (
             np.random.default_rng(setbacks).normal(0, 0.01 + 0.04 * setbacks, way.shape)
             * lengths(way)[:, None]
+            * structure.free
         )
         band[1:-1] += bend + np.sin(np.linspace(0, np.pi, len(band)))[1:-1, None, None] * swerve
         if neb:

@@ -22,11 +22,11 @@ def lowest_mode(
     known = structure.rigid_modes(x)
     if avoid is not None:
         known = np.vstack([known, avoid.ravel()])
-    iterations = min(iterations, 3 * int(structure.mobile.sum()) - len(known))
+    iterations = min(iterations, int(structure.free.sum()) - len(known))
     step = 1e-3 * structure.spacing
     forces = surface.evaluate(x)[1].ravel()
     basis, products = np.zeros((2, iterations, x.size))
-    vector = (guess * structure.mobile[:, None]).ravel()
+    vector = (guess * structure.free).ravel()
     value, mode = np.inf, vector
     for size in range(1, iterations + 1):
         for _ in range(2):  # once more, against rounding

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy import ndarray
 
-from pyamd.common.structure import State
+from pyamd.common.structure import State, lengths
 
 FEATURES = 8
 REMEMBERED = 20_000
@@ -45,7 +45,11 @@ def _fingerprint(state: State, watched: ndarray) -> ndarray:
     x = state.x[chosen]
     phases, edges = x @ structure.inverse_cell, np.linalg.norm(structure.cell, axis=1)
     waves = np.exp(2j * np.pi * phases) * edges / (2 * np.pi)
-    terms = np.where(structure.periodic, waves, x - x.mean(0))
+    # A body that turns does not reach its images across the axis, and so needs no wrapping there.
+    along = (
+        lengths(np.cross(structure.cell[:, None], structure.turns)) < 1e-6 * edges[:, None]
+    ).all(1)
+    terms = np.where(structure.periodic & along, waves, x - x.mean(0))
     return np.linalg.norm(_weights(len(x)) @ terms, axis=1) / structure.spacing
 
 

@@ -13,6 +13,8 @@ LARGEST_FILE = 1 << 30
 _FORTRAN_EXPONENT = re.compile(
     r"(?<![^\s=,(])([+-]?(?:\d+\.?\d*|\.\d+))[dD]([+-]?\d{1,3})(?![^\s,)])"
 )
+# Every other line of a data file has a number in it.
+_HEADING = re.compile(r"(?m)^[ \t]*([A-Za-z][^\s#]*(?:[ \t]+[A-Za-z][^\s#]*)*[ \t]*(?:#.*)?)$")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -68,7 +70,11 @@ def as_text(data: bytes) -> str | None:
 
 
 def read_text(path: Path) -> str:
-    text = as_text(read_bytes(path))
+    return text_of(read_bytes(path), path)
+
+
+def text_of(data: bytes, path: Path) -> str:
+    text = as_text(data)
     if text is None:
         raise InputError(f"'{path}' is not a text file")
     if not text.strip():
@@ -76,21 +82,31 @@ def read_text(path: Path) -> str:
     return text
 
 
-def clean_copy(path: Path) -> bytes:
+def clean_copy(path: Path, tidy: bool) -> bytes:
     data = read_bytes(path)
     text = as_text(data)
-    return data if text is None else (tidy_data(text) if is_lammps_data(text) else text).encode()
+    if text is None:
+        return data
+    return (tidy_data(text) if tidy and is_lammps_data(text) else text).encode()
 
 
 def is_lammps_data(text: str) -> bool:
-    return bool(re.search(r"(?m)^[ \t]*\d+\s+atom types\b", text[:5000]))
+    return bool(re.search(r"(?m)^[ \t]*\d+\s+atom\s+types\b", text[:20000]))
+
+
+def data_sections(text: str) -> list[tuple[str, str]]:
+    """Each heading of a data file and the text below it. The title is the first heading."""
+    title, _, body = text.partition("\n")
+    parts = [title, *_HEADING.split(body)]
+    return list(zip(parts[::2], parts[1::2], strict=True))
 
 
 def tidy_data(text: str) -> str:
     """A data file must have blank lines around its section names, and none within a section."""
-    title, _, body = text.partition("\n")
-    body = re.sub(r"(?m)^[ \t]*\n", "", body)
-    return title + "\n\n" + re.sub(r"(?m)^[ \t]*[A-Z][A-Za-z ]+(#.*)?$", "\n\\g<0>\n", body)
+    return "\n".join(
+        heading + "\n\n" + re.sub(r"(?m)^[ \t]*(#.*)?\n", "", body)
+        for heading, body in data_sections(text)
+    )
 
 
 def plain_name(path: Path) -> str:

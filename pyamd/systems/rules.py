@@ -1,28 +1,73 @@
-"""What pyamd does with each command and fix of a script."""
+"""What pyamd does with each command, fix and style of a script."""
 
 import re
 
-# These run dynamics or write output, which pyamd does its own way.
-SET_ASIDE = set(
-    """velocity timestep run_style reset_timestep dump dump_modify undump thermo thermo_style
-    thermo_modify restart write_data write_dump write_restart write_coeff print log echo info shell
-    timer min_style min_modify neighbor balance processors comm_style hyper prd tad neb temper rerun
-    dynamical_matrix third_order suffix package""".split()
+# These write output, or arrange ranks and threads. They are never given to LAMMPS.
+NOT_RUN = set(
+    """dump dump_modify undump restart log echo info timer balance processors comm_style suffix
+    rerun dynamical_matrix third_order region2vmd""".split()
 )
-READS_FILES = set(
-    """read_data read_restart read_dump molecule pair_style pair_coeff bond_coeff angle_coeff
-    dihedral_coeff improper_coeff""".split()
+# These shape the script's own stages, but not pyamd's dynamics.
+OF_THE_SCRIPTS_DYNAMICS = set(
+    """velocity timestep run_style reset_timestep thermo thermo_style thermo_modify min_style
+    min_modify neighbor""".split()
 )
-REFUSED = {"python", "partition", "mdi", "kim"}
+ACCELERATED = set("hyper prd tad neb neb/spin temper temper/npt temper/grem".split())
+# The place of the file's name. A later stage of the script may read the file.
+WRITES_FILE = {"write_data": 1, "write_restart": 1, "write_coeff": 1, "write_dump": 3}
+WRITES_FILE |= {"pair_write": 7, "bond_write": 5, "angle_write": 3, "dihedral_write": 3}
+WRITES_FILE |= {"group2ndx": 1}
+FORCE_FIELD = re.compile(
+    r"(pair|bond|angle|dihedral|improper|kspace)_(style|coeff|modify)"
+    r"|special_bonds|dielectric|neigh_modify|comm_modify"
+)
+CHANGES_MODEL = re.compile(
+    r"(create|delete)_(atoms|bonds)|displace_atoms|set|mass|change_box|replicate|read_.*"
+    r"|(pair|bond|angle|dihedral|improper|kspace)_(style|coeff)"
+)
+REFUSED = {"python", "partition", "mdi", "kim", "geturl", "fitpod"}
 
-INTEGRATORS = re.compile(r"nve|nve/limit|nvt|npt|nph|gle|gld|ffl|gjf")
-CHANGES_CELL = re.compile(r"npt|nph|press/.*")
+INTEGRATORS = re.compile(r"nve|nve/limit|nvt|npt|nph|gle|gld|ffl|gjf|(nve|nvt|npt|nph)/sphere")
+CHANGES_CELL = re.compile(r"(npt|nph)(/sphere)?|press/.*")
+HOLDS = re.compile(r"setforce|planeforce|lineforce|freeze")
+FIXES_NOT_RUN = re.compile(r"neb|balance|tune/kspace")
 FIXES_SET_ASIDE = re.compile(
-    r"langevin|temp/.*|press/.*|viscous|momentum|recenter|dt/reset|box/relax|hyper/.*|neb|balance"
-    r"|(local|bond|hess)boost|ave/.*|print|halt|vector|store/.*|enforce2d"
+    r"langevin|temp/.*|press/.*|viscous|momentum|recenter|dt/reset|box/relax|hyper/.*"
+    r"|(local|bond|hess)boost|ave/.*|print|halt|vector|store/.*|enforce2d|numdiff.*|pair|phonon"
+    r"|saed/vtk|reaxff/(bonds|species)|momentum/chunk"
+)
+# What they do is done once the script's dynamics has run.
+FIXES_THAT_PREPARE = re.compile(
+    r"deform.*|deposit|evaporate|atom/swap|gcmc|sgcmc|heat|ehex|nphug|msst|tfmc|electron/stopping.*"
 )
 FIXES_KEPT = re.compile(
     r"wall/(lj93|lj126|lj1043|harmonic|morse|reflect|region)|addforce|efield|gravity|indent"
     r"|spring|spring/self|restrain"
 )
-TETHERS = re.compile(r"spring|spring/self|indent")
+FIXES_THAT_CALL_OUT = re.compile(r"ipi|imd|external|mdi/.*|python/.*")
+
+_FLEXIBLE = "Use flexible bonds and angles with a shorter --timestep, or freeze the group"
+CORE_SHELL = "core-shell and Drude models are not supported. Use a rigid-ion potential"
+_FIX_REFUSALS = {
+    r"shake|rattle|rigid.*|poems": f"constraints are not supported. {_FLEXIBLE}",
+    r"drude.*|.*/drude": CORE_SHELL,
+    r"qeq.*|acks2.*|qtpie.*|electrode/.*": "charge equilibration is not supported. "
+    "Use fixed charges",
+    r"aveforce|drag": "its force has no energy, so barriers are undefined. Use fix addforce",
+    FIXES_THAT_PREPARE.pattern: "it changes the system as it runs. With --prepare it runs first, "
+    "and is then set aside",
+}
+EAM_STYLE = re.compile(r"(eam(?:/alloy|/fs)?)(?:/opt|/omp|/fast)?")
+POINT_ATOMS = set("atomic charge bond angle molecular full template sphere".split())
+NO_ENERGY_SURFACE = re.compile(
+    r"(e|m|t|s)?dpd.*|gran.*|lubricate.*|brownian.*|sph/.*|peri/.*|smd/.*|rheo.*|bpm/.*|dsmc"
+)
+
+
+def plain_style(style: str) -> str:
+    return re.sub(r"/(omp|opt|kk|gpu|intel)$", "", style)
+
+
+def refusal_of_fix(style: str) -> str:
+    reasons = (why for pattern, why in _FIX_REFUSALS.items() if re.fullmatch(pattern, style))
+    return f"pyamd cannot give correct rates with fix {style}: {next(reasons, 'remove it')}"

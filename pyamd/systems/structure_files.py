@@ -1,201 +1,205 @@
-"""Structure files and ase.Atoms, and the script that joins one to its EAM tables."""
+"""Knows a file by its content, and reads the structures among them."""
 
-import io
 import re
 import tempfile
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy import ndarray
 
 from pyamd.common.errors import InputError
-from pyamd.engine import commands, plugin
-from pyamd.systems import files
+from pyamd.systems import files, lammps_files
+from pyamd.systems.configuration import Configuration, lammps_frame
+from pyamd.systems.elements import SYMBOLS
 
-_FORMATS = [
-    (r".*\.(ext)?xyz", "extxyz"),
-    (r".*\.cif", "cif"),
-    (r".*\.con", "eon"),
-    (r".*\.(vasp|poscar)|(poscar|contcar).*", "vasp"),
-    (r".*\.(data|lmpdat|lammps-data)|data\..*", "lammps-data"),
-    (r".*\.(dump|lammpstrj)|dump\..*", "lammps-dump-text"),
-]
+_LAMMPS_READERS: dict[str, Callable[[str], Configuration]] = {
+    "LAMMPS data": lammps_files.read_data,
+    "dump": lammps_files.read_dump,
+    "yaml dump": lammps_files.read_yaml_dump,
+    "cfg": lammps_files.read_cfg,
+    "xyz": lammps_files.read_numbered_xyz,
+    "neb list": lammps_files.read_neb_list,
+}
+_NUMBER = r"[ \t]*[-+]?[\d.]+(?:[eE][-+]?\d+)?"
+_VECTOR = rf"\s*{_NUMBER}(?:[ \t]{_NUMBER}){{2}}[ \t]*(?:[#!].*)?\n"
+_MARKS = {
+    "dump": r"(?m)^ITEM: NUMBER OF ATOMS",
+    "yaml dump": r"(?m)^creator: LAMMPS",
+    "cfg": r"(?m)^\s*Number of particles\s*=",
+    "cif": r"(?m)^\s*_(cell_length_a|atom_site_)",
+    "vasp": rf"\A.*\n(?:{_VECTOR}|\s*{_NUMBER}[ \t]*(?:[#!].*)?\n)(?:{_VECTOR}){{3}}",
+    "eon": rf"\A.*\n.*\n(?:{_VECTOR}){{2}}.*\n.*\n\s*\d+\s*\n",
+}
+_SCRIPT = (
+    r"(?m)^\s*(units|include|jump|read_data|read_restart|create_box|pair_style|variable|lattice)\s"
+)
+# Only for a file whose content is damaged, so that the message is about its format.
+_NAMES = {
+    "extxyz": r".*\.(ext)?xyz",
+    "cif": r".*\.cif",
+    "eon": r".*\.con",
+    "vasp": r".*\.(vasp|poscar)|(poscar|contcar).*",
+    "LAMMPS data": r".*\.(data|lmpdat|lammps-data)|data\..*",
+    "dump": r".*\.(dump|lammpstrj)|dump\..*",
+    "proteindatabank": r".*\.pdb",
+}
 
 
-def format_of(path: Path, text: str) -> str | None:
-    """The name of ASE's reader, or None for what may be a LAMMPS script."""
+def read(path: Path, expects_structure: bool) -> Configuration | str | None:
+    """A structure, the text of a script, or None for a restart file."""
+    data = files.read_bytes(path)
+    if data.startswith(b"LammpS RestartT"):
+        return None
+    is_binary_dump = data[8:12] == b"DUMP" and data[7] == 0xFF
+    text = "" if is_binary_dump else files.text_of(data, path)
+    kind = "binary dump" if is_binary_dump else _format_of(path, text)
+    if kind == "script" or not (kind or expects_structure):
+        return text
+    try:
+        if is_binary_dump:
+            return lammps_files.read_binary_dump(data).in_order_of_id()
+        if kind in _LAMMPS_READERS:
+            return _LAMMPS_READERS[kind](text).in_order_of_id()
+        return _through_ase(path, text, kind)
+    except (ValueError, LookupError, OverflowError) as error:
+        reason = str(error) if not isinstance(error, LookupError) else "a part of it is missing"
+        raise InputError(
+            f"cannot read '{path}' as a structure ({kind or 'unknown format'}): {reason}"
+        ) from None
+
+
+def _format_of(path: Path, text: str) -> str | None:
     if files.is_lammps_data(text):
-        return "lammps-data"
+        return "LAMMPS data"
+    head = text[:20000]
+    rows = lammps_files.rows_of(head.rpartition("\n")[0])
+    marked = next((kind for kind, mark in _MARKS.items() if re.search(mark, head)), None)
+    if len(rows) > 1 and len(rows[0]) == 1 and rows[0][0].isdigit() and marked != "vasp":
+        return _counted_format(int(rows[0][0]), rows[1:])
+    if marked or re.search(_SCRIPT, text):
+        return marked or "script"
     name = files.plain_name(path).lower()
-    return next((kind for pattern, kind in _FORMATS if re.fullmatch(pattern, name)), None)
+    return next((kind for kind, pattern in _NAMES.items() if re.fullmatch(pattern, name)), None)
 
 
-def read_atoms(path: Path, text: str, kind: str | None) -> Any:
+def _counted_format(count: int, rows: list[list[str]]) -> str:
+    """Of a file that begins with its number of atoms."""
+    firsts = [row[0] for row in rows[:count]]
+    if all(map(str.isdigit, firsts)) and len(set(firsts)) == len(firsts) and len(rows[0]) > 3:
+        return "neb list"
+    numbered = rows[min(1, len(rows) - 1)][0].isdigit()
+    return "xyz" if numbered and "properties=" not in " ".join(rows[0]).lower() else "extxyz"
+
+
+def _through_ase(path: Path, text: str, kind: str | None) -> Configuration:
     import ase.io
 
-    if kind in ("extxyz", "vasp", "eon"):
+    named, assumed = True, list[str]()
+    if kind == "vasp":
+        text, named, assumed = _poscar(text)
+    elif kind in ("extxyz", "eon"):
         text = _without_stray_blank_lines(text, kind)
-    elif kind == "lammps-data":
-        text = files.tidy_data(text)
     try:
-        with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
             copy = Path(scratch) / files.plain_name(path)
             copy.write_text(text, encoding="utf-8")
             atoms = ase.io.read(copy, format=kind, parallel=False)
     except Exception as error:  # ASE's readers raise whatever they trip over
-        reason = str(error) or "it ends too early"
-        raise InputError(
-            f"cannot read '{path}' as a structure ({kind or 'unknown format'}): {reason}"
-        ) from None
-    if kind == "eon":
-        atoms.pbc = True  # the format is periodic, though ASE says otherwise
-    if kind == "cif" and any(
-        sum(site.values()) < 0.999 or len(site) > 1
-        for site in atoms.info.get("occupancy", {}).values()
-    ):
+        raise ValueError(str(error) or "it ends too early") from None
+    sites = atoms.info.get("occupancy", {}).values() if kind == "cif" else ()
+    if any(sum(site.values()) < 0.999 or len(site) > 1 for site in sites):
         raise InputError(f"'{path}' has partly occupied sites, so its atoms are ambiguous")
-    if "id" in atoms.arrays:
-        atoms = (
-            atoms[np.argsort(atoms.arrays["id"], kind="stable")] if not atoms.constraints else atoms
+    if kind == "extxyz" and (frames := len(re.findall(r"(?m)^\s*\d+\s*$", text))) > 1:
+        assumed = [f"The last of {frames} frames is taken."]
+    names = {"vasp": "POSCAR", "eon": "con file", "cif": "CIF file", "extxyz": "xyz file"}
+    found = replace(from_atoms(atoms, names.get(kind or "", "file")), assumed=assumed)
+    if kind in ("vasp", "eon", "cif") or (kind == "extxyz" and "pbc=" not in text[:5000].lower()):
+        found = replace(found, periodic=None)
+    return found if named else replace(found, symbols=None, types=atoms.numbers)
+
+
+def _poscar(text: str) -> tuple[str, bool, list[str]]:
+    """Without the velocities that end a CONTCAR; and whether it names its elements."""
+    title, *lines = text.split("\n")
+    lines, named, assumed = [line for line in lines if line.strip()], True, []
+    if lines[4].split()[0].isdigit():  # as before VASP 5
+        species = len(re.findall(r"\d+", re.split("[!#]", lines[4])[0]))
+        named = len(title.split()) >= species and set(title.split()[:species]) <= SYMBOLS
+        from ase.data import chemical_symbols
+
+        lines.insert(
+            4, " ".join(title.split()[:species] if named else chemical_symbols[1:][:species])
         )
-    return atoms
+        assumed = [f"The elements are those of the title: {lines[4]}."] * named
+    atoms = sum(map(int, re.split("[!#]", lines[5])[0].split()))
+    end = 7 + (lines[6].strip()[0] in "sS") + atoms
+    return "\n".join([title, *lines[:end], ""]), named, assumed
 
 
 def _without_stray_blank_lines(text: str, kind: str) -> str:
     """Blank lines mean something only in these formats' comment lines."""
-    lines = text.split("\n")
     if kind == "extxyz":
         lines = text.lstrip().split("\n")
-        kept = [
-            line
-            for before, line in zip(["", *lines], lines, strict=False)
-            if line.strip() or before.strip().isdigit()
-        ]
+        pairs = zip(["", *lines], lines, strict=False)
+        kept = [line for before, line in pairs if line.strip() or before.strip().isdigit()]
     else:
-        comments = 1 if kind == "vasp" else 6
-        kept = lines[:comments] + [line for line in lines[comments:] if line.strip()]
+        lines = text.split("\n")
+        kept = lines[:6] + [line for line in lines[6:] if line.strip()]
     return "\n".join(kept) + "\n"
 
 
-def in_lammps_frame(atoms: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    """Positions, and the cell if there is one, turned so that the cell is lower triangular."""
-    if not np.isfinite(atoms.positions).all() or not np.isfinite(atoms.cell.array).all():
-        raise InputError("the structure has a position or a cell edge that is not a number")
+def from_atoms(atoms: Any, kind: str) -> Configuration:
     if any(atoms.pbc & ~atoms.cell.array.any(1)):
         raise InputError("the structure is periodic along an edge that has no length")
-    if not atoms.cell.any():
-        return atoms.positions.copy(), None
-    cell = atoms.cell.complete().array
-    if abs(np.linalg.det(cell)) < 1e-9:
-        raise InputError("the structure's cell has no volume")
-    if not np.triu(cell, 1).any() and (np.diag(cell) > 0).all():
-        return atoms.positions.copy(), cell
-    cell = cell * np.sign(np.linalg.det(cell))  # the same lattice, right-handed
-    turn, upper = np.linalg.qr(cell.T)
-    turn = turn * np.sign(np.diag(upper))
-    return atoms.positions @ turn, np.tril(cell @ turn)
-
-
-def script_for(atoms: Any, potentials: tuple[str, ...], folders: list[Path]) -> str:
-    """Writes a data file into the working directory, and gives the script that reads it."""
-    if not potentials:
-        raise InputError(
-            "a structure needs an EAM table: give --potential FILE, or write a LAMMPS script"
-        )
-    if not len(atoms):
-        raise InputError("the structure has no atoms")
-    symbols = atoms.get_chemical_symbols()
-    elements = list(dict.fromkeys(symbols))
-    x, cell = in_lammps_frame(atoms)
-    cell = np.eye(3) if cell is None else cell
-    origin = np.zeros(3)
-    for axis in np.flatnonzero(~atoms.pbc):
-        heights = (x - origin) @ np.linalg.inv(cell)[:, axis]
-        room = 1 / np.linalg.norm(cell[axis])
-        low, high = min(0, heights.min() - room), max(1, heights.max() + room)
-        origin, cell[axis] = origin + low * cell[axis], (high - low) * cell[axis]
-    data = io.StringIO()
-    print(f"structure\n\n{len(x)} atoms\n{len(elements)} atom types", file=data)
-    for low, high, name in zip(origin, origin + np.diag(cell), "xyz", strict=True):
-        print(low, high, f"{name}lo {name}hi", file=data)
-    if np.tril(cell, -1).any():
-        print(cell[1, 0], cell[2, 0], cell[2, 1], "xy xz yz", file=data)
-    print("\nAtoms\n", file=data)
-    for index, (symbol, position) in enumerate(zip(symbols, x, strict=True)):
-        print(index + 1, elements.index(symbol) + 1, *position, file=data)
-    Path("structure.data").write_text(data.getvalue())
-    lines = [
-        "units metal",
-        "boundary " + " ".join("p" if periodic else "m" for periodic in atoms.pbc),
-        f"read_data {commands.quote(str(Path('structure.data').resolve()))}",
-        *_pair_lines(elements, [_find_table(name, folders) for name in potentials]),
-    ]
-    if fixed := _fixed_atoms(atoms):
-        lines.append("group frozen id " + " ".join(str(index + 1) for index in fixed))
-    return "\n".join(lines)
-
-
-def _fixed_atoms(atoms: Any) -> list[int]:
-    fixed: set[int] = set()
+    turn, cell = np.eye(3), None
+    if atoms.cell.any():
+        finite = np.isfinite(atoms.cell.array).all()
+        turn, cell = lammps_frame(atoms.cell.complete().array if finite else atoms.cell.array)
+    held, doubt = np.zeros((len(atoms), 3), bool), None
+    if "mobile" in atoms.arrays:  # as in pyamd's own frames
+        held[atoms.arrays["mobile"] == 0] = True
     for constraint in atoms.constraints:
-        name, mask = type(constraint).__name__, np.asarray(getattr(constraint, "mask", True))
-        if name not in ("FixAtoms", "FixScaled", "FixCartesian") or mask.any() != mask.all():
-            raise InputError(f"pyamd freezes atoms whole, so it cannot keep the constraint {name}")
-        if mask.all():
-            fixed.update(np.atleast_1d(constraint.index).tolist())
-    return sorted(fixed)
-
-
-def _find_table(name: str, folders: list[Path]) -> Path:
-    for folder in (*folders[::-1], *plugin.potential_folders()):
-        if (folder / name).exists():
-            return folder / name
-    raise InputError(f"there is no file '{name}' here or among LAMMPS's potentials")
-
-
-def _pair_lines(elements: list[str], tables: list[Path]) -> list[str]:
-    from ase.data import chemical_symbols
-
-    funcfl: dict[str, Path] = {}
-    for path in tables:
-        lines = files.read_text(path).split("\n")
-        rows = [words for line in lines[3:] if (words := line.split("#")[0].split())]
-        if len(rows) > 1 and rows[0][0].isdigit() and len(rows[0]) > 1 and rows[0][1][0].isalpha():
-            if len(tables) > 1:
-                raise InputError(
-                    f"'{path}' is a table for a whole alloy, so it must be the only one"
-                )
-            _require_elements(elements, rows[0][1:])
-            coefficients = commands.join(["pair_coeff", "*", "*", str(path), *elements])
-            return [f"pair_style {_alloy_style(path, rows)}", coefficients]
-        header = next((line.split() for line in lines[1:] if line.strip()), [""])
-        if not header[0].isdigit() or not 0 < int(header[0]) < len(chemical_symbols):
-            raise InputError(
-                f"'{path}' is not an EAM table: it names no element in line 2 or line 4"
+        if (axes := _held_axes(constraint, atoms.cell.complete().array, turn)) is None:
+            doubt = (
+                f"pyamd holds atoms along x, y and z only, so it cannot keep its constraint "
+                f"{type(constraint).__name__}"
             )
-        funcfl[chemical_symbols[int(header[0])]] = path
-    _require_elements(elements, list(funcfl))
-    return ["pair_style eam"] + [
-        commands.join(["pair_coeff", str(kind), str(kind), str(funcfl[element])])
-        for kind, element in enumerate(elements, start=1)
-    ]
+        else:
+            held[constraint.index] |= axes
+    symbols, origin = np.array(atoms.get_chemical_symbols()), atoms.info.get("Origin")
+    return Configuration(
+        kind,
+        atoms.positions @ turn,
+        atoms.arrays.get("id"),
+        atoms.arrays.get("type") if "X" in symbols or "id" in atoms.arrays else None,
+        None if "X" in symbols else symbols,
+        atoms.arrays.get("masses", atoms.arrays.get("mass")),
+        cell,
+        np.asarray(origin, float) @ turn if np.shape(origin) == (3,) else None,
+        atoms.pbc.copy(),
+        held,
+        doubt=doubt,
+    ).in_order_of_id()
 
 
-def _alloy_style(path: Path, rows: list[list[str]]) -> str:
-    """A Finnis-Sinclair table has a density for each pair of elements, so it is longer."""
-    try:
-        count, densities, distances = int(rows[0][0]), int(rows[1][0]), int(rows[1][2])
-    except (ValueError, IndexError):
-        raise InputError(f"'{path}', line 5: expected the sizes and steps of the table") from None
-    longer = count * (densities + count * distances) + count * (count + 1) // 2 * distances
-    named_so = "fs" in path.name.lower().split(".")
-    return (
-        "eam/fs" if named_so or (count > 1 and sum(map(len, rows[2:])) >= longer) else "eam/alloy"
-    )
-
-
-def _require_elements(needed: list[str], offered: list[str]) -> None:
-    if missing := [element for element in needed if element not in offered]:
-        raise InputError(f"the potential has no {', '.join(missing)}, only {', '.join(offered)}")
+def _held_axes(constraint: Any, cell: ndarray, turn: ndarray) -> ndarray | None:
+    """In LAMMPS's frame, if the constraint comes to that."""
+    match type(constraint).__name__:
+        case "FixAtoms":
+            return np.ones(3, bool)
+        case "FixScaled":
+            free = cell[~np.asarray(constraint.mask, bool)]
+        case "FixCartesian":
+            free = np.eye(3)[~np.asarray(constraint.mask, bool)]
+        case "FixedLine":
+            free = np.array([constraint.dir])
+        case "FixedPlane":
+            free = np.eye(3) - np.outer(constraint.dir, constraint.dir)
+        case _:
+            return None
+    shares = np.diag(np.linalg.pinv(free @ turn, 1e-9) @ free @ turn)
+    return shares < 0.5 if np.allclose(shares, shares.round(), atol=1e-8) else None

@@ -185,6 +185,8 @@ def _with_atom(old: Structure, kind: int, mass: float) -> Structure:
     added = {"ids": old.ids[-1] + 1, "types": kind, "masses": mass, "charges": 0.0, "groups": 1}
     added |= {"mobile": True, "core": True}
     arrays: dict[str, Any] = {name: np.append(getattr(old, name), added[name]) for name in added}
+    if old.held is not None:
+        arrays["held"] = np.vstack([old.held, np.zeros(3, bool)])
     return replace(old, **arrays)
 
 

@@ -106,9 +106,8 @@ def _face(state: State, path: Path, normals: ndarray, saddle: Saddle, shift: flo
             "tst needs planes that stay with the atoms, but this system is free to rotate: "
             "freeze a few atoms"
         )
-    if not structure.anchored:  # heights are measured from the centre of mass
-        net = normals.sum(1, keepdims=True)
-        normals = normals - net * structure.masses[:, None] / structure.masses.sum()
+    net = normals.sum(1, keepdims=True) * structure.drifts  # heights count from the centre of mass
+    normals = normals - net * structure.masses[:, None] / structure.masses.sum()
     to_saddle = structure.displacement(state.x, saddle.x)
     distance = float(np.vdot(normals[0], to_saddle))
     if not -0.8 * distance < shift < 0.8 * distance:
@@ -130,7 +129,7 @@ def _trial_hops(finder: SaddleFinder, state: State, atom: int) -> list[Move]:
     nearest = regions.distance_to(structure, others, state.x[[atom]]).min()
     for push in np.vstack([0.5 * directions, 0.85 * directions]) * structure.spacing:
         x = state.x.copy()
-        x[atom] += push
+        x[atom] += push * structure.free[atom]
         if regions.distance_to(structure, others, x[[atom]]).min() > 0.65 * nearest:
             end = finder.quencher.quench(structure, x, state)
             if end and not finder.quencher.definition.same(state, end):
@@ -149,7 +148,7 @@ def _other_hops_into_vacancy(finder: SaddleFinder, state: State, hops: list[Move
         return []
     to_site = structure.shortest(state.x[hops[0].atoms[0]] + ways[0] - state.x)
     for atom in np.flatnonzero(structure.mobile & (lengths(to_site) < 1.2 * lengths(ways[0]))):
-        x = Move(np.array([atom]), to_site[[atom]]).applied_to(state.x)
+        x = Move(np.array([atom]), (to_site * structure.free)[[atom]]).applied_to(state.x)
         end = finder.quencher.quench(structure, x, state)
         if end and not finder.quencher.definition.same(state, end):
             move = Move.between(state, end.x)

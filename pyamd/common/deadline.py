@@ -1,0 +1,27 @@
+"""The moment after which long work gives up, without waiting for the next pause."""
+
+import math
+import time
+
+from pyamd.common.errors import Interrupted
+
+_moment = math.inf
+
+
+def bring_forward(seconds_from_now: float) -> None:
+    global _moment
+    _moment = min(_moment, time.monotonic() + seconds_from_now)
+
+
+def clear() -> None:
+    global _moment
+    _moment = math.inf
+
+
+def passed() -> bool:
+    return time.monotonic() > _moment
+
+
+def check() -> None:
+    if passed():
+        raise Interrupted

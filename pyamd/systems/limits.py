@@ -1,0 +1,62 @@
+"""How large a system may be: pyamd's own limit, and the memory at hand."""
+
+import contextlib
+import math
+import os
+import re
+import resource
+from pathlib import Path
+
+from pyamd.common.errors import InputError
+
+MOST_ATOMS = 5_000_000
+# Of a run's peak memory: md took this much with 250,000 atoms and EAM tables of two ranges.
+BYTES_PER_ATOM, BYTES_PER_PAIR = 1800, 60
+
+
+def require_room(atoms: float, memory: float, pairs: float = 0.0) -> None:
+    """`pairs` are those within the potential's range."""
+    count = f"{atoms:,}" if isinstance(atoms, int) else f"about {float(f'{atoms:.2g}'):,.0f}"
+    if atoms > MOST_ATOMS:
+        raise InputError(f"the system has {count} atoms, over the limit of {MOST_ATOMS:,}")
+    if (needed := atoms * BYTES_PER_ATOM + pairs * BYTES_PER_PAIR) > memory:
+        raise InputError(
+            f"the system has {count} atoms, for which a run needs {needed / 1e9:.2g} GB of memory "
+            f"or more, but only {memory / 1e9:.2g} GB is at hand"
+        )
+
+
+def memory_at_hand() -> float:
+    """In bytes, for this rank: the least that the node, its control group and ulimit allow."""
+    shared = _figure("/proc/meminfo", "MemAvailable:") * 1024
+    with contextlib.suppress(OSError):
+        own = Path("/proc/self/cgroup").read_text().rpartition("::")[2].strip()
+        folder = Path("/sys/fs/cgroup" + own)
+        for group in (folder, *folder.parents):
+            if (used := _figure(group / "memory.stat", "anon")) < math.inf:
+                shared = min(shared, _figure(group / "memory.max", "") - used)
+    ranks = os.environ.get("MPI_LOCALNRANKS") or os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", "")
+    at_hand = shared / (int(ranks) if ranks.isdigit() else 1)
+    for kind, name in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+        limit, used = resource.getrlimit(kind)[0], _figure("/proc/self/status", name) * 1024
+        if limit != resource.RLIM_INFINITY:
+            at_hand = min(at_hand, limit - used if used < math.inf else limit)
+    return at_hand
+
+
+def confine_to(memory: float) -> None:
+    """Beyond it an allocation then fails, before the system swaps or ends some process."""
+    limit = memory + _figure("/proc/self/status", "VmSize:") * 1024
+    with contextlib.suppress(ValueError, OSError, OverflowError):
+        soft, hard = resource.getrlimit(resource.RLIMIT_AS)
+        if soft == resource.RLIM_INFINITY:
+            resource.setrlimit(resource.RLIMIT_AS, (int(limit), hard))
+
+
+def _figure(path: str | Path, name: str) -> float:
+    """Infinite where the system does not say."""
+    try:
+        found = re.search(rf"(?m)^{name}\s*(\d+)", Path(path).read_text())
+    except OSError:
+        return math.inf
+    return float(found[1]) if found else math.inf

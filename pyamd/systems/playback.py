@@ -1,0 +1,320 @@
+"""Gives a script's commands to plain LAMMPS, and keeps LAMMPS as it was at the last run."""
+
+import contextlib
+import math
+import re
+from collections.abc import Callable
+from ctypes import byref, c_double, c_int64
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from numpy import ndarray
+
+from pyamd.common.errors import InputError
+from pyamd.common.options import SystemOptions
+from pyamd.engine import commands, mpi, plugin
+from pyamd.systems import limits, rules
+from pyamd.systems.definitions import Definitions
+from pyamd.systems.isolation import Report, Worker
+from pyamd.systems.workspace import Workspace
+
+MOST_SET_UPS = 2000  # of runs that are set aside
+PREPARING = "Preparing: "
+_OPENING = "atom_modify map yes"
+
+
+@dataclass
+class Remarks:
+    """What the user is told, and what the lines after the last run add."""
+
+    set_aside: list[str] = field(default_factory=list)
+    assumed: list[str] = field(default_factory=list)
+    warnings: dict[str, str] = field(default_factory=dict)
+    later_groups: dict[str, ndarray] = field(default_factory=dict)  # the ids of their members
+
+
+class Playback:
+    def __init__(
+        self,
+        workspace: Workspace,
+        options: SystemOptions,
+        memory: float,
+        report: Report,
+        describe: Callable[["Playback", Remarks], Any],
+    ) -> None:
+        """`describe` is called once, with LAMMPS as it was at the last run or minimisation."""
+        self.lmp = plugin.open_lammps(mpi.SELF)
+        self.workspace = workspace
+        self.options = options
+        self.memory = memory
+        self.definitions = Definitions()
+        self.remarks = Remarks()
+        self.skipped_dynamics: str | None = None  # the place of the first run that was set aside
+        self._report = report
+        self._describe = describe
+        self._place = ""
+        self._is_at_stage = False  # nothing has changed since a run or a minimisation
+        self._last_stage: Worker | None = None  # a copy of this process from then, if it has
+        self._later_changes: list[str] = []
+        self._later_groups: set[str] = set()
+        self._unrun_fixes: set[str] = set()
+        self._set_ups = 0
+        plugin.command(self.lmp, _OPENING)
+        for assignment in options.var:
+            name, equals, value = assignment.partition("=")
+            if not (equals and re.fullmatch(r"\w+", name, re.ASCII)) or re.search(r'"""|\n', value):
+                raise InputError(f"--var takes NAME=VALUE, not '{assignment}'")
+            self._run(["variable", name, "index", value])
+
+    def reach(self, place: str, text: str) -> None:
+        self._place = place
+        if text.split()[0] not in ("variable", "next", "jump", "label", "if", "print"):
+            self._report(f"{place}: {text[:200]}")
+
+    def finish(self, *, at_end: bool = False) -> Any:
+        """The description of the last stage; or of the script's end, if that is asked for."""
+        lmp, stage = self.lmp, self._last_stage
+        if stage is None or (at_end and lmp.get_natoms()):
+            if not self._is_at_stage:
+                self._check_barostat()
+            return self._describe(self, self.remarks)
+        if self._later_changes:
+            self.remarks.warnings["after_last_run"] = (
+                "The model is that of the script's last run or minimize, so the changes after it "
+                f"are left out, from {self._later_changes[0]}. To take them, end the script "
+                "with 'run 0'."
+            )
+        count = lmp.get_natoms()
+        for name in self._later_groups if count else ():
+            ids, masks = (lmp.numpy.extract_atom(each)[:count] for each in ("id", "mask"))
+            self.remarks.later_groups[name] = ids[masks & plugin.group_bit(lmp, name) != 0]
+        return stage.ask(self._report, self.remarks)
+
+    def set_aside(self, what: str) -> None:
+        if what not in self.remarks.set_aside:
+            self.remarks.set_aside.append(what)
+
+    def explained(self, error: Exception) -> str:
+        message = self.workspace.in_users_words(str(error))
+        if re.search(r"Failed to (re)?allocate|bad_alloc", message):
+            return f"this needs more than the {self.memory / 1e9:.2g} GB of memory at hand"
+        if self.skipped_dynamics:
+            message += " (the script's dynamics was set aside; --prepare runs it)"
+        return message
+
+    def expand(self, text: str) -> str:
+        try:
+            return (self.lmp.expand(text) or "") if "$" in text else text
+        except Exception as error:  # the wrapper raises plain Exception
+            raise plugin.LammpsError(plugin.plain_message(error)) from None
+
+    def skips(self, text: str) -> bool:
+        """Decided before expanding, which may need results that there are none of."""
+        name = text.split()[0]
+        if name in ("dump", "restart"):
+            with contextlib.suppress(plugin.LammpsError):
+                words = commands.split(self.expand(text))
+                for file in words[5:6] if name == "dump" else words[2:4]:
+                    self.workspace.will_not_write(file, name)
+        if name in rules.WRITES_FILE or name == "print":
+            self._write(text)
+        elif name not in rules.NOT_RUN:
+            return False
+        self.set_aside(name)
+        return True
+
+    def perform(self, words: list[str]) -> None:
+        match words:
+            case [name, *_] if name in rules.REFUSED or words[:3:2] == ["variable", "python"]:
+                raise InputError(f"pyamd cannot replay '{name}' commands of this kind")
+            case ["variable", name, "world", first, _, *_]:
+                if not self.lmp.has_id("variable", name):
+                    self.remarks.assumed.append(
+                        f"The world variable '{name}' has its first value, {first}: --var sets it."
+                    )
+                self._run(["variable", name, "index", first])
+            case ["variable", _, "file" | "atomfile", name]:
+                self._run([*words[:3], self.workspace.require(name)])
+            case ["variable" | "next", *_]:
+                self._run(words)
+            case [name, *_] if name in ("run", "minimize") or name in rules.ACCELERATED:
+                self._stage(words)
+            case ["shell", "cd", name]:
+                self.workspace.change_folder(name)
+            case ["shell", "putenv", *_]:
+                self._run(words)
+            case ["package", "omp", *_]:
+                self._change(["package", "omp", "1"])
+            case ["shell" | "package" as name, *_]:
+                self.set_aside(name)
+            case ["unfix" | "fix_modify", name, *_] if name in self._unrun_fixes:
+                pass
+            case ["fix", name, _, style, *_]:
+                self._fix(name, rules.plain_style(style), words)
+            case ["plugin", "load", name]:
+                self._change(
+                    [*words[:2], str(self.workspace.origins[self.workspace.require(name)])]
+                )
+            case ["clear"]:
+                self._change(words)
+                plugin.command(self.lmp, _OPENING)
+                plugins = [line for line in self.definitions.opening if line.startswith("plugin")]
+                self.definitions, self._later_groups = Definitions(plugins), set()
+            case [name, *_] if rules.FORCE_FIELD.fullmatch(name):
+                self._force_field(words)
+            case _:
+                self._change(words)
+
+    def _change(self, words: list[str]) -> None:
+        name = words[0]
+        if self._is_at_stage:
+            self._is_at_stage = False
+            self._last_stage = Worker(lambda _, remarks: self._describe(self, remarks))
+        if name in rules.OF_THE_SCRIPTS_DYNAMICS:
+            self.set_aside(name)
+        elif name == "group" and len(words) > 2 and not self.lmp.has_id("group", words[1]):
+            self._later_groups.add(words[1])
+        elif rules.CHANGES_MODEL.fullmatch(name):
+            self._later_changes.append(self._place)
+        if name.startswith("read_") and len(words) > 1:
+            words = [name, self.workspace.require(words[1]), *words[2:]]
+        elif name in ("molecule", "create_atoms", "ndx2group", "compute"):
+            words = [name, *(self.workspace.find(word) or word for word in words[1:])]
+        limits.require_room(self._atoms_after(words), self.memory)
+        self._run(words)
+        self.definitions.note(self.lmp, words)
+
+    def _force_field(self, words: list[str]) -> None:
+        name, before = words[0], self.lmp.extract_global("pair_style") or ""
+        eam = rules.EAM_STYLE.fullmatch(before) if name == "pair_coeff" else None
+        found = [None, *map(self.workspace.find, words[1:])]
+        if eam and len(words) > 3:
+            found[3] = self.workspace.require(words[3])
+        words = [local or word for local, word in zip(found, words, strict=True)]
+        try:
+            self._change(words)
+        except plugin.LammpsError:
+            if eam:
+                commands.check_table(eam[1], words, self.lmp)
+            raise
+        # A pair style that is given again keeps its coefficients.
+        afresh = name.endswith("_style") and words[:2] != ["pair_style", before]
+        self.definitions.add_to_force_field(words, set(filter(None, found)), afresh)
+
+    def _fix(self, name: str, style: str, words: list[str]) -> None:
+        if rules.FIXES_THAT_CALL_OUT.fullmatch(style):
+            raise InputError(f"pyamd cannot replay fix {style}, which needs another program")
+        self._unrun_fixes.discard(name)
+        if rules.FIXES_NOT_RUN.fullmatch(style):
+            self._unrun_fixes.add(name)
+            return self.set_aside(f"fix {style}")
+        if rules.FIXES_SET_ASIDE.fullmatch(style) or rules.INTEGRATORS.fullmatch(style):
+            self.set_aside(f"fix {style}")
+        else:
+            self._later_changes.append(self._place)
+        for place, word in enumerate(words[4:], start=4):
+            writes = words[place - 1] in ("file", "append") and rules.FIXES_SET_ASIDE.fullmatch(
+                style
+            )
+            if not writes and (local := self.workspace.find(word)):
+                words[place] = local
+            elif writes or re.search(r"^/|/.*\.|\.\./", word) and " " not in word:
+                words[place] = self.workspace.for_writing(word)
+        return self._change(words)
+
+    def _write(self, text: str) -> None:
+        if text.split()[0] == "print" and not re.search(r"\s(file|append)\s", text):
+            return
+        with contextlib.suppress(plugin.LammpsError, IndexError):
+            words = commands.split(self.expand(text))
+            places = [k + 1 for k, word in enumerate(words) if k > 1 and word in ("file", "append")]
+            for place in places if words[0] == "print" else [rules.WRITES_FILE[words[0]]]:
+                words[place] = self.workspace.for_writing(words[place])
+            if words[:3:2] not in (["write_dump", "image"], ["write_dump", "movie"]):
+                self._run(words)
+
+    def _stage(self, words: list[str]) -> None:
+        """Minimisations are run, as later lines build on them. Dynamics is run only if asked."""
+        name, unchanged, steps = words[0], self._is_at_stage, self._steps_of(words)
+        if self._last_stage:
+            self._last_stage.close()
+        self._is_at_stage, self._last_stage = True, None
+        self._later_changes, self._later_groups = [], set()
+        if self.skipped_dynamics and not (unchanged and self.skipped_dynamics == self._place):
+            self.remarks.warnings["not_prepared"] = (
+                f"The script's earlier stages of dynamics were set aside, from "
+                f"{self.skipped_dynamics}, so the atoms are not where those would leave them. If "
+                "they melt, quench or anneal the system, give --prepare."
+            )
+        if name == "minimize" or (name == "run" and self.options.prepare):
+            if steps:
+                self._report(f"{PREPARING}{self._place}: {' '.join(words[:2])}")
+            return self._run(_without_every(words))
+        self.set_aside(name)
+        if steps:
+            self.skipped_dynamics = self.skipped_dynamics or self._place
+            self._check_barostat()
+        if not unchanged:
+            self._set_ups += 1
+            if self._set_ups > MOST_SET_UPS:
+                raise InputError(f"over {MOST_SET_UPS:,} runs: does a loop wait for what they do?")
+            # Later lines may read an energy. A fault of the model is named when it is described.
+            with contextlib.suppress(plugin.LammpsError):
+                plugin.command(self.lmp, commands.SET_UP)
+        return plugin.call("skip_steps", self.lmp.lmp, c_int64(steps))
+
+    def _steps_of(self, words: list[str]) -> int:
+        if words[0] != "run":
+            return 0
+        if len(words) < 2 or not re.fullmatch(r"\+?\d{1,18}", words[1]):
+            raise InputError("run takes a whole number of steps")
+        done = self.lmp.extract_global("ntimestep") if words[2:3] == ["upto"] else 0
+        return max(0, int(words[1]) - done)
+
+    def _check_barostat(self) -> None:
+        styles = [commands.split(each.text)[3] for each in self.definitions.fixes.values()]
+        if any(rules.CHANGES_CELL.fullmatch(rules.plain_style(style)) for style in styles):
+            self.remarks.warnings["cell_not_relaxed"] = (
+                "The script's barostat was set aside, so the cell is the one that it starts with. "
+                "If that is not the cell that you want, give --prepare, which runs the script's "
+                "dynamics first."
+            )
+
+    def _atoms_after(self, words: list[str]) -> float:
+        """Or fewer. LAMMPS would fill the memory before it could be asked."""
+        atoms = self.lmp.get_natoms()
+        match words:
+            case ["replicate", *times] if all(each.isdigit() for each in times[:3]):
+                return atoms * math.prod(map(int, times[:3]))
+            case ["create_atoms", _, "random", count, *_] if count.isdigit():
+                return atoms + int(count)
+            case ["create_atoms", _, "box" | "region" as where, *rest] if not (
+                {"var", "ratio", "subset"} & {*rest}
+            ) and self.lmp.extract_setting("box_exist"):
+                region = "".join(rest[:1]) if where == "region" else ""
+                plugin.call(
+                    "count_sites", self.lmp.lmp, region.encode(), byref(sites := c_double())
+                )
+                return atoms + 0.9 * sites.value
+            case ["read_data", name, *_] if Path(name).is_file():
+                with open(name, errors="replace") as file:
+                    header = re.search(r"\n\s*(\d+)\s+atoms\b", file.read(20000))
+                return atoms + int(header[1] if header else 0)
+        return atoms
+
+    def _run(self, words: list[str]) -> None:
+        plugin.command(self.lmp, commands.join(words))
+
+
+def _without_every(words: list[str]) -> list[str]:
+    """LAMMPS would run those commands itself, unseen."""
+    if "every" not in words:
+        return words
+    place = words.index("every")
+    for name in ("".join(text.split()[:1]) for text in words[place + 2 :]):
+        if name not in {"NULL", "print", "shell", *rules.WRITES_FILE, *rules.NOT_RUN}:
+            raise InputError(
+                f"--prepare cannot run '{name}' from 'run every': use a loop with jump"
+            )
+    return words[:place]
