@@ -13,9 +13,8 @@ BIN = Path(sys.executable).parent
 POTENTIALS = Path(lammps.__file__).parent / "share" / "lammps" / "potentials"
 
 
-def open_lammps(script="", log="none"):
-    lmp = lammps.lammps(cmdargs=["-screen", "none", "-log", str(log), "-nocite"])
-    lmp.command(f"shell putenv LAMMPS_POTENTIALS={POTENTIALS}")
+def open_lammps(script="", log="none", comm=None):
+    lmp = lammps.lammps(comm=comm, cmdargs=["-screen", "none", "-log", str(log), "-nocite"])
     lmp.commands_string(script)
     return lmp
 

@@ -54,6 +54,20 @@ PYAMD_EXPORT int pyamd_require_map(LAMMPS *lmp) {
   });
 }
 
+// Some fixes, such as gle, stay on LAMMPS's lists of per-atom data after they are deleted.
+PYAMD_EXPORT int pyamd_forget_deleted_fixes(LAMMPS *lmp) {
+  const auto prune = [&](int *fixes, int &count, bool for_restart) {
+    std::sort(fixes, fixes + count);
+    const auto is_stale = [&](int k) {
+      return k >= lmp->modify->nfix || (for_restart && !lmp->modify->fix[k]->restart_peratom);
+    };
+    count = int(std::remove_if(fixes, std::unique(fixes, fixes + count), is_stale) - fixes);
+  };
+  prune(lmp->atom->extra_grow, lmp->atom->nextra_grow, false);
+  prune(lmp->atom->extra_restart, lmp->atom->nextra_restart, true);
+  return 0;
+}
+
 // Counts steps as if they had been run. No atom has moved, so what was tallied stays current.
 PYAMD_EXPORT int pyamd_skip_steps(LAMMPS *lmp, std::int64_t steps) {
   auto &update = *lmp->update;

@@ -40,7 +40,6 @@ double ForceCall::interatomic(bool with_energy) {
   modify->pre_force(0);
   double energy = 0;
   force->pair->compute(eflag, 0);
-  energy += force->pair->eng_vdwl + force->pair->eng_coul;
   const auto add = [&](auto *style) {
     if (!style) return;
     style->compute(eflag, 0);
@@ -52,6 +51,8 @@ double ForceCall::interatomic(bool with_energy) {
     add(force->dihedral);
     add(force->improper);
   }
+  // Some angles and dihedrals add to these.
+  energy += force->pair->eng_vdwl + force->pair->eng_coul;
   if (force->kspace) {
     force->kspace->compute(eflag, 0);
     if (comm->me == 0) energy += force->kspace->energy;  // already summed over ranks

@@ -77,7 +77,8 @@ void PairEamFast::follow_ghosts() {
   strained_ = false;
   for (int ghost : sample_ghosts_) {
     const int place = ghost - system_.slots, owner = system_.ghost_owner[place];
-    strained_ |= layout_.follow_ghost(system_.ghost_shift[place], Vec3::at(atom->x[ghost]), Vec3::at(atom->x[owner]));
+    strained_ |= layout_.follow_ghost(system_.ghost_shift[place], Vec3::at(atom->x[ghost]),
+                                      Vec3::at(atom->x[owner]));
   }
   if (strained_ && !frozen_group_.empty())
     error->all(FLERR, "pair_style {} with frozen atoms cannot be strained", force->pair_style);

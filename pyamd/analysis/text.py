@@ -75,7 +75,7 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
     def hessian() -> str:
         return f"the {summary['hessian_atoms']} nearest; the others were held for the prefactor"
 
-    several = len(summary.get("legs", ())) > 1
+    several = bool(summary.get("intermediate_minimum"))
     partial_hessian = summary.get("hessian_atoms", 0) < summary["system"]["mobile_atoms"]
     rows = [
         ("time", "events", lambda: f"{summary['events']:,}"),

@@ -55,7 +55,10 @@ class SaddleSearch(Method[SaddleProgress]):
                 History.starting_in(start, self.model), Move.between(start, end.x)
             )
         self.progress = progress
-        self.finder = SaddleFinder(quencher.surface, self.history.warn, 400, self.open_neb())
+        resolution = 0.03 * self.model.units.typical_energy  # MEAM has minima this near together
+        self.finder = SaddleFinder(
+            quencher.surface, self.history.warn, 400, self.open_neb(), resolution
+        )
 
     def reached(self, limits: Limits) -> bool:
         legs = self.progress.legs
@@ -84,10 +87,9 @@ class SaddleSearch(Method[SaddleProgress]):
         if len(minima) > MOST_LEGS:
             raise NoSaddle(f"it has over {MOST_LEGS} legs")
         move = Move.between(minima[-1], progress.move.applied_to(minima[0].x))
-        leg = self.finder.find(minima[-1], move if progress.legs else progress.move, trace=True)
-        end = State(minima[0].structure, leg.end, 0.0)
-        if any(self.finder.quencher.definition.same(each, end) for each in minima):
-            raise NoSaddle("the next leg leads back to an earlier minimum")
+        leg = self.finder.find(
+            minima[-1], move if progress.legs else progress.move, trace=True, behind=minima[:-1]
+        )
         progress.saddle, *progress.later = *progress.legs, leg
         progress.neb, progress.band = "lammps" if self.finder.neb else "serial", []
         if leg.first_leg_only:

@@ -31,9 +31,14 @@ def first_order_saddle(
 
 def _climb(surface: Surface, x: ndarray, mode: ndarray) -> tuple[ndarray, float, ndarray] | None:
     longest, tolerance = 0.05 * surface.structure.spacing, surface.force_tolerance
-    last_step = 0.0
+    last_step, on_ridge = 0.0, None
     for turn in range(60):
         curvature, new_mode = lowest_mode(surface, x, mode, iterations=15)
+        for _ in range(5 if on_ridge is not None else 0):  # a narrow ridge is easily left
+            if curvature >= 0:
+                x = (x + on_ridge) / 2
+                curvature, new_mode = lowest_mode(surface, x, mode, iterations=15)
+        on_ridge = x if curvature < 0 else None
         mode = new_mode if np.vdot(new_mode, mode) > 0 else -new_mode
         energy, forces = surface.evaluate(x)
         if curvature < 0 and np.linalg.norm(forces) < tolerance * (3 if turn < 20 else LOOSE):

@@ -1,7 +1,7 @@
 """The saddle service: from two minima to the verified saddle on the way out of the first."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,7 +46,10 @@ class SaddleFinder:
         warn: Callable[[str, str], None],
         hessian_atoms: int,
         neb: LammpsNeb | None = None,
+        resolution: float = math.inf,
     ) -> None:
+        """Minima of one state are told apart if their energies differ by `resolution`."""
+        self.resolution = resolution
         self.surface = surface
         self.quencher = Quencher(surface)
         self.warn = warn
@@ -55,10 +58,16 @@ class SaddleFinder:
 
     @timed("saddle searches")
     def find(
-        self, start: State, move: Move, *, trace: bool = False, via: Move | None = None
+        self,
+        start: State,
+        move: Move,
+        *,
+        trace: bool = False,
+        via: Move | None = None,
+        behind: Sequence[State] = (),
     ) -> Saddle:
         """The first saddle on the way to the minimum that the move leads to. With `via`, the band
-        starts with those atoms so displaced at its middle.
+        starts with those atoms so displaced at its middle. It must not lead to a state `behind`.
         """
         region = regions.around(self.surface.model, start.structure, start.x, move)
         self._highest = math.nan
@@ -71,7 +80,12 @@ class SaddleFinder:
             swerve = np.zeros_like(start.x)
             if via:
                 swerve[via.atoms] = via.vectors - move.applied_to(swerve)[via.atoms] / 2
-            x, energy, end = self._first_leg(home, goal, swerve[region.atoms])
+            shift = home.energy - start.energy  # to the region's energy
+            earlier = [
+                State(region.structure, each.x[region.atoms], each.energy + shift)
+                for each in behind
+            ]
+            x, energy, end = self._first_leg(home, goal, swerve[region.atoms], earlier)
             modes = spectrum(self.surface, home.x, x, self._atoms_near(home, x))
             path = self._trace(home, x, end) if trace else []
         except (LammpsError, NoSaddle) as error:
@@ -91,7 +105,9 @@ class SaddleFinder:
             int(start.structure.mobile.sum() - region.structure.mobile.sum()),
         )
 
-    def _first_leg(self, home: State, goal: State, swerve: ndarray) -> tuple[ndarray, float, State]:
+    def _first_leg(
+        self, home: State, goal: State, swerve: ndarray, behind: list[State]
+    ) -> tuple[ndarray, float, State]:
         setbacks, asked = 0, goal
         for _ in range(12):
             band, energies = self._band(home, goal, setbacks, swerve * (goal is asked))
@@ -106,8 +122,11 @@ class SaddleFinder:
             found = first_order_saddle(
                 self.surface, band[top], bands.tangent(np.diff(band, axis=0), energies, top)
             )
+            found = found or first_order_saddle(self.surface, *self._edge(home, band))
             sides = self._sides(home, found[0], found[2]) if found else []
             others = [side for side in sides if not self._same(side, home)]
+            if any(self._same(side, each) for side in others for each in behind):
+                others = []
             if found and len(sides) == 2 and len(others) == 1:
                 return found[0], found[1], others[0]
             nearer = [
@@ -123,6 +142,22 @@ class SaddleFinder:
         raise NoSaddle(
             "no saddle with one unstable mode leads back to the starting state", self._highest
         )
+
+    def _edge(self, home: State, band: ndarray) -> tuple[ndarray, ndarray]:
+        """Where the band leaves the basin, and its direction there. A ridge can be narrow enough
+        to lie between two images.
+        """
+
+        def is_inside(x: ndarray) -> bool:
+            state = self.quencher.quench(home.structure, x, home)
+            return state is not None and self._same(state, home)
+
+        first = next((k for k in range(1, len(band)) if not is_inside(band[k])), len(band) - 1)
+        inside, outside = band[first - 1 : first + 1]
+        for _ in range(6):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if is_inside(middle) else (inside, middle)
+        return (inside + outside) / 2, outside - inside
 
     def _trace(self, home: State, saddle: ndarray, end: State) -> list[tuple[ndarray, float]]:
         tolerance = 100 * self.surface.force_tolerance
@@ -191,7 +226,8 @@ class SaddleFinder:
         return np.sort(mobile[np.argsort(distance[mobile], kind="stable")[:count]])
 
     def _same(self, first: State, second: State) -> bool:
-        return self.quencher.definition.same(first, second)
+        alike = abs(first.energy - second.energy) < self.resolution
+        return alike and self.quencher.definition.same(first, second)
 
     def _distance(self, first: State, second: State) -> float:
         return float(np.linalg.norm(first.structure.displacement(first.x, second.x)))

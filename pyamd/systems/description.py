@@ -1,6 +1,7 @@
 """Takes the model from plain LAMMPS, as it stands at a script's last run. This uses LAMMPS up."""
 
 import contextlib
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,8 @@ def configuration_of(playback: Playback, _: Remarks, name: str) -> Configuration
 def model_of(playback: Playback, remarks: Remarks, name: str) -> Model:
     lmp, definitions, options = playback.lmp, playback.definitions, playback.options
     _require_supported(lmp, definitions, name)
+    if not lmp.get_natoms():
+        raise InputError(playback.explained(InputError(f"{name} defines no atoms")))
     count = lmp.get_natoms()
     limits.require_room(count, playback.memory)
     try:
@@ -47,7 +50,6 @@ def model_of(playback: Playback, remarks: Remarks, name: str) -> Model:
         raise InputError(f"{name} is incomplete: {playback.explained(error)}") from None
     if lmp.extract_setting("nlocal") != count:
         raise InputError(f"{name} has atoms outside its box")
-    plugin.command(lmp, f"write_restart {RECORD}")
     bits = {
         group: plugin.group_bit(lmp, group) for group in filter(None, lmp.available_ids("group"))
     }
@@ -69,14 +71,16 @@ def model_of(playback: Playback, remarks: Remarks, name: str) -> Model:
     if not lmp.extract_setting("rmass_flag"):  # reading a table sets them
         masses = lmp.numpy.extract_atom("mass")[1:].tolist()
         recipe += [f"mass {kind} {mass}" for kind, mass in enumerate(masses, start=1)]
-    if molecular and not any(line.startswith("comm_modify") for line in recipe):
+    if any(line.startswith("comm_modify") for line in recipe):
+        recipe.append("comm_modify mode single")  # as pyamd's neighbour lists have one range
+    if molecular and not any(re.match("comm_modify.* cutoff ", line) for line in recipe):
         recipe.append(f"comm_modify cutoff {pair.cutoff + pair.skin}")  # bonds need their ghosts
     plain = lmp.extract_global("atom_style") in ("atomic", "charge") and not fixes.properties
     return Model(
         source=Path(name).name,
         unit_style=lmp.extract_global("units"),
         recipe=recipe + [commands.SET_UP] * bool(fixes.properties),
-        files=definitions.files_in_use() | {RECORD: Path(RECORD).read_bytes()},
+        files=definitions.files_in_use() | {RECORD: _record(lmp)},
         forces=[commands.join(words) for words in fixes.forces],
         set_aside=remarks.set_aside + fixes.have_prepared,
         warnings=remarks.warnings,
@@ -106,10 +110,11 @@ def _require_supported(lmp: Any, definitions: Definitions, name: str) -> None:
     ]
     atom_style = lmp.extract_global("atom_style")
     parts = definitions.atom_style[1:] if atom_style == "hybrid" else [atom_style]
-    odd_atoms = [part for part in parts if part not in rules.POINT_ATOMS]
+    odd_atoms = [
+        each for each in parts if lmp.has_style("atom", each) and each not in rules.POINT_ATOMS
+    ]
     dissipative = [each for each in styles if rules.NO_ENERGY_SURFACE.fullmatch(each)]
     for fault, message in (
-        (not lmp.get_natoms(), "defines no atoms"),
         (
             lmp.extract_setting("dimension") != 3,
             "is two-dimensional, but pyamd needs three dimensions. Use dimension 3, and keep the "
@@ -130,7 +135,7 @@ def _require_supported(lmp: Any, definitions: Definitions, name: str) -> None:
             f"has the style {' '.join(dissipative[:1])}, whose forces depend on velocities, chance "
             "or history, so barriers are undefined",
         ),
-        (style in (None, "none"), "defines no pair_style"),
+        (style in (None, "none") and lmp.get_natoms(), "defines no pair_style"),
         (
             any(word.startswith("v_") for words in lines for word in words),
             "has a force field that depends on a variable: give its value",
@@ -260,7 +265,9 @@ def _reference(lmp: Any, structure: Structure, x: ndarray, name: str) -> Referen
     shake = np.where(near, np.abs(shake) * np.sign(0.5 - heights), shake)
     order = np.argsort(lmp.numpy.extract_atom("id")[: len(x)])
     lmp.numpy.extract_atom("x")[order] += shake
+    tail = plugin.pair_facts(lmp).tail_energy  # it changes with a shrink-wrapped box
     forces, energy = plugin.forces(lmp), lmp.get_thermo("pe")
+    energy += tail - plugin.pair_facts(lmp).tail_energy
     if len(forces) != len(x):
         raise InputError(f"{name} has atoms on a face of its box, which LAMMPS loses as they move")
     if not np.isfinite(energy + forces.sum()):
@@ -268,3 +275,12 @@ def _reference(lmp: Any, structure: Structure, x: ndarray, name: str) -> Referen
             f"{name}: the energy is not finite. Do atoms overlap, or is the potential damaged?"
         )
     return Reference(x + shake, energy, forces)
+
+
+def _record(lmp: Any) -> bytes:
+    """LAMMPS's own file of the atoms, bonds and groups. The positions in it are not used."""
+    (cell, origin, _), x = plugin.box(lmp), lmp.numpy.extract_atom("x")[: lmp.get_natoms()]
+    # Reading it back loses an atom that rounding puts on a face.
+    x[:] = origin + np.clip((x - origin) @ np.linalg.inv(cell), 1e-9, 1 - 1e-9) @ cell
+    plugin.command(lmp, f"write_restart {RECORD} noinit")
+    return Path(RECORD).read_bytes()

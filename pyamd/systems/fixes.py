@@ -57,7 +57,7 @@ def take_fixes(lmp: Any, definitions: Definitions, prepared: bool) -> Fixes:
         else:
             others.append(name)
             _sort_out(fixes, style, words, prepared)
-    lines = ["thermo_style custom step pe", "thermo_modify norm no lost ignore", "run_style verlet"]
+    lines = ["thermo_style custom step pe", "thermo_modify norm no lost ignore temp thermo_temp", "run_style verlet"]
     lines += [f"unfix {name}" for name in others]
     lines += [
         f"group {name[6:]} static" for name in lmp.available_ids("fix") if name[:6] == "GROUP_"
@@ -67,6 +67,7 @@ def take_fixes(lmp: Any, definitions: Definitions, prepared: bool) -> Fixes:
     for name in definitions.computes:
         if lmp.has_id("compute", name):
             plugin.command(lmp, f"uncompute {name}")
+    plugin.call("forget_deleted_fixes", lmp.lmp)
     plugin.call("count_fix_energies", lmp.lmp)
     return fixes
 

@@ -119,6 +119,8 @@ class Playback:
                     self.workspace.will_not_write(file, name)
         if name in rules.WRITES_FILE or name == "print":
             self._write(text)
+        elif name in rules.OF_THE_SCRIPTS_DYNAMICS:
+            self._tune(name, text)
         elif name not in rules.NOT_RUN:
             return False
         self.set_aside(name)
@@ -171,9 +173,7 @@ class Playback:
         if self._is_at_stage:
             self._is_at_stage = False
             self._last_stage = Worker(lambda _, remarks: self._describe(self, remarks))
-        if name in rules.OF_THE_SCRIPTS_DYNAMICS:
-            self.set_aside(name)
-        elif name == "group" and len(words) > 2 and not self.lmp.has_id("group", words[1]):
+        if name == "group" and len(words) > 2 and not self.lmp.has_id("group", words[1]):
             self._later_groups.add(words[1])
         elif rules.CHANGES_MODEL.fullmatch(name):
             self._later_changes.append(self._place)
@@ -209,19 +209,36 @@ class Playback:
         if rules.FIXES_NOT_RUN.fullmatch(style):
             self._unrun_fixes.add(name)
             return self.set_aside(f"fix {style}")
+        is_output = rules.FIXES_OF_OUTPUT.fullmatch(style)
         if rules.FIXES_SET_ASIDE.fullmatch(style) or rules.INTEGRATORS.fullmatch(style):
             self.set_aside(f"fix {style}")
         else:
             self._later_changes.append(self._place)
         for place, word in enumerate(words[4:], start=4):
-            writes = words[place - 1] in ("file", "append") and rules.FIXES_SET_ASIDE.fullmatch(
-                style
-            )
-            if not writes and (local := self.workspace.find(word)):
+            is_written = is_output and words[place - 1] in ("file", "append")
+            if not is_written and (local := self.workspace.find(word)):
                 words[place] = local
-            elif writes or re.search(r"^/|/.*\.|\.\./", word) and " " not in word:
+            elif is_written or re.fullmatch(r"/\S*|\S*(/\S*\.|\.\./)\S*", word):
                 words[place] = self.workspace.for_writing(word)
-        return self._change(words)
+        try:
+            return self._change(words)
+        except plugin.LammpsError:
+            if not is_output:
+                raise
+            return self._unrun_fixes.add(name)
+
+    def _tune(self, name: str, text: str) -> None:
+        """The model does not need these, so one may name a result or a variable that is missing."""
+        kinds = {"f": "fix", "c": "compute", "v": "variable"}
+        try:
+            words = commands.split(self.expand(text))
+            # An error in thermo_style can crash LAMMPS.
+            named = re.findall(r"\s([fcv])_(\w+)", " ".join(words) * (name == "thermo_style"))
+            if all(self.lmp.has_id(kinds[kind], each) for kind, each in named):
+                self._change(words)
+        except plugin.LammpsError:
+            if self.options.prepare and not name.startswith("thermo"):
+                raise
 
     def _write(self, text: str) -> None:
         if text.split()[0] == "print" and not re.search(r"\s(file|append)\s", text):

@@ -30,15 +30,17 @@ REFUSED = {"python", "partition", "mdi", "kim", "geturl", "fitpod"}
 INTEGRATORS = re.compile(r"nve|nve/limit|nvt|npt|nph|gle|gld|ffl|gjf|(nve|nvt|npt|nph)/sphere")
 CHANGES_CELL = re.compile(r"(npt|nph)(/sphere)?|press/.*")
 HOLDS = re.compile(r"setforce|planeforce|lineforce|freeze")
-FIXES_NOT_RUN = re.compile(r"neb|balance|tune/kspace")
+FIXES_NOT_RUN = re.compile(r"neb|hyper/.*|balance|tune/kspace")
+FIXES_OF_OUTPUT = re.compile(
+    r"ave/.*|print|vector|store/.*|numdiff.*|pair|phonon|saed/vtk|reaxff/(bonds|species)"
+)
 FIXES_SET_ASIDE = re.compile(
-    r"langevin|temp/.*|press/.*|viscous|momentum|recenter|dt/reset|box/relax|hyper/.*"
-    r"|(local|bond|hess)boost|ave/.*|print|halt|vector|store/.*|enforce2d|numdiff.*|pair|phonon"
-    r"|saed/vtk|reaxff/(bonds|species)|momentum/chunk"
+    r"langevin|temp/.*|press/.*|viscous|momentum(/chunk)?|recenter|dt/reset|box/relax|halt|enforce2d"
+    rf"|(local|bond|hess)boost|{FIXES_OF_OUTPUT.pattern}"
 )
 # What they do is done once the script's dynamics has run.
 FIXES_THAT_PREPARE = re.compile(
-    r"deform.*|deposit|evaporate|atom/swap|gcmc|sgcmc|heat|ehex|nphug|msst|tfmc|electron/stopping.*"
+    r"deform.*|deposit|evaporate|atom/swap|gcmc|sgcmc|heat|ehex|thermal/conductivity|viscosity|nphug|msst|tfmc|electron/stopping.*"
 )
 FIXES_KEPT = re.compile(
     r"wall/(lj93|lj126|lj1043|harmonic|morse|reflect|region)|addforce|efield|gravity|indent"
@@ -70,4 +72,5 @@ def plain_style(style: str) -> str:
 
 def refusal_of_fix(style: str) -> str:
     reasons = (why for pattern, why in _FIX_REFUSALS.items() if re.fullmatch(pattern, style))
-    return f"pyamd cannot give correct rates with fix {style}: {next(reasons, 'remove it')}"
+    otherwise = "remove it, or end the script with unfix and 'run 0'"
+    return f"pyamd cannot give correct rates with fix {style}: {next(reasons, otherwise)}"

@@ -37,8 +37,8 @@ class ScriptReader:
     def read(self, text: str, name: str) -> None:
         try:
             self._read_file(text, name)
-        except _Quit:
-            self.playback.set_aside("everything after quit")
+        except _Quit as end:
+            self.playback.set_aside(f"everything after {end}")
 
     def _read_file(self, text: str, name: str) -> None:
         lines, position, depth = commands.logical_lines(text), 0, len(self._unread)
@@ -56,21 +56,18 @@ class ScriptReader:
             except ScriptError:
                 raise
             except (plugin.LammpsError, InputError) as error:
-                if not self._needed_dynamics(line, error):
-                    message = self.playback.explained(error)
-                    raise ScriptError(
-                        f"{name}, line {line.number}: {message}\n    {line.text[:200]}"
-                    ) from None
-                self.playback.set_aside(f"line {line.number}, which needs the script's dynamics")
+                self._fail(f"{name}, line {line.number}", line.text, error)
         del self._unread[depth:]
 
-    def _needed_dynamics(self, line: Line, error: Exception) -> bool:
+    def _fail(self, place: str, text: str, error: Exception) -> None:
         """A line that works on results may fail without them, if the model does not need it."""
-        if not (self.playback.skipped_dynamics and isinstance(error, plugin.LammpsError)):
-            return False
-        rest = [line, *(each for lines, start in self._unread for each in lines[start:])]
-        is_last = not any(_MAY_RUN.search(each.text) for each in rest)
-        return is_last or line.text.split()[0] == "variable"
+        if self.playback.skipped_dynamics and isinstance(error, plugin.LammpsError):
+            rest = [text, *(each.text for lines, start in self._unread for each in lines[start:])]
+            if text.split()[0] == "variable":
+                return self.playback.set_aside("variables that need the script's dynamics")
+            if not any(map(_MAY_RUN.search, rest)):
+                raise _Quit(f"{place}, which fails without the script's dynamics")
+        raise ScriptError(f"{place}: {self.playback.explained(error)}\n    {text[:200]}") from None
 
     def _perform(self, text: str) -> list[str] | None:
         """Gives the arguments of a jump, if the command makes one."""
@@ -86,7 +83,7 @@ class ScriptReader:
             case [] | ["label", *_]:
                 pass
             case ["quit", *_]:
-                raise _Quit
+                raise _Quit("quit")
             case ["include", name]:
                 if len(self._unread) > DEEPEST_INCLUDE:
                     raise InputError(

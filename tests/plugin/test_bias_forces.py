@@ -93,5 +93,30 @@ def test_site_energy_is_twice_the_per_atom_energy():
     assert scalar(lmp, "b") == pytest.approx(gap * 2 * gap / (1 + 2 * gap), abs=1e-9)
 
 
+@pytest.mark.parametrize("style", ["eam", "eam/fast"])
+@pytest.mark.parametrize(
+    "bias", [BIASES["gap"], BIASES["envelope"], "few hessboost 500 h 0.3 d 0.4 a 0.2 gap 0.3"]
+)
+def test_newton_off_changes_nothing_where_one_rank_has_few_atoms(style, bias):
+    def forces(newton):
+        slab = crystal(5, newton=newton).replace("0 5 0 5 0 5", "0 5 0 5 -8 12")
+        slab = slab.replace("atoms 1 box", "atoms 1 region slab")
+        slab = slab.replace("create_box", "region slab block 0 5 0 5 -0.25 1.75\ncreate_box")
+        lmp = open_lammps(f"""{slab}
+            pair_style {style}
+            pair_coeff 1 1 Cu_u3.eam
+            region top sphere 2 2 1.5 0.8
+            group few region top
+            fix b {bias}
+            run 0 post no
+            displace_atoms all random 0.1 0.1 0.1 1 units box
+            run 0 post no""")
+        return scalar(lmp, "b"), gather(lmp, "f")
+
+    on, off = forces("on"), forces("off")
+    assert off[0] == pytest.approx(on[0], rel=1e-5) and on[0] > 0.01
+    assert off[1] == pytest.approx(on[1], abs=2e-3 if "hess" in bias else 1e-8)
+
+
 def test_rerun_on_two_ranks():
     rerun_on_two_ranks(__file__, "-k", "not rerun")

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from plain_lammps import BIN, INPUTS, POTENTIALS, crystal, open_lammps, scalar, vector
+from plain_lammps import BIN, INPUTS, crystal, open_lammps, scalar, vector
 
 from pyamd._autoload import plugin_folder
 
@@ -131,7 +131,7 @@ def test_a_plain_lmp_finds_the_fix(name):
         cwd=INPUTS,
         capture_output=True,
         text=True,
-        env=os.environ | {"LAMMPS_POTENTIALS": str(POTENTIALS)},
+        env={"PATH": os.defpath},  # a fresh shell
     )
     assert done.returncode == 0, done.stdout
     last = done.stdout.split("Loop time")[-2].split("\n")[-2].split()

@@ -49,6 +49,53 @@ def assert_same(setup, style, coefficients, tolerance=1e-10, **options):
         assert np.abs(fast[name] - expected).max() <= tolerance * np.abs(expected).max(), name
 
 
+# Each defines what the expression beside it reads, by asking the pair style.
+ASKING = {
+    "compute q all born/matrix numdiff 1e-6 p": "c_q[1]+2*c_q[4]+3*c_q[7]+4*c_q[15]",
+    "fix q all numdiff/virial 1 1e-5": "f_q[1]+2*f_q[4]",
+    "fix n all numdiff 1 1e-4\ncompute q all reduce sumsq f_n[1]": "c_q",
+    "compute n all centroid/stress/atom NULL pair\ncompute q all reduce sumsq c_n[4]": "c_q",
+    "compute k all ke/atom\ncompute e all pe/atom\ncompute s all stress/atom NULL virial\n"
+    "compute q all heat/flux k e s": "c_q[1]",
+    "compute q all pair {style}": "c_q",
+    "fix q all atom/swap 1 30 1 2000 types 1 2": "pe+f_q[2]",
+    "replicate 3 3 3\nfix q all sgcmc 1 0.005 2000 0.1 randseed 1": "pe",
+    "compute q all born/matrix": "c_q[1]",
+    "compute q one group/group all": "c_q",
+    "compute q one pe/tally all": "c_q",
+    "compute q one force/tally all": "c_q",
+    "compute n all pair/local eng\ncompute q all reduce sum c_n inputs local": "c_q",
+    "compute q all stress/mop z 1 total": "c_q[3]",
+    "fix n all pair 1 {style} rho 0\ncompute q all reduce sum f_n": "c_q",
+    "variable s equal 0.9\nfix q all adapt 1 pair {style} scale * * v_s": "pe",
+}
+SERVED = 7  # the first so many; the others may be refused
+
+
+@pytest.mark.parametrize("asking", ASKING)
+def test_whatever_asks_the_pair_style_gets_the_stock_answer_or_an_error(asking):
+    def answer(style):
+        lmp = open_lammps(f"""{crystal(types=2, tilt=0.5 * ("born" in asking))}
+            pair_style {style}
+            pair_coeff * * CuNi.eam.alloy Cu Ni
+            displace_atoms all random 0.1 0.1 0.1 7 units box
+            velocity all create 900 3 loop geom
+            group one id 1:9
+            compute p all pressure NULL virial
+            {asking.format(style=style)}
+            variable answer equal {ASKING[asking]}
+            fix keep all ave/time 1 1 1 v_answer
+            run 1 post no""")
+        return lmp.extract_fix("keep", 0, 0)
+
+    try:
+        fast = answer("eam/alloy/fast")
+    except Exception as error:
+        assert list(ASKING).index(asking) >= SERVED and re.search("[Pp]air", str(error))
+    else:
+        assert fast == pytest.approx(answer("eam/alloy"), rel=1e-6) and fast != 0
+
+
 @pytest.mark.parametrize("table", TABLES)
 def test_matches_stock_on_every_shipped_table(table):
     style = STYLES[os.path.splitext(table)[1]]

@@ -16,6 +16,7 @@ from driving import (
 from plain_lammps import INPUTS
 
 import pyamd
+from pyamd.saddles import search
 from pyamd.states import regions
 
 
@@ -70,7 +71,7 @@ def test_barriers_prefactors_and_eigenvalues(tmp_path, name, neb):
         assert run.summary["prefactor"] == pytest.approx(prefactor, rel=0.03)
 
 
-def test_two_hops_report_the_minimum_between_them_on_the_ranks_at_hand(tmp_path):
+def test_two_hops_are_two_legs_on_the_ranks_at_hand(tmp_path):
     ase.io.write(tmp_path / "far.xyz", final(AG, hop(*2 * AG_HOP)), parallel=False)
     done = cli("saddle", AG, "--final", tmp_path / "far.xyz", "-o", tmp_path / "run", ranks=3)
     assert done.returncode == 0, done.stderr
@@ -78,15 +79,32 @@ def test_two_hops_report_the_minimum_between_them_on_the_ranks_at_hand(tmp_path)
     assert (result["neb"], result["intermediate_minimum"]) == ("lammps", True)
     assert result["barrier"] == pytest.approx(0.4780, abs=1e-3)
     path = ase.io.read(tmp_path / "run" / "path.extxyz", ":", parallel=False)
-    assert path[-1].positions[-1] - path[0].positions[-1] == pytest.approx(AG_HOP, abs=0.01)
+    assert path[-1].positions[-1] - path[0].positions[-1] == pytest.approx(2 * AG_HOP, abs=0.01)
+    end = ase.io.read(tmp_path / "run" / "end.extxyz", parallel=False)
+    assert end.positions[-1] - path[0].positions[-1] == pytest.approx(AG_HOP, abs=0.01)
+    legs = pyamd.load(tmp_path / "run").table("legs")
+    assert [*legs["barrier"], result["overall_barrier"]] == pytest.approx([0.4780] * 3, abs=1e-3)
     assert (tmp_path / "run" / "path.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_failed_search_writes_its_band(tmp_path, monkeypatch):
+    monkeypatch.setattr(search, "first_order_saddle", lambda *_: None)
+    with pytest.raises(pyamd.PyamdError, match="no saddle .* path.csv"):
+        pyamd.saddle(AG, final(AG, hop(*AG_HOP)), tmp_path, neb="serial")
+    run = pyamd.load(tmp_path)
+    assert (
+        run.table("path")["energy"].max()
+        == run.summary["band_top"]
+        == pytest.approx(0.478, abs=0.01)
+    )
+    assert len(ase.io.read(tmp_path / "path.extxyz", ":", parallel=False)) == len(run.table("path"))
 
 
 @pytest.mark.long
 def test_a_vacancy_with_nothing_frozen_has_a_prefactor_and_a_region_gives_its_barrier(
     tmp_path, monkeypatch
 ):
-    def search(cells, name, more=""):
+    def saddle_in(cells, name, more=""):
         system = script(tmp_path, VACANCY.format(cells=cells) + more)
         quencher, state = relaxed(system)
         end = moved(quencher, state, hop_into_vacancy(state))[0]
@@ -94,16 +112,17 @@ def test_a_vacancy_with_nothing_frozen_has_a_prefactor_and_a_region_gives_its_ba
             system, end.structure.to_atoms(end.x), tmp_path / name, neb="serial"
         ).summary
 
-    small = search(3, "small")
+    small = saddle_in(3, "small")
     assert small["barrier"] == pytest.approx(0.689, abs=0.01)  # Mishin et al. 2001
     assert small["eigenvalues"][0] < 0 < small["eigenvalues"][1]  # no zero mode is left
     # One held atom removes the zero modes another way, which scales the prefactor by about 1 + 1/N.
     assert small["prefactor"] == pytest.approx(
-        search(3, "held", "group frozen id 55")["prefactor"], rel=0.05
+        saddle_in(3, "held", "group frozen id 55")["prefactor"], rel=0.05
     )
-    local = search(6, "local")
+    local = saddle_in(6, "local")
     monkeypatch.setattr(regions, "LARGE", 10**6)
-    whole = search(6, "whole")
+    whole = saddle_in(6, "whole")
+    assert local["held_atoms"] > whole["held_atoms"] == 0
     assert 1e-5 < abs(local["barrier"] - whole["barrier"]) < 0.01
 
 
@@ -113,7 +132,8 @@ def test_a_vacancy_with_nothing_frozen_has_a_prefactor_and_a_region_gives_its_ba
         (lambda atoms: atoms.rattle(1e-3), "are the same"),
         (lambda atoms: atoms.pop(), "differ in atoms"),
         (lambda atoms: atoms.set_cell(atoms.cell * 1.01), "differ in cell"),
-        (lambda atoms: atoms.translate([0.3, 0, 0]), "frozen atoms"),
+        (lambda atoms: atoms.translate([0.3, 0, 0]), "are the same"),
+        (lambda atoms: atoms.positions[0].__iadd__(0.3), "frozen atoms"),
     ],
 )
 def test_bad_end_states(tmp_path, change, cause):

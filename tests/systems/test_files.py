@@ -6,7 +6,7 @@ import re
 import ase.io
 import pytest
 from ase.build import add_adsorbate, fcc100
-from ase.constraints import FixAtoms, FixScaled
+from ase.constraints import FixAtoms, FixedLine
 from driving import AG, script
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -110,7 +110,7 @@ def test_bad_structures_and_tables_name_the_cause(tmp_path):
     ase.io.write(tmp_path / "whole.xyz", slab(), parallel=False)
     cut = script(tmp_path, (tmp_path / "whole.xyz").read_text()[:900], "cut.xyz")
     partly = slab()
-    partly.set_constraint(FixScaled([0], [True, False, False]))
+    partly.set_constraint(FixedLine([0], [1, 1, 0]))
     with open(tmp_path / "huge.xyz", "wb") as file:
         file.truncate(files.LARGEST_FILE + 1)
     for system, potential, cause in (
@@ -118,7 +118,7 @@ def test_bad_structures_and_tables_name_the_cause(tmp_path):
         (slab(), script(tmp_path, TABLE[:9000], "cut.eam"), r"cut\.eam.*line \d+"),
         (slab(), "Cu_mishin1.eam.alloy", "has no Ag, only Cu"),
         (slab(), None, "give --potential"),
-        (partly, "Ag_u3.eam", "freezes atoms whole"),
+        (partly, "Ag_u3.eam", "along x, y and z only.*FixedLine"),
         (tmp_path / "absent.xyz", "Ag_u3.eam", "there is no file"),
         (tmp_path / "huge.xyz", "Ag_u3.eam", "over the limit of 1 GB"),
         (tmp_path, "Ag_u3.eam", "is not a file"),

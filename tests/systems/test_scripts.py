@@ -14,6 +14,7 @@ import pyamd
 from pyamd.common.options import SystemOptions
 from pyamd.engine import mpi
 from pyamd.engine.surface import Surface
+from pyamd.systems import playback
 from pyamd.systems.reading import read_model
 
 EXAMPLES = Path("/usr/share/lammps/examples")
@@ -56,6 +57,7 @@ MOLECULE = (
     "dimer\n\n2 atoms\n1 bonds\n\nCoords\n\n1 0 0 0\n2 1.1 0 0\n\nTypes\n\n1 1\n2 "
     "1\n\nBonds\n\n1 1 1 2\n"
 )
+FLAT = "dimension 2\nlattice sq 1\nregion b block 0 2 0 2 -1 1\ncreate_box 1 b\ncreate_atoms 1 box"
 LOOP = """
     variable i loop 3
     label top
@@ -81,6 +83,10 @@ MODELS = {
     "molecules": DIMERS,
     "wall": AG.read_text()
     + "fix w all wall/lj93 zhi 13 0.1 2.5 6 units box\nfix_modify w energy yes",
+    "a region's wall": AG.read_text()
+    + "region r block EDGE EDGE EDGE EDGE EDGE 3.2 open 1 open 2 open 3 open 4\nlattice fcc 9\n"
+    "fix w all wall/region r harmonic 0.1 0 3\nfix_modify w energy yes",
+    "a fix that outlives its deletion": COPPER + "fix g all gle 0 9 9 1 drift.txt",
     "loops and branches": crystal(2) + LOOP,
 }
 
@@ -95,6 +101,7 @@ def energy(system, **options):
 def test_a_model_has_lammps_s_own_energy_and_runs(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     script(tmp_path, MOLECULE, "dimer.mol")
+    script(tmp_path, "0", "drift.txt")
     shutil.copy(POTENTIALS / "Ta06A.snap", tmp_path)
     system = script(tmp_path, MODELS[name] + SHAKE)
     plain = open_lammps()
@@ -105,6 +112,43 @@ def test_a_model_has_lammps_s_own_energy_and_runs(tmp_path, monkeypatch, name):
         system, 10, tmp_path / "run", strength=0.001, steps=150, t_corr="100fs", seed=1
     )
     assert run.summary["md_steps"] == 150
+
+
+def test_changes_after_the_last_run_are_left_out_and_named_but_groups_count(tmp_path):
+    text = COPPER + "run 0\ngroup frozen id 2:9\ncreate_atoms 1 single 0 0 0\n"
+    run = pyamd.md(script(tmp_path, text), 300, tmp_path / "a", steps=1)
+    assert codes(run) == ["after_last_run"] and "line 13" in run.summary["warnings"][0]["message"]
+    assert [run.summary["system"][name] for name in ("atoms", "mobile_atoms")] == [31, 23]
+    run = pyamd.md(script(tmp_path, text + "run 0"), 300, tmp_path / "b", steps=1)
+    assert codes(run) == [] and run.summary["system"]["atoms"] == 32
+
+
+def test_a_script_reads_what_it_wrote_and_no_file_of_the_user_changes(tmp_path):
+    (tmp_path / "out").mkdir()
+    precious = [script(tmp_path, "precious", name) for name in ("out/a.inc", "b.txt", "c.data")]
+    text = f"""
+        print "mass 1 $(2*atoms)" file out/a.inc
+        fix p all print 1 "$(step)" file {tmp_path}/b.txt
+        fix m all nve
+        run 3
+        write_data ../{tmp_path.name}/c.data
+        shell cd out
+        include a.inc
+        run 0
+    """
+    model = read_model(script(tmp_path, COPPER + text), SystemOptions(prepare=True))
+    assert model.masses == (62,) and {each.read_text() for each in precious} == {"precious"}
+
+
+def test_prepare_gives_the_cell_of_a_barostat_and_sets_a_deformation_aside(tmp_path):
+    text = (
+        COPPER + "fix p all npt temp 300 300 0.1 y 0 0 1\nfix d all deform 1 x scale 1.02\nrun 200"
+    )
+    plain = open_lammps(text)
+    run = pyamd.md(script(tmp_path, text), 300, tmp_path / "run", steps=1, prepare=True)
+    edges = [plain.get_thermo(name) for name in ("lx", "ly", "lz")]
+    assert run.state(0).cell.lengths() == pytest.approx(edges) and len(set(edges)) == 3
+    assert codes(run) == [] and "fix deform" in run.summary["system"]["set_aside"]
 
 
 def test_data_restart_include_and_variables(tmp_path):
@@ -133,10 +177,7 @@ def test_a_working_md_script_has_its_dynamics_set_aside(tmp_path):
     )
     done = cli("md", script(tmp_path, text), "-T", 300, "--steps", 10, "-o", tmp_path / "run")
     assert "55 mobile" in done.stderr
-    assert (
-        "Set aside from the script: fix setforce, minimize, velocity, fix nvt, dump, shell, "
-        "print, run" in done.stderr
-    )
+    assert "Set aside from the script: velocity, fix nvt, dump, shell, print, run" in done.stderr
     assert sorted(each.name for each in tmp_path.iterdir()) == ["in.system", "run"]
 
 
@@ -164,11 +205,22 @@ def test_a_relaxed_cell_is_kept_and_a_barostat_is_mentioned(tmp_path):
         (COPPER.replace("Cu_mishin1", "absent"), "no file 'absent.eam.alloy'"),
         (COPPER + "create_atoms 1 single 0.5 0.5 0.02", "overlap"),
         (COPPER + "group frozen type 1", "no mobile atoms"),
-        (COPPER + "fix r all rigid single", "fix rigid"),
-        (COPPER + "fix s all setforce NULL 0 0", "only as 0 0 0"),
+        (COPPER + "fix r all rigid single", "fix rigid: constraints .* flexible"),
+        (COPPER + "fix s all setforce NULL 0 0.1", "more than hold atoms"),
+        (COPPER + "fix s all planeforce 1 1 0", "more than hold atoms along x, y or z"),
+        (COPPER + "fix m all move linear 1 0 0", "fix move that moves atoms"),
+        (COPPER + "fix d all deform 1 x erate 0.1", "fix deform.*--prepare"),
+        (COPPER + "fix a all addforce 0 0 1 every 2", "on some steps only"),
+        (COPPER + "fix s all ipi host 1", "another program"),
+        (COPPER + "dump d all atom 1 a.*\nrun 1\nread_dump a.0 0 x y z", "script's own dump"),
+        (COPPER + "label a\nfix m all nve\nrun 9\njump SELF a", "a loop wait.*--prepare"),
+        (COPPER + "pair_style dpd 1 5 1\npair_coeff * * 1 1", "depend on velocities"),
+        ("atom_style ellipsoid" + COPPER.split("pair_style")[0], "point atoms"),
+        (FLAT, "two-dimensional.*setforce NULL NULL 0"),
         (COPPER + "variable f equal time\nfix a all addforce v_f 0 0", "do not change with time"),
         (COPPER + "replicate 900 900 900", "over the limit of 5,000,000"),
         (VACANCY.format(cells=3000), "over the limit of 5,000,000"),
+        (COPPER + "create_atoms 1 random 2000000000 1 NULL", "over the limit of 5,000,000"),
         ("include in.system", "over the limit of 16 deep"),
         (COPPER + "label a\njump SELF a", "does a loop not end"),
         (
@@ -182,7 +234,8 @@ def test_a_relaxed_cell_is_kept_and_a_barostat_is_mentioned(tmp_path):
         ("\n\n", "is empty"),
     ],
 )
-def test_bad_scripts_name_the_cause(tmp_path, text, cause):
+def test_bad_scripts_name_the_cause(tmp_path, monkeypatch, text, cause):
+    monkeypatch.setattr(playback, "MOST_SET_UPS", 20)
     with pytest.raises(pyamd.InputError, match=cause):
         pyamd.md(script(tmp_path, text), 300, tmp_path / "run", steps=1)
     assert not (tmp_path / "run").exists()
