@@ -56,8 +56,6 @@ def model_of(playback: Playback, remarks: Remarks, name: str) -> Model:
     pair, molecular = plugin.pair_facts(lmp), bool(lmp.extract_setting("molecule_flag"))
     long_range = lmp.extract_global("kspace_style") not in (None, "none")
     structure, x = _atoms(playback, fixes, bits, remarks)
-    neighbours = 0.74 * (2 * pair.cutoff / structure.spacing) ** 3  # in close packing
-    limits.require_room(count, playback.memory, count * min(neighbours, 600, count) / 2)
     roomy = geometry.with_room(structure, x, _margin(structure, x, pair.cutoff, long_range))
     reference = _reference(lmp, structure, x, name)
     if long_range and not np.array_equal(roomy.cell, structure.cell):

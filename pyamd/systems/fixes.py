@@ -57,7 +57,9 @@ def take_fixes(lmp: Any, definitions: Definitions, prepared: bool) -> Fixes:
         else:
             others.append(name)
             _sort_out(fixes, style, words, prepared)
-    lines = ["thermo_style custom step pe", "thermo_modify norm no lost ignore temp thermo_temp", "run_style verlet"]
+    # Output may refer to fixes and computes, so it goes first.
+    lines = ["thermo_style one", "thermo_modify temp thermo_temp", "thermo_style custom step pe"]
+    lines += ["thermo_modify norm no lost ignore", "run_style verlet"]
     lines += [f"unfix {name}" for name in others]
     lines += [
         f"group {name[6:]} static" for name in lmp.available_ids("fix") if name[:6] == "GROUP_"

@@ -10,20 +10,24 @@ from pathlib import Path
 from pyamd.common.errors import InputError
 
 MOST_ATOMS = 5_000_000
-# Of a run's peak memory: md took this much with 250,000 atoms and EAM tables of two ranges.
-BYTES_PER_ATOM, BYTES_PER_PAIR = 1800, 60
+# The peak memory of md on 108,000 atoms, with EAM tables of two ranges.
+BYTES_PER_ATOM, BYTES_PER_PAIR_IF_FAST = 4400, 220
 
 
-def require_room(atoms: float, memory: float, pairs: float = 0.0) -> None:
-    """`pairs` are those within the potential's range."""
+def require_room(atoms: float, memory: float) -> None:
     count = f"{atoms:,}" if isinstance(atoms, int) else f"about {float(f'{atoms:.2g}'):,.0f}"
     if atoms > MOST_ATOMS:
         raise InputError(f"the system has {count} atoms, over the limit of {MOST_ATOMS:,}")
-    if (needed := atoms * BYTES_PER_ATOM + pairs * BYTES_PER_PAIR) > memory:
+    if (needed := atoms * BYTES_PER_ATOM) > memory:
         raise InputError(
             f"the system has {count} atoms, for which a run needs {needed / 1e9:.2g} GB of memory "
             f"or more, but only {memory / 1e9:.2g} GB is at hand"
         )
+
+
+def has_room_for_fast_eam(atoms: int, cutoff_in_bonds: float, memory: float) -> bool:
+    pairs = 0.74 * (2 * cutoff_in_bonds) ** 3 / 2  # for each atom, in close packing
+    return atoms * (BYTES_PER_ATOM + pairs * BYTES_PER_PAIR_IF_FAST) < memory
 
 
 def memory_at_hand() -> float:

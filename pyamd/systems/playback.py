@@ -266,6 +266,7 @@ class Playback:
             )
         if name == "minimize" or (name == "run" and self.options.prepare):
             if steps:
+                self.remarks.assumed.append("The script's dynamics was run first, as written.")
                 self._report(f"{PREPARING}{self._place}: {' '.join(words[:2])}")
             return self._run(_without_every(words))
         self.set_aside(name)

@@ -120,7 +120,7 @@ def _checked_model(playback: Playback, remarks: Remarks, name: str) -> Model:
     try:
         model = description.model_of(playback, remarks, name)
         playback.lmp.close()
-        return speedups.checked(model, playback.options.fast)
+        return speedups.checked(model, playback.options.fast, playback.memory)
     except plugin.LammpsError as error:
         message = playback.explained(error)
         raise InputError(f"{name}: LAMMPS cannot compute its forces: {message}") from None

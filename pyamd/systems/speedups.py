@@ -9,12 +9,12 @@ from pyamd.common.errors import InputError, PyamdError
 from pyamd.engine import mpi, plugin
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
-from pyamd.systems import rules
+from pyamd.systems import limits, rules
 
 _PAIRWISE = ("lj", "morse", "buck", "born", "table", "mie", "yukawa")
 
 
-def checked(model: Model, fast: bool) -> Model:
+def checked(model: Model, fast: bool, memory: float) -> Model:
     if model.forces:
         with contextlib.closing(Surface(model, mpi.SELF)) as surface:
             _require_conservative(surface)
@@ -27,6 +27,10 @@ def checked(model: Model, fast: bool) -> Model:
             (line.split() for line in model.recipe[::-1] if line.startswith("pair_style")), []
         )
         styles = [word + "/fast" for word in words if word in ("eam", "eam/alloy", "eam/fs")]
+    if not limits.has_room_for_fast_eam(
+        len(model.x), model.cutoff / model.structure.spacing, memory
+    ):
+        styles = [each for each in styles if not each.endswith("/fast")]
     candidates = (replace(model, faster_style=each) for each in styles if plugin.has_pair(each))
     model = next(filter(_agrees, candidates), model)
     skipping = replace(model, skip_frozen_pairs=True)

@@ -106,7 +106,7 @@ def _through_ase(path: Path, text: str, kind: str | None) -> Configuration:
     try:
         with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
             copy = Path(scratch) / files.plain_name(path)
-            copy.write_text(text, encoding="utf-8")
+            copy.write_bytes(text.encode("ascii", "replace"))  # ASE reads by the locale
             atoms = ase.io.read(copy, format=kind, parallel=False)
     except Exception as error:  # ASE's readers raise whatever they trip over
         raise ValueError(str(error) or "it ends too early") from None

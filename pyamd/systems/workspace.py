@@ -1,6 +1,5 @@
 """The scratch folder in which a script runs. It reads copies, and writes nothing of the user's."""
 
-import fnmatch
 import glob
 import os
 import re
@@ -38,12 +37,6 @@ class Workspace:
                 return local
         except (OSError, ValueError):  # no file can have such a name
             return None
-        for pattern, command in self._unwritten.items():
-            if fnmatch.fnmatch(local, pattern):
-                raise InputError(
-                    f"the file '{name}' comes from the script's own {command}, which pyamd sets "
-                    f"aside. Write it with write_{command}"
-                )
         places = [folder / name for folder in (*self.folders, *plugin.potential_folders())]
         places += [folder / Path(name).name for folder in plugin.potential_folders()]
         for path in (each for place in places for each in (place, Path(f"{place}.gz"))):
@@ -56,6 +49,14 @@ class Workspace:
 
     def require(self, name: str) -> str:
         """The name may stand for a series of restart or dump files."""
+        for pattern, command in self._unwritten.items():
+            if re.fullmatch(pattern, self._local(name)) and not glob.glob(
+                _pattern(self._local(name))
+            ):
+                raise InputError(
+                    f"the file '{name}' comes from the script's own {command}, which pyamd sets "
+                    f"aside. Write it with write_{command}"
+                )
         found = self.find(name) or (self._series(name) if re.search(r"[*%]", name) else None)
         if found is None:
             raise InputError(
@@ -73,7 +74,8 @@ class Workspace:
 
     def will_not_write(self, name: str, command: str) -> None:
         """So that a file of that name from an earlier run is not taken for this one's."""
-        self._unwritten[_pattern(self._local(name))] = command
+        parts = map(re.escape, re.split(r"[*%]", self._local(name)))
+        self._unwritten[r"(\d+|[*%])".join(parts) + r"(\.(\d+|\*))?"] = command
 
     def in_users_words(self, message: str) -> str:
         return re.sub(r"pyamd-folder-\d+/", "", message)
