@@ -4,7 +4,7 @@ PLUGIN_SOURCES := $(shell find lammps_plugin -type f)
 CPP := $(shell find lammps_plugin tests validation -name '*.cpp' -o -name '*.h')
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: install demo test test-long lint format sanitize validate validate-quick trial bench
+.PHONY: install demo test test-long lint format sanitize validate validate-quick trial sweep bench
 
 install: .venv/installed
 .venv/installed: pyproject.toml $(PLUGIN_SOURCES)
@@ -54,6 +54,9 @@ validate-quick: install
 
 trial: install
 	$(BIN)/python -m validation.trial
+
+sweep: install
+	$(BIN)/python -m validation.examples
 
 bench: install
 	$(BIN)/python -m benchmarks

@@ -60,6 +60,7 @@ def take_fixes(lmp: Any, definitions: Definitions, prepared: bool) -> Fixes:
     # Output may refer to fixes and computes, so it goes first.
     lines = ["thermo_style one", "thermo_modify temp thermo_temp", "thermo_style custom step pe"]
     lines += ["thermo_modify norm no lost ignore", "run_style verlet"]
+    lines += ["timer timeout off"]  # or after fix halt no run would compute anything
     lines += [f"unfix {name}" for name in others]
     lines += [
         f"group {name[6:]} static" for name in lmp.available_ids("fix") if name[:6] == "GROUP_"

@@ -144,6 +144,7 @@ def test_prepare_gives_the_cell_of_a_barostat_and_sets_a_deformation_aside(tmp_p
     text = (
         COPPER + "fix p all npt temp 300 300 0.1 y 0 0 1\nfix d all deform 1 x scale 1.02\nrun 200"
     )
+    text = text.replace("run 200", "variable s equal step\nfix h all halt 10 v_s > 150\nrun 200")
     plain = open_lammps(text)
     run = pyamd.md(script(tmp_path, text), 300, tmp_path / "run", steps=1, prepare=True)
     edges = [plain.get_thermo(name) for name in ("lx", "ly", "lz")]
