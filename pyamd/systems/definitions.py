@@ -25,6 +25,7 @@ class Definitions:
 
     opening: list[str] = field(default_factory=list)  # must come before the box
     force_field: list[str] = field(default_factory=list)
+    molecules: list[str] = field(default_factory=list)  # atom_style template refers to one
     files: dict[str, bytes] = field(default_factory=dict)
     fixes: dict[str, Placed] = field(default_factory=dict)
     regions: dict[str, Placed] = field(default_factory=dict)
@@ -41,6 +42,9 @@ class Definitions:
                 self.lattice = commands.join(words)
             case ["atom_style", *style]:
                 self.atom_style = style
+            case ["molecule", name, *rest]:
+                rest = [self._stored(word) if Path(word).is_file() else word for word in rest]
+                self.molecules.append(commands.join(["molecule", name, *rest]))
             case ["compute", name, *_]:
                 self.computes.add(name)
             case ["unfix", name]:
@@ -66,8 +70,8 @@ class Definitions:
             self.force_field.remove(text)
         self.force_field.append(text)
 
-    def files_in_use(self) -> dict[str, bytes]:
-        words = {word for line in self.force_field for word in commands.split(line)}
+    def files_of(self, recipe: list[str]) -> dict[str, bytes]:
+        words = {word for line in recipe for word in commands.split(line)}
         return {name: content for name, content in self.files.items() if name in words}
 
     def regions_of(self, user: Placed) -> list[Placed]:

@@ -53,7 +53,7 @@ def model_of(playback: Playback, remarks: Remarks, name: str) -> Model:
     bits = {
         group: plugin.group_bit(lmp, group) for group in filter(None, lmp.available_ids("group"))
     }
-    pair, molecular = plugin.pair_facts(lmp), bool(lmp.extract_setting("molecule_flag"))
+    pair = plugin.pair_facts(lmp)
     long_range = lmp.extract_global("kspace_style") not in (None, "none")
     structure, x = _atoms(playback, fixes, bits, remarks)
     roomy = geometry.with_room(structure, x, _margin(structure, x, pair.cutoff, long_range))
@@ -64,21 +64,13 @@ def model_of(playback: Playback, remarks: Remarks, name: str) -> Model:
             "The open faces of the box were moved away from the atoms, which changes the "
             "long-range energy within the accuracy of kspace_style."
         )
-    recipe = [*definitions.opening, f"read_restart {RECORD}", *fixes.properties]
-    recipe += definitions.force_field
-    if not lmp.extract_setting("rmass_flag"):  # reading a table sets them
-        masses = lmp.numpy.extract_atom("mass")[1:].tolist()
-        recipe += [f"mass {kind} {mass}" for kind, mass in enumerate(masses, start=1)]
-    if any(line.startswith("comm_modify") for line in recipe):
-        recipe.append("comm_modify mode single")  # as pyamd's neighbour lists have one range
-    if molecular and not any(re.match("comm_modify.* cutoff ", line) for line in recipe):
-        recipe.append(f"comm_modify cutoff {pair.cutoff + pair.skin}")  # bonds need their ghosts
+    recipe = _recipe(lmp, definitions, fixes)
     plain = lmp.extract_global("atom_style") in ("atomic", "charge") and not fixes.properties
     return Model(
         source=Path(name).name,
         unit_style=lmp.extract_global("units"),
-        recipe=recipe + [commands.SET_UP] * bool(fixes.properties),
-        files=definitions.files_in_use() | {RECORD: _record(lmp)},
+        recipe=recipe,
+        files=definitions.files_of(recipe) | {RECORD: _record(lmp)},
         forces=[commands.join(words) for words in fixes.forces],
         set_aside=remarks.set_aside + fixes.have_prepared,
         warnings=remarks.warnings,
@@ -97,6 +89,21 @@ def model_of(playback: Playback, remarks: Remarks, name: str) -> Model:
         tail_energy=pair.tail_energy,
         assumed=list(dict.fromkeys(remarks.assumed)),
     )
+
+
+def _recipe(lmp: Any, definitions: Definitions, fixes: Fixes) -> list[str]:
+    recipe = definitions.opening + definitions.molecules * ("template" in definitions.atom_style)
+    recipe += [f"read_restart {RECORD}", *fixes.properties]
+    recipe.append("comm_modify mode single")  # pyamd's neighbour lists have one range
+    recipe += [line for line in definitions.force_field if not re.match("comm_modify.*multi", line)]
+    if not lmp.extract_setting("rmass_flag"):  # reading a table sets them
+        masses = lmp.numpy.extract_atom("mass")[1:].tolist()
+        recipe += [f"mass {kind} {mass}" for kind, mass in enumerate(masses, start=1)]
+    has_cutoff = any(re.match("comm_modify.* cutoff ", line) for line in recipe)
+    if lmp.extract_setting("molecule_flag") and not has_cutoff:  # bonds need their ghosts
+        pair = plugin.pair_facts(lmp)
+        recipe.append(f"comm_modify cutoff {pair.cutoff + pair.skin}")
+    return recipe + [commands.SET_UP] * bool(fixes.properties)
 
 
 def _require_supported(lmp: Any, definitions: Definitions, name: str) -> None:

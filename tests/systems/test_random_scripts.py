@@ -64,7 +64,7 @@ class Writer:
 
     def start_again(self):
         name, self.groups, self.fixes = self.name(), ["all"], []
-        match self.pick(["anew", "data", "restart"]):
+        match way := self.pick(["anew", "data", "restart"]):
             case "anew":
                 self.add("clear")
                 return self.build()
@@ -74,7 +74,7 @@ class Writer:
                 self.add(f"read_data {name}.data")
             case "restart":
                 self.add(f"write_restart {name}.restart\nclear\nread_restart {name}.restart")
-        return self.add("lattice fcc 3.6\n" + self.pick(PAIRS))
+        return self.add("lattice fcc 3.6\n" + self.pick(PAIRS) + "\nrun 0" * (way == "restart"))
 
     def group(self):
         name, low = self.name(), self.between(0, 1.4)

@@ -81,6 +81,9 @@ MODELS = {
     "1.4 2.8",
     "charges in real units": SALT,
     "molecules": DIMERS,
+    "templates": DIMERS.replace("    molecule dimer dimer.mol\n", "")
+    .replace("atom_style full", "molecule dimer special.mol\natom_style template dimer")
+    .replace("mol dimer 1", "mol dimer 1\nneighbor 2 multi\ncomm_modify mode multi"),
     "wall": AG.read_text()
     + "fix w all wall/lj93 zhi 13 0.1 2.5 6 units box\nfix_modify w energy yes",
     "a region's wall": AG.read_text()
@@ -101,6 +104,8 @@ def energy(system, **options):
 def test_a_model_has_lammps_s_own_energy_and_runs(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     script(tmp_path, MOLECULE, "dimer.mol")
+    special = "\nSpecial Bond Counts\n\n1 1 0 0\n2 1 0 0\n\nSpecial Bonds\n\n1 2\n2 1\n"
+    script(tmp_path, MOLECULE + special, "special.mol")
     script(tmp_path, "0", "drift.txt")
     shutil.copy(POTENTIALS / "Ta06A.snap", tmp_path)
     system = script(tmp_path, MODELS[name] + SHAKE)
