@@ -61,7 +61,7 @@ add_library(pyamdplugin MODULE loader.cpp)
 target_compile_definitions(pyamdplugin PRIVATE PYAMD_LAMMPS_RELEASE=${lammps_release})
 target_link_libraries(pyamdplugin PRIVATE ${CMAKE_DL_LIBS})
 
-file(GLOB sources CONFIGURE_DEPENDS core/*.cpp bias/*.cpp driver/*.cpp eam/*.cpp)
+file(GLOB sources CONFIGURE_DEPENDS core/*.cpp catalogue/*.cpp bias/*.cpp driver/*.cpp eam/*.cpp)
 add_library(pyamd_styles MODULE styles.cpp simd/dispatch.cpp ${sources})
 
 # One kernel source, compiled once for each instruction path.

@@ -13,6 +13,7 @@ __all__ = [  # noqa: F405
     "InputError",
     "PyamdError",
     "Run",
+    "akmc",
     "arrhenius",
     "hyper",
     "info",

@@ -55,8 +55,17 @@ def kmc(folder: Folder | Run, temperature: float, output: Folder, **options: Any
     return _start("kmc", os.fspath(folder), output, temperature=temperature, **options)
 
 
-def saddle(system: System, final: System, output: Folder, **options: Any) -> Run:
-    """The saddle between two minima, with its barrier and prefactor."""
+def akmc(system: System, temperature: float, output: Folder, **options: Any) -> Run:
+    """Kinetic Monte Carlo on local events, which it finds for itself."""
+    return _start("akmc", system, output, temperature=temperature, **options)
+
+
+def saddle(
+    system: System, final: System = None, output: Folder | None = None, **options: Any
+) -> Run:
+    """The path between two minima, with its barriers and prefactors; or every way out of one."""
+    if output is None:
+        raise InputError("saddle needs output=FOLDER")
     return _with_plot(_start("saddle", system, output, final=final, **options))
 
 
@@ -119,8 +128,9 @@ def _start(
 ) -> Run:
     from pyamd.runs import runner
 
-    if isinstance(options.get("saddle"), Run):
-        options["saddle"] = os.fspath(options["saddle"])
+    options = {
+        key: os.fspath(each) if isinstance(each, Run) else each for key, each in options.items()
+    }
     runner.start(name, system, Path(output), options, progress)
     return _finished(output)
 
@@ -134,6 +144,6 @@ def _finished(folder: Folder | Run) -> Run:
 def _with_plot(run: Run) -> Run:
     from pyamd.engine import mpi
 
-    if run.method == "saddle" and run.summary["status"] == "finished":
+    if "legs" in run.summary and run.summary["status"] == "finished":
         mpi.on_root(lambda: run.figures()["path"].savefig(run.path / "path.png", dpi=150))
     return run

@@ -2,49 +2,17 @@
 
 #include <algorithm>
 #include <cmath>
-#include <deque>
 
-#include "core/vec3.h"
+#include "core/lbfgs.h"
 
 namespace pyamd {
-namespace {
-
-constexpr std::size_t memory = 6;
-
-struct Secant {
-  Vector step, gradient_change;
-  double curvature;  // their dot product
-};
-
-double longest(const Vector &step) {
-  double most = 0;
-  for (std::size_t k = 0; k < step.size(); k += 3)
-    most = std::max(most, square(Vec3::at(&step[k])));
-  return std::sqrt(most);
-}
-
-Vector newton_step(const std::deque<Secant> &history, Vector step, double compliance) {
-  double weight[memory];
-  for (std::size_t k = history.size(); k-- > 0;) {
-    weight[k] = dot(history[k].step, step) / history[k].curvature;
-    add_scaled(step, -weight[k], history[k].gradient_change);
-  }
-  scale(step, compliance);
-  for (std::size_t k = 0; k < history.size(); ++k) {
-    const double back = dot(history[k].gradient_change, step) / history[k].curvature;
-    add_scaled(step, weight[k] - back, history[k].step);
-  }
-  return step;
-}
-
-}  // namespace
 
 Minimum minimise(Vector &x, const EnergyAndForces &evaluate, const MinimiserLimits &limits,
                  const std::function<bool(const Vector &)> &good_enough) {
   Vector forces(x.size()), trial, trial_forces(x.size());
-  std::deque<Secant> history;
+  Lbfgs model;
   double energy = evaluate(x, forces);
-  double compliance = limits.longest_step / std::max(longest(forces), 1e-300);
+  model.compliance = limits.longest_step / std::max(longest(forces), 1e-300);
   double trust = limits.longest_step;
   for (int calls = 1; calls < limits.evaluations; ++calls) {
     const double force_norm = std::sqrt(dot(forces, forces));
@@ -52,7 +20,7 @@ Minimum minimise(Vector &x, const EnergyAndForces &evaluate, const MinimiserLimi
     if (force_norm < limits.force_norm) return {Outcome::converged, energy};
     if (good_enough(x)) return {Outcome::accepted_early, energy};
 
-    Vector step = newton_step(history, forces, compliance);
+    Vector step = model.newton_step(forces);
     scale(step, std::min(1.0, trust / longest(step)));
     trial = x;
     add_scaled(trial, 1, step);
@@ -66,12 +34,11 @@ Minimum minimise(Vector &x, const EnergyAndForces &evaluate, const MinimiserLimi
     trust = std::min(limits.longest_step, 3 * trust);
     if (work_before > work_after) {
       add_scaled(forces, -1, trial_forces);
-      compliance = (work_before - work_after) / dot(forces, forces);
-      if (history.size() == memory) history.pop_front();
-      history.push_back({std::move(step), forces, work_before - work_after});
+      model.learn({std::move(step), forces, work_before - work_after});
     } else {  // concave here: lengthen plain downhill steps until the curvature turns
-      history.clear();
-      compliance = std::min(2 * compliance, trust / std::max(longest(trial_forces), 1e-300));
+      model.history.clear();
+      model.compliance =
+          std::min(2 * model.compliance, trust / std::max(longest(trial_forces), 1e-300));
     }
     x.swap(trial);
     forces.swap(trial_forces);

@@ -7,10 +7,13 @@
 #include "atom.h"
 #include "bias/fix_bondboost.h"
 #include "bias/fix_hessboost.h"
+#include "comm.h"
 #include "core/minimiser.h"
+#include "core/saddle_search.h"
 #include "driver/fix_pyamd_planes.h"
 #include "driver/fix_pyamd_surface.h"
 #include "driver/fix_pyamd_watch.h"
+#include "force.h"
 #include "modify.h"
 #include "simd/kernels.h"
 
@@ -116,6 +119,43 @@ PYAMD_EXPORT int pyamd_surface_minimise(LAMMPS *lmp, double *x, double force_nor
     *energy = minimum.energy;
     *outcome = int(minimum.outcome);
   });
+}
+
+PYAMD_EXPORT int pyamd_surface_search(LAMMPS *lmp, double *x, double *mode, int push,
+                                      double bond_length, double force_norm, double ceiling,
+                                      int evaluations, double *energy) {
+  return guarded([&] {
+    auto &surface = the<FixPyamdSurface>(lmp);
+    Vector positions(x, x + surface.coordinates()), direction(mode, mode + positions.size());
+    const auto evaluate = [&](const Vector &at, Vector &forces) {
+      return surface.evaluate(at.data(), forces.data());
+    };
+    *energy = search_saddle(positions, direction, push, evaluate,
+                            {bond_length, force_norm, ceiling, evaluations});
+    std::copy(positions.begin(), positions.end(), x);
+    std::copy(direction.begin(), direction.end(), mode);
+  });
+}
+
+// Of the chosen atoms, at the last force call, in the parts that PairEamFast::hessian describes.
+// The arrays must be zero. It is not `done` if the forces come from anything else.
+PYAMD_EXPORT int pyamd_surface_hessian(LAMMPS *lmp, int count, const std::int64_t *chosen,
+                                       double step, double *matrix, float *gradients, double *bends,
+                                       int *done) {
+  return guarded([&] {
+    const auto *pair = dynamic_cast<PairEamFast *>(lmp->force->pair);
+    *done = pair && lmp->comm->nprocs == 1 && lmp->force->newton_pair;
+    if (!*done) return;
+    const AtomOrder &order = the<FixPyamdSurface>(lmp).order();
+    std::vector<int> index(lmp->atom->nlocal + lmp->atom->nghost), place(order.size(), -1);
+    for (std::size_t i = 0; i < index.size(); ++i) index[i] = order.index(lmp->atom->tag[i]);
+    for (int k = 0; k < count; ++k) place[chosen[k]] = 3 * k;
+    pair->hessian(index, place, 3 * count, step, matrix, gradients, bends);
+  });
+}
+
+PYAMD_EXPORT int pyamd_surface_calls(LAMMPS *lmp, std::int64_t *calls) {
+  return guarded([&] { *calls = the<FixPyamdSurface>(lmp).calls; });
 }
 
 PYAMD_EXPORT int pyamd_watch_begin(LAMMPS *lmp) {

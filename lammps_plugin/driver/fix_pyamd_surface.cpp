@@ -31,6 +31,7 @@ void FixPyamdSurface::centre(const double *x) {
 
 double FixPyamdSurface::evaluate(const double *x, double *forces) {
   if (poll_.says_stop(world)) throw Interrupted();
+  ++calls;
   order_->nudge(x);
   if (neighbor->decide()) {
     centre(x);

@@ -20,6 +20,9 @@ class FixPyamdSurface : public LAMMPS_NS::Fix {
   // Builds the lists around these positions, and forgets all earlier calls.
   void centre(const double *x);
   double evaluate(const double *x, double *forces);
+  const AtomOrder &order() const { return *order_; }
+
+  std::int64_t calls = 0;
 
  private:
   ForceCall call_;

@@ -50,6 +50,13 @@ class EamTables {
             ((z[1] + t * (2 * z[2] + 3 * t * z[3])) * per_dr - phi) * inverse * inverse};
   }
 
+  double embedding_slope(int type, double density) const {
+    const double place = std::max(density, 0.0) * per_drho;
+    const int knot = int(std::min(place, double(last_embedding)));
+    const double t = std::min(place - knot, 1.0), *c = &embedding[embedding_start(type) + 4 * knot];
+    return (c[1] + t * (2 * c[2] + 3 * t * c[3])) * per_drho;
+  }
+
   Aligned<double> radial, embedding;
   double cutoff = 0, per_dr = 0, per_drho = 0, rho_end = 0;
   int last_radial = 0, last_embedding = 0;  // the last interval of each

@@ -32,6 +32,11 @@ class PairEamFast : public LAMMPS_NS::Pair {
   // Of an owned atom, as of the last force call.
   double embedding_energy(int i) const { return layout_.work.embedding_energy[i]; }
   double embedding_slope(int i) const { return layout_.work.records[4 * i + 3]; }
+  // At the last force call, on one rank with newton on. `index` numbers LAMMPS's atoms and ghosts,
+  // and `place` gives each number's first row, or -1. The Hessian is the matrix, plus the sum over
+  // atoms of the bend of the embedding energy times the outer product of the density's gradient.
+  void hessian(const std::vector<int> &index, const std::vector<int> &place, int size, double step,
+               double *matrix, float *gradients, double *bends) const;
 
  private:
   void allocate();

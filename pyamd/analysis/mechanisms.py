@@ -28,7 +28,7 @@ def mechanisms(runs: Sequence[Results]) -> pd.DataFrame:
     times = visits.groupby("level")["wait"].sum()
     energies = visits.groupby("level")["before"].mean()
     events = visits[visits["event"].notna()].copy()
-    listed = pd.concat([paths(run) for run in runs])
+    listed = pd.concat([paths(run) for run in runs]).reindex(columns=["kind_energy", "barrier"])
     events["distance"] = np.linalg.norm(events[["dx", "dy", "dz"]].to_numpy(float), axis=1)
     sizes = _clusters(events["distance"].to_numpy(), 0.08 * summary["system"]["bond_length"])
     heights = _clusters(events["barrier"].fillna(-1e9).to_numpy(), width)
@@ -38,7 +38,7 @@ def mechanisms(runs: Sequence[Results]) -> pd.DataFrame:
         offered = times.index.isin(alike["level"])
         if np.isnan(barrier) or offered.sum() > 1:  # then only a long absence tells against it
             offered |= times * len(alike) / times[offered].sum() < 3
-        for energy in listed["kind_energy"][abs(listed["barrier"] - barrier) < width]:
+        for energy in listed["kind_energy"][abs(listed["barrier"] - barrier) < width].dropna():
             offered |= abs(energies - energy) < width
         exposure, own = times[offered].sum(), alike["variance"].mean() / len(runs)
         rate = rate_interval(len(alike), exposure, shared if np.isnan(own) else own)
@@ -54,7 +54,7 @@ def _visits(run: Results) -> pd.DataFrame:
     visits = events.reindex(range(len(events) + 1))
     visits["wait"] = np.diff([0.0, *events["time"], summary["time"]])
     visits["before"] = visits["level"] = [run.state(0).get_potential_energy(), *events["energy"]]
-    if run.method == "partad" or any(map(summary["settings"].get, MIXED)):
+    if run.method in ("partad", "akmc") or any(map(summary["settings"].get, MIXED)):
         visits["level"] = 0.0  # the energy does not tell what such a state offers
     visits["variance"] = np.nan
     if "path" in events and "rate_error" in (table := paths(run)):

@@ -12,6 +12,7 @@ PAPERS = {
     "revisits": "F. Montalenti and A. F. Voter, J. Chem. Phys. 116, 4819 (2002).",
     "partad": "Y. Shim et al., Phys. Rev. B 76, 205439 (2007).",
     "neb": "G. Henkelman and H. Jónsson, J. Chem. Phys. 113, 9978 (2000).",
+    "dimer": "G. Henkelman and H. Jónsson, J. Chem. Phys. 111, 7010 (1999).",
     "vineyard": "G. H. Vineyard, J. Phys. Chem. Solids 3, 121 (1957).",
     "tst": "A. F. Voter and J. D. Doll, J. Chem. Phys. 82, 80 (1985).",
     "wham": "S. Kumar, J. M. Rosenberg, D. Bouzida, R. H. Swendsen and P. A. Kollman, J. Comput. "
@@ -81,7 +82,18 @@ def paragraph(summary: Summary) -> tuple[str, list[str]]:
             "The surface was divided into {} by {} subpatches".format(*summary["subpatches"])
             + f" by the synchronous sublattice scheme {cite('partad')}."
         )
-    if method == "saddle":
+    if "force_calls" in summary:
+        sentences.append(
+            f"Saddles were found from the minimum by following the lowest mode {cite('dimer')}, "
+            "kept as templates of local events, and converged again wherever the surroundings were "
+            f"not exactly the same. Prefactors came from harmonic theory {cite('vineyard')}."
+        )
+    if method == "akmc":
+        sentences.append(
+            f"Kinetic Monte Carlo {cite('kmc')} walked on those rates at {given['temperature']:g} "
+            f"{units.temperature}, and the dynamics served only to look for missed paths."
+        )
+    if method == "saddle" and "force_calls" not in summary:
         sentences.append(
             f"The saddle came from a nudged elastic band {cite('neb')} and eigenvector following, "
             f"and the prefactor from harmonic theory {cite('vineyard')}."

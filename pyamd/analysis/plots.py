@@ -23,7 +23,7 @@ def figures(runs: Sequence[Results]) -> dict[str, Figure]:
     """For one tst or saddle run, or for walks at one temperature."""
     first, units = runs[0], UNITS[runs[0].summary["units"]]
     if first.method == "saddle":
-        return {"path": _path(first, units)} if "barrier" in first.summary else {}
+        return {"path": _path(first, units)} if "eigenvalues" in first.summary else {}
     if first.method == "tst":
         return {"f_d": _corrections(first, units)} if first.summary["trajectories"] else {}
     found, events = {}, tables.pooled(runs)[0]

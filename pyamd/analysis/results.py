@@ -79,4 +79,15 @@ class Results:
         frames = read_frames(self.path, {event})
         if event not in frames:
             raise InputError(f"the run in '{self.path}' has no state after event {event}")
-        return frames[event]
+        atoms = frames[event]
+        if atoms.calc is None:  # it was put together from moves
+            from ase.calculators.singlepoint import SinglePointCalculator
+
+            row = (
+                self.table("events").iloc[event - 1]
+                if event > len(self.events)
+                else self.events.iloc[event - 1]
+            )
+            atoms.info["time"] = row["time"]
+            atoms.calc = SinglePointCalculator(atoms, energy=row["energy"])
+        return atoms

@@ -12,6 +12,7 @@ TO_TRY = {
     "md": "a higher temperature, or hyper or tad",
     "hyper": "a higher temperature, --bias-group for the atoms that matter, or tad",
     "parrep": "more ranks, a higher temperature, or --bias bond",
+    "akmc": "or a higher temperature",
     "tad": _HOTTER,
     "partad": _HOTTER,
 }
@@ -38,6 +39,8 @@ def progress_line(summary: Summary) -> str:
         parts = [f"{summary['sweeps']} sweeps", f"{summary['trajectories']} trajectories"]
     else:
         parts = [f"{summary['events']} events", units.show_time(summary["time"])]
+    if "force_calls" in summary:
+        parts.append(f"{summary['saddle_searches']:,} searches")
     if summary["boost"]:
         parts.append(f"boost {summary['boost']:.3g}")
     if "coverage" in summary:
@@ -98,12 +101,40 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
             "real sightings",
             lambda: f"{summary['sightings']:,}, with {summary['saddle_searches']} saddle searches",
         ),
+        (
+            "templates",
+            "catalogue",
+            lambda: (
+                f"{summary['templates']:,} templates in "
+                f"{summary['environments']:,} environments, "
+                f"from {summary['saddle_searches']:,} searches"
+            ),
+        ),
+        (
+            "t_high",
+            "no unseen path below",
+            lambda: (
+                f"{energy('unseen_barrier')}, by MD at {summary['t_high']:.4g} {units.temperature}"
+            ),
+        ),
+        (
+            "max_barrier",
+            "ways out",
+            lambda: (
+                f"{summary['paths']}, or {summary['saddles']} with their images, "
+                f"below {energy('max_barrier')}: see paths.csv"
+            ),
+        ),
         ("coverage", "coverage", lambda: f"{summary['coverage']:.3g} monolayers"),
         ("roughness", "roughness", lambda: f"{summary['roughness']:.3g} {units.length}"),
         ("band_top", "top of the band", lambda: f"{energy('band_top')}, an estimate"),
         ("overall_barrier" * several, "overall barrier", lambda: energy("overall_barrier")),
         ("legs" * several, "barrier of each leg", legs),
-        ("barrier", "first barrier" if several else "barrier", lambda: energy("barrier")),
+        (
+            "barrier",
+            "first barrier" if several else "lowest " * ("paths" in summary) + "barrier",
+            lambda: energy("barrier"),
+        ),
         ("prefactor", "prefactor", lambda: units.show_rate(summary["prefactor"])),
         ("held_atoms", "far atoms held", held),
         ("hessian_atoms" * partial_hessian, "Hessian atoms", hessian),
@@ -117,6 +148,7 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
         ("f_d_total", "sum of f_d", lambda: with_error("f_d_total")),
         ("diffusion", "diffusion", lambda: with_error("diffusion", units.show_diffusion)),
         ("d_over_d_tst", "D / D_TST", lambda: with_error("d_over_d_tst")),
+        ("force_calls", "force calls", lambda: f"{summary['force_calls']:,}"),
         ("md_steps", "MD steps", lambda: f"{summary['md_steps']:,}"),
         ("cpu_seconds", "CPU", lambda: f"{summary['cpu_seconds']:.1f} s"),
     ]

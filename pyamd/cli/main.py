@@ -22,7 +22,8 @@ RUNS = {
     "parrep": "Parallel-replica dynamics on MPI ranks.",
     "tad": "Temperature-accelerated dynamics.",
     "partad": "Spatially parallel TAD, for large surfaces.",
-    "saddle": "The saddle between two minima: barrier and prefactor.",
+    "saddle": "Barriers and prefactors: between two minima, or of every way out.",
+    "akmc": "Kinetic Monte Carlo on local events that it finds: for defects.",
     "tst": "The TST rate with dynamical corrections.",
     "kmc": "Kinetic Monte Carlo on the rates in a run folder.",
 }

@@ -16,6 +16,7 @@ class Event:
     row: dict[str, Any]  # of events.csv
     state: State | None  # the minimum after it, for states.extxyz
     move: Move  # of the atoms that took part
+    line: str = ""  # for moves.txt, in a run that stores only some states whole
 
 
 @dataclass(frozen=True)

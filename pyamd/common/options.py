@@ -9,7 +9,7 @@ from pyamd.common.errors import InputError
 from pyamd.common.units import SECONDS, Units, split_suffix
 
 WALKS = "md hyper parrep tad partad"
-DYNAMIC = WALKS + " tst"
+DYNAMIC = WALKS + " tst akmc"
 SYSTEMS = DYNAMIC + " saddle"
 BIASED = "hyper parrep"
 HOT = "tad partad"
@@ -62,9 +62,9 @@ class SystemOptions:
 
 @dataclass(frozen=True)
 class Limits:
-    events: int | None = option(WALKS + " kmc resume", "count", "Stop after this many events.")
+    events: int | None = option(WALKS + " akmc kmc resume", "count", "Stop after this many events.")
     time: float | None = option(
-        WALKS + " kmc resume", "time", "Stop at this physical time, such as 5us."
+        WALKS + " akmc kmc resume", "time", "Stop at this physical time, such as 5us."
     )
     steps: int | None = option(WALKS + " resume", "count", "Stop after this many MD steps.")
     coverage: float | None = option(
@@ -123,8 +123,10 @@ class StateOptions:
 
 
 def declared(groups: Iterable[type], command: str) -> list[Field]:
-    named = {each.name: each for group in groups for each in fields(group)}
-    return [each for each in named.values() if command in each.metadata.get("commands", ())]
+    own = (each for group in groups for each in fields(group))
+    return [
+        *{each.name: each for each in own if command in each.metadata.get("commands", ())}.values()
+    ]
 
 
 def pick(group: type[Group], settings: Settings) -> Group:

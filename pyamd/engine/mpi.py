@@ -3,7 +3,7 @@
 import functools
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from mpi4py import MPI
@@ -91,6 +91,15 @@ def on_root(work: Callable[[], Result], comm: Comm = WORLD) -> Result:
     if isinstance(shared, PyamdError | Interrupted):
         raise shared
     return shared
+
+
+def shared_out(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+    """The ranks take the tasks in turn, and all get every result."""
+    own = [task() for task in tasks[WORLD.rank :: WORLD.size]]
+    if WORLD.size == 1:
+        return own
+    shares = WORLD.allgather(own)
+    return [shares[k % WORLD.size][k // WORLD.size] for k in range(len(tasks))]
 
 
 def wait_quietly(request: MPI.Request, seconds: float = float("inf")) -> bool:

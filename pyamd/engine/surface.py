@@ -1,7 +1,8 @@
 """The potential energy surface: forces and minimisation, away from any trajectory."""
 
 import enum
-from ctypes import byref, c_double, c_int
+import math
+from ctypes import byref, c_double, c_int, c_int64
 from dataclasses import dataclass
 
 import numpy as np
@@ -107,3 +108,42 @@ class Surface:
             byref(outcome),
         )
         return x, energy.value + self._constant, Outcome(outcome.value)
+
+    def search(
+        self, x: ndarray, direction: ndarray, ceiling: float, *, push: bool
+    ) -> tuple[ndarray, float] | None:
+        """A saddle below the ceiling and its energy, by following the lowest mode. With `push`, x
+        is a minimum, from which the atoms are first dragged along the direction.
+        """
+        x, mode, energy = np.array(x, order="C"), np.array(direction, order="C"), c_double()
+        limits = self.structure.spacing, 100 * self.force_tolerance, ceiling - self._constant
+        self._instance.call(
+            "surface_search", x, mode, int(push), *map(float, limits), 500, byref(energy)
+        )
+        return None if math.isnan(energy.value) else (x, energy.value + self._constant)
+
+    def eam_hessian(self, x: ndarray, atoms: ndarray, step: float) -> ndarray | None:
+        """Of those atoms, from the tables of a fast EAM style; None for any other model."""
+        if self.model.forces or not (self.model.faster_style or "").endswith("/fast"):
+            return None
+        self.evaluate(x)
+        size, done = 3 * len(atoms), c_int()
+        matrix, gradients, bends = (
+            np.zeros((size, size)),
+            np.zeros((len(x), size), np.float32),
+            np.zeros(len(x)),
+        )
+        arguments = np.ascontiguousarray(atoms, np.int64), float(step), matrix, gradients, bends
+        self._instance.call("surface_hessian", len(atoms), *arguments, byref(done))
+        touched = gradients.any(1)
+        for sign in (1, -1):
+            rows = np.flatnonzero(touched & (sign * bends > 0))
+            scaled = gradients[rows] * np.sqrt(sign * bends[rows, None]).astype(np.float32)
+            if len(rows):
+                matrix += sign * (scaled.T @ scaled)
+        return matrix if done.value else None
+
+    @property
+    def force_calls(self) -> int:
+        self._instance.call("surface_calls", byref(calls := c_int64()))
+        return calls.value

@@ -117,8 +117,10 @@ class Method(Generic[Progress]):
             self.resources.callback(self._neb.close)
         return self._neb
 
-    def open_walker(self, comm: mpi.Comm, definition: Definition = PLAIN) -> Walker:
+    def open_walker(
+        self, comm: mpi.Comm, definition: Definition = PLAIN, surface: Surface | None = None
+    ) -> Walker:
         dynamics = Dynamics(self.model, comm, self.md.timestep, history_steps(self.md))
         self.resources.callback(dynamics.close)
         dynamics.compare_with_lammps()
-        return Walker(dynamics, Quencher(self.open_surface(comm), definition), self.md)
+        return Walker(dynamics, Quencher(surface or self.open_surface(comm), definition), self.md)

@@ -68,7 +68,26 @@ class TadOptions:
 class SaddleOptions:
     neb: str = option(HOT + " saddle", ("lammps", "serial"), "Who relaxes the band.", "lammps")
     final: str | None = option(
-        "saddle", "word", "The end state: a structure, dump, neb list or script.", required=True
+        "saddle",
+        "word",
+        "The end state: a structure, dump, neb list or script. Without it, lists all ways out.",
+    )
+
+
+@dataclass(frozen=True)
+class WaysOutOptions:
+    max_barrier: float | None = option(
+        "saddle", "energy", "With no --final: the highest to list. [default: the lowest + 0.6 eV]"
+    )
+
+
+@dataclass(frozen=True)
+class AkmcOptions:
+    t_high: float | None = option(
+        "akmc", "positive", "Of the MD that looks for missed paths. [default: from the system]"
+    )
+    catalogue: str | None = option(
+        "akmc saddle", "word", "Start from the events of this akmc or saddle folder."
     )
 
 
@@ -114,7 +133,7 @@ def setting_groups() -> list[type]:
     biases = [bias.options_type for bias in BIASES.values()]
     parrep = [ReplicaOptions, StateOptions, DriveOptions]
     tad = [TadOptions, SaddleOptions, SubpatchOptions, DepositionOptions]
-    return [MdOptions, *biases, *parrep, *tad, TstOptions]
+    return [MdOptions, *biases, *parrep, *tad, TstOptions, WaysOutOptions, AkmcOptions]
 
 
 def all_groups() -> list[type]:

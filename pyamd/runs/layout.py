@@ -11,6 +11,7 @@ FORMAT = 2
 SUMMARY = "summary.json"
 EVENTS = "events.csv"
 STATES = "states.extxyz"
+MOVES = "moves.txt"
 INITIAL = "initial.extxyz"
 START = "start.zip"  # the model and the settings; a folder holds a run once this exists
 CHECKPOINT = "checkpoint.zip"

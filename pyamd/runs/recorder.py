@@ -48,6 +48,8 @@ class Recorder:
         if isinstance(output, Event):
             row, state = output.row, output.state
             folder.append(layout.EVENTS, csv_line(row.values()))
+            if output.line:
+                folder.append(layout.MOVES, output.line)
             if state:
                 facts = {"event": row["event"], "time": row["time"], "energy": state.energy}
                 text = frame_text(state.structure, state.x, output.move, **facts)

@@ -52,7 +52,7 @@ def start(
         session.limit_to(_wall_time(given))
         with session.counting_children():
             model, settings, limits, subject = mpi.on_root(lambda: _read_input(name, system, given))
-        method = sources.METHODS[name](model, settings, function)
+        method = sources.chosen(name, settings)(model, settings, function)
         with method.resources:
             method.subject = subject
             method.open(None)
@@ -100,7 +100,9 @@ def _read_input(name: str, system: Any, given: Settings) -> tuple[Model, Setting
         settings["damped_swarm"] = given.get("damping") is not None
         limits = replace(limits, trajectories=limits.trajectories or 1000)
     _check_limits(name, settings, limits)
-    if name != "saddle":
+    if final is not None and (settings["max_barrier"] or settings["catalogue"]):
+        raise InputError("--max-barrier and --catalogue are for a search with no --final")
+    if final is None:
         return model, settings, limits, sources.subject_of(name, system, settings)
     positions, assumed = read_positions(final, model, options)
     return replace(model, assumed=model.assumed + assumed), settings, limits, positions
@@ -117,13 +119,15 @@ def _has_goal(name: str, limits: Limits) -> bool:
 
 def _check_limits(name: str, settings: Settings, limits: Limits) -> None:
     if not _has_goal(name, limits) and not limits.wall_time:
-        names = ["events", "time", *(["steps"] if name != "kmc" else []), "wall_time"]
+        names = ["events", "time", *(["steps"] if "kmc" not in name else []), "wall_time"]
         raise InputError(f"there is no stop condition: give one of {', '.join(map(flag, names))}")
     if limits.coverage and not settings.get("deposit"):
         raise InputError("--coverage needs --deposit")
     md = pick(MdOptions, settings)
     if md.timestep and not md.timestep <= md.t_corr <= 1e6 * md.timestep:
         raise InputError("--t-corr must be between one and a million times --timestep")
+    if name == "akmc" and (settings["t_high"] or md.temperature) < md.temperature:
+        raise InputError("--t-high must not be below the temperature")
     if md.check_every > 10**6:
         raise InputError("--check-every is over the limit of a million steps")
 

@@ -7,14 +7,17 @@ from typing import Any
 from pyamd.common.errors import InputError
 from pyamd.common.options import MdOptions, Settings, pick
 from pyamd.engine.model import Model
+from pyamd.methods.akmc.algorithm import Akmc
 from pyamd.methods.base import Method
 from pyamd.methods.hyper import Hyper, Md
 from pyamd.methods.kmc import Kmc, Source
+from pyamd.methods.local_events import EarlierRun
 from pyamd.methods.parrep.algorithm import Parrep
 from pyamd.methods.partad.algorithm import Partad
 from pyamd.methods.saddle import SaddleSearch
 from pyamd.methods.tad.algorithm import Tad
 from pyamd.methods.tst.algorithm import Tst
+from pyamd.methods.ways_out import WaysOut
 from pyamd.runs import layout
 from pyamd.runs.checkpoint import Start, read_progress, read_saved
 
@@ -27,13 +30,18 @@ METHODS: dict[str, type[Method]] = {
     "saddle": SaddleSearch,
     "tst": Tst,
     "kmc": Kmc,
+    "akmc": Akmc,
 }
 
 
 def method_of(folder: Path, begun: Start) -> type[Method]:
     if begun.method not in METHODS:
         raise layout.damaged(folder, layout.START, f"unknown method '{begun.method}'")
-    return METHODS[begun.method]
+    return chosen(begun.method, begun.settings)
+
+
+def chosen(name: str, settings: Settings) -> type[Method]:
+    return WaysOut if name == "saddle" and settings.get("final") is None else METHODS[name]
 
 
 def model_of(folder: Path) -> Model:
@@ -43,6 +51,8 @@ def model_of(folder: Path) -> Model:
 def subject_of(name: str, system: Any, settings: Settings) -> Any:
     if name == "kmc":
         begun, progress = _saved(Path(system))
+        if begun.method == "akmc":
+            raise InputError("kmc cannot walk on an akmc folder: give it to akmc as --catalogue")
         history, error = progress.history, 0.0
         if begun.method == "tst" and (summary := layout.read_summary(Path(system))).get("rate"):
             error = summary["rate_error"] / abs(summary["rate"])
@@ -50,10 +60,19 @@ def subject_of(name: str, system: Any, settings: Settings) -> Any:
             error = math.sqrt(progress.trajectory.model_variance())
         temperature = pick(MdOptions, begun.settings).temperature
         return Source(begun.method, temperature, history.catalogue, error, history.warnings)
+    if folder := settings.get("catalogue"):
+        begun, progress = _saved(Path(folder))
+        if not hasattr(progress, "catalogue"):
+            raise InputError(
+                f"--catalogue: '{folder}' is not a run of akmc, or of saddle with no --final"
+            )
+        return EarlierRun(folder, progress.catalogue, begun.model)
     if folder := settings.get("saddle"):
         begun, progress = _saved(Path(folder))
-        if begun.method != "saddle" or progress.saddle is None:
-            raise InputError(f"--saddle: '{folder}' is not a finished pyamd saddle run")
+        if getattr(progress, "saddle", None) is None:
+            raise InputError(
+                f"--saddle: '{folder}' is not a finished pyamd saddle run with --final"
+            )
         return progress.history.state, progress.saddle
     return None
 

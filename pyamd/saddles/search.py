@@ -65,11 +65,15 @@ class SaddleFinder:
         trace: bool = False,
         via: Move | None = None,
         behind: Sequence[State] = (),
+        whole: bool = False,
     ) -> Saddle:
         """The first saddle on the way to the minimum that the move leads to. With `via`, the band
         starts with those atoms so displaced at its middle. It must not lead to a state `behind`.
+        A system that is searched `whole` is not cut down to a region.
         """
         region = regions.around(self.surface.model, start.structure, start.x, move)
+        if whole:
+            region = regions.Region(start.structure, np.arange(len(start.x)))
         self._highest = math.nan
         self._first_band: list[tuple[ndarray, float]] = []
         try:

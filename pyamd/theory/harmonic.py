@@ -18,3 +18,10 @@ def vineyard(at_minimum: ndarray, at_saddle: ndarray) -> float:
 
 def harmonic_rate(prefactor: float, barrier: float, kt: float) -> float:
     return prefactor * math.exp(-barrier / kt)
+
+
+def anharmonic_spread(kt_over_barrier: float) -> float:
+    """The standard deviation of the logarithm of a true rate about the harmonic one. Recrossings
+    and the curvature of far atoms give the first part, and the shape of the wells the second.
+    """
+    return 0.2 + 1.5 * kt_over_barrier

@@ -1,0 +1,146 @@
+"""Finds the ways out of environments that are new, by searches from the minimum."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.catalogue.exits import Candidate, Exits
+from pyamd.common.structure import Move, generator, lengths
+from pyamd.engine import mpi
+from pyamd.saddles import pushes
+from pyamd.saddles.local import Top
+
+# In typical energies: searches look this far above the state's lowest barrier, and up to the floor.
+WINDOW, FLOOR, HIGHEST = 0.6, 1.2, 12.0
+APART = math.radians(48)  # between the directions in which one atom is pushed
+PATIENCE = 5  # concerted pushes in a row that find nothing new
+
+
+@dataclass
+class Searches:
+    done: int = 0
+    found: int = 0  # saddles that lead out of the state
+
+
+class Discovery:
+    def __init__(self, exits: Exits, seed: int, searches: Searches) -> None:
+        self.exits = exits
+        self.landscape = exits.landscape
+        self.seed = seed
+        self.searches = searches
+        self.least_ceiling = FLOOR * exits.typical_energy
+
+    def lowest_barrier(self, shapes: ndarray) -> float:
+        environments = self.landscape.catalogue.environments
+        barriers = (
+            t.lowest_barrier for shape in shapes.tolist() for t in environments[shape].templates
+        )
+        return min(barriers, default=math.inf)
+
+    def ceiling(self, lowest: float) -> float:
+        window = max(WINDOW * self.exits.typical_energy, 10 * self.exits.kt)
+        return max(self.least_ceiling, lowest + window)
+
+    def explore(self) -> Iterator[None]:
+        """Searches each of the state's environments that has not been, the rarest first."""
+        landscape, typical = self.landscape, self.exits.typical_energy
+        all_shapes, mobile = landscape.surroundings.shapes, landscape.structure.mobile
+        counts = np.bincount(all_shapes[mobile])
+        present = np.flatnonzero(counts)
+        present, trying = present[np.argsort(counts[present], kind="stable")], self.least_ceiling
+        environments = landscape.catalogue.environments
+        while True:
+            lowest = self.lowest_barrier(present)
+            ceiling = trying if lowest == math.inf else self.ceiling(lowest)
+            due = (
+                each
+                for each in present.tolist()
+                if environments[each].ceiling < ceiling - 0.25 * typical
+            )
+            if (shape := next(due, None)) is None:
+                if lowest < math.inf or trying >= HIGHEST * typical:
+                    return
+                trying = min(1.8 * trying, HIGHEST * typical)
+                continue
+            alike = np.flatnonzero((all_shapes == shape) & mobile)
+            self._search_environment(int(alike[len(alike) // 2]), ceiling, lowest)
+            environments[shape].ceiling = ceiling
+            yield None
+
+    def search_afresh(self, failed: Candidate) -> None:
+        """Where a template has failed, the atom may have other ways out."""
+        guess = self.landscape.move_of(failed.template.top, failed.atom, failed.rotation, 10)
+        if not len(guess.atoms):
+            return
+        random, ceiling = self._random(), self.ceiling(failed.template.lowest_barrier)
+        main = guess.main_part(self.landscape.spacing)
+        size = lengths(main.vectors[0])
+        turned = [
+            main.vectors + spread * size * random.normal(size=main.vectors.shape)
+            for spread in (0.03, 0.4)
+        ]
+        self.search(failed.atom, [Move(main.atoms, each) for each in turned], ceiling)
+
+    def concerted_pushes(self, atom: int, count: int) -> list[Move]:
+        landscape, random = self.landscape, self._random()
+        atoms, vectors = landscape.surroundings.near(landscape.x[atom], 2.4 * landscape.spacing)
+        atoms, vectors = (
+            atoms[landscape.structure.mobile[atoms]],
+            vectors[landscape.structure.mobile[atoms]],
+        )
+        environments, shapes = landscape.catalogue.environments, landscape.surroundings.shapes
+        crowding = np.array([len(environments[shape].vectors) for shape in shapes[atoms].tolist()])
+        loose = crowding <= crowding[0] + 0.5 * (np.quantile(crowding, 0.7) - crowding[0])
+        loose[0] = True
+        return [
+            pushes.concerted(atoms, vectors, loose, landscape.spacing, random) for _ in range(count)
+        ]
+
+    def search(self, atom: int, moves: list[Move], ceiling: float) -> int:
+        """Gives the number of new templates."""
+        landscape, new = self.landscape, 0
+        for start in range(0, len(moves), mpi.WORLD.size):
+            patch = landscape.patch(landscape.x[atom].copy())
+            batch = moves[start : start + mpi.WORLD.size]
+            self.searches.done += len(batch)
+            tops = landscape.share(
+                [functools.partial(patch.search, push, ceiling) for push in batch]
+            )
+            unknown = [top for top in tops if top and self._is_unknown(top, ceiling)]
+            ends = landscape.share([functools.partial(patch.end_of, top) for top in unknown])
+            for top, end in zip(unknown, ends, strict=True):
+                if end:
+                    self.searches.found += 1
+                    new += self.exits.adopt(top, end, None if landscape.is_divided else patch)[1]
+        return new
+
+    def _is_unknown(self, top: Top, ceiling: float) -> bool:
+        if top.barrier > ceiling or self.exits.twin_of(top.move, top.barrier):
+            return False
+        guessed = self.exits.resembling(top.move)
+        return not (
+            guessed
+            and guessed.is_open
+            and abs(guessed.template.lowest_barrier - top.barrier)
+            < 0.01 * self.exits.typical_energy
+        )
+
+    def _search_environment(self, atom: int, ceiling: float, lowest: float) -> None:
+        landscape, random = self.landscape, self._random()
+        environment = landscape.environment(atom)
+        ways = pushes.directions(environment.vectors, environment.symmetries, APART)
+        # Off the lines of symmetry, which may lead over a hilltop.
+        ways = ways @ landscape.surroundings.rotations[atom] + random.normal(0, 0.04, ways.shape)
+        self.search(atom, [Move(np.array([atom]), way[None]) for way in ways], ceiling)
+        own = min((each.lowest_barrier for each in environment.templates), default=math.inf)
+        if own < math.inf and own < lowest + 0.5 * WINDOW * self.exits.typical_energy:
+            for _ in range(6):
+                if not self.search(atom, self.concerted_pushes(atom, PATIENCE), ceiling):
+                    break
+
+    def _random(self) -> np.random.Generator:
+        return generator(self.seed, "search", self.searches.done)

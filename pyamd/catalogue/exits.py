@@ -1,0 +1,289 @@
+"""The ways out of the present state, each with its rate or an upper bound on it.
+
+A candidate is a template placed on an atom. It is worked out in steps, each of which can only
+lower its bound: the barrier, the prefactor, and both ends.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.catalogue.landscape import Landscape
+from pyamd.catalogue.templates import Rated, Template, distinct_images
+from pyamd.common.structure import Move, lengths
+from pyamd.saddles.local import End, Patch, Top
+
+MARGIN = 0.2  # by which a barrier may lie below its template's lowest, in typical energies
+SAME_SADDLE, SAME_TEMPLATE = 0.05, 0.1  # in bond lengths
+LEADING = 10  # atoms that are compared
+
+
+@dataclass(eq=False)
+class Candidate:
+    atom: int
+    template: Template
+    rotation: ndarray
+    rate: float = 0.0  # or its bound
+    rated: Rated | None = None
+    lead: Move | None = None  # the first atoms of its move to the saddle
+    # Where it was worked out in the present state: in which patch, and to full precision.
+    patch: Patch | None = None
+    top: Top | None = None
+    end: End | None = None
+    twins: list[int] = field(default_factory=list)  # atoms whose candidates are this one again
+    is_twin: bool = False
+
+    @property
+    def is_open(self) -> bool:
+        return self.rated is None
+
+    @property
+    def exists(self) -> bool:
+        return self.rated is not None and self.rated.barrier < math.inf and not self.is_twin
+
+
+class Exits:
+    def __init__(self, landscape: Landscape, kt: float) -> None:
+        self.landscape = landscape
+        self.kt = kt
+        structure, units = landscape.structure, landscape.surface.model.units
+        self.typical_energy = units.typical_energy
+        lightest = structure.masses[structure.mobile].min() * units.mvv2e
+        self._any_prefactor = 40 * math.sqrt(units.typical_energy / lightest) / landscape.spacing
+        self.rates = np.zeros(len(structure))  # of each atom's candidates together
+        self.open_rates = np.zeros(len(structure))  # the highest of those with no barrier yet
+        self._sites: dict[int, list[Candidate]] = {}  # the others have only their templates' bounds
+        self._by_mover: dict[int, list[Candidate]] = {}
+        self._bounds: dict[int, tuple[float, float]] = {}
+        self.reset(np.arange(len(structure)))
+
+    def of(self, atom: int) -> list[Candidate]:
+        if atom not in self._sites:
+            self._sites[atom] = []
+            for template in self.landscape.environment(atom).templates:
+                self._place(template, atom)
+        return self._sites[atom]
+
+    def candidates_of(self, atom: int) -> list[Candidate]:
+        """As `of`, but it changes nothing, so one rank may ask alone."""
+        if atom in self._sites:
+            return self._sites[atom]
+        own = self.landscape.surroundings.rotations[atom]
+        templates = self.landscape.environment(atom).templates
+        return [Candidate(atom, each, image) for each in templates for image in each.images @ own]
+
+    def known(self) -> list[Candidate]:
+        return [each for site in self._sites.values() for each in site if each.exists]
+
+    def settled_rate(self) -> float:
+        """Of those that have a barrier."""
+        return sum(each.rate for each in self.known())
+
+    def reset(self, atoms: ndarray) -> None:
+        """Forgets what was worked out for these atoms."""
+        twins: list[int] = []
+        for atom in sorted(self._sites.keys() & set(atoms.tolist())):
+            for candidate in self._sites.pop(atom):
+                twins += candidate.twins
+                self._withdraw(candidate)
+        atoms = atoms[self.landscape.structure.mobile[atoms]]
+        shapes, places = np.unique(self.landscape.surroundings.shapes[atoms], return_inverse=True)
+        bounds = np.array([self._bounds_of(shape) for shape in shapes.tolist()]).reshape(-1, 2)
+        self.rates[atoms], self.open_rates[atoms] = bounds[places].T
+        if twins := [each for each in twins if each in self._sites]:
+            self.reset(np.unique(twins))
+
+    def recall(self, candidate: Candidate) -> bool:
+        """Rates it with no force call, if its surroundings have been met before."""
+        found = self.landscape.recall(candidate.template, candidate.atom, candidate.rotation)
+        if found:
+            candidate.rated, candidate.rotation = found
+            self._register(candidate)
+        return found is not None
+
+    def enter(self, candidate: Candidate, top: Top | None, patch: Patch | None) -> None:
+        """Its saddle, or that it has none."""
+        landscape, template, place = (
+            self.landscape,
+            candidate.template,
+            (candidate.atom, candidate.rotation),
+        )
+        self._withdraw(candidate)
+        barrier = (
+            max(top.barrier - (template.far_field or 0.0), 0.5 * top.barrier) if top else math.inf
+        )
+        rated = Rated(
+            *landscape.points_around(*place),
+            barrier,
+            landscape.field_of(top.move, *place) if top else template.top,
+        )
+        if candidate.rated:  # in place, as the catalogue may hold it
+            vars(candidate.rated).update(vars(rated))
+        else:
+            candidate.rated = rated
+            if landscape.is_local:
+                landscape.catalogue.store(template, landscape.key(template, *place), rated)
+        candidate.top, candidate.patch, candidate.end = top, patch, None
+        self._register(candidate)
+
+    def enter_prefactor(self, candidate: Candidate, prefactor: float) -> None:
+        assert candidate.rated
+        candidate.rated.prefactor = prefactor
+        if prefactor > candidate.template.highest_prefactor:
+            candidate.template.highest_prefactor = prefactor
+            self._bounds.clear()
+        self._rate(candidate)
+
+    def enter_end(self, candidate: Candidate, end: End) -> None:
+        """Only now is it sure to be a way out, so only now does it lower its template's bound."""
+        rated, template = candidate.rated, candidate.template
+        assert rated
+        candidate.end, rated.energy_change = end, end.energy_change
+        rated.end = self.landscape.field_of(end.move, candidate.atom, candidate.rotation)
+        if rated.barrier < template.lowest_barrier:
+            template.lowest_barrier = rated.barrier
+            self._bounds.clear()
+
+    def resembling(self, move: Move) -> Candidate | None:
+        """A candidate whose saddle is about there, or is guessed to be."""
+        landscape, sizes = self.landscape, lengths(move.vectors[:4])
+        best, nearest = None, SAME_TEMPLATE * landscape.spacing
+        for atom in move.atoms[:4][sizes > 0.7 * sizes[0]].tolist():
+            for each in self.of(atom):
+                guess = landscape.move_of(each.template.top, atom, each.rotation, LEADING)
+                if (apart := _distance(guess, move)) < nearest:
+                    best, nearest = each, apart
+        return best
+
+    def twin_of(self, move: Move, barrier: float) -> Candidate | None:
+        """A candidate that has been found to have this very saddle."""
+        others = (each for atom in move.atoms[:2].tolist() for each in self._by_mover.get(atom, ()))
+        for other in others:
+            assert other.rated and other.lead
+            alike = abs(other.rated.barrier - barrier) < 0.02 * self.typical_energy
+            if alike and _distance(other.lead, move) < SAME_SADDLE * self.landscape.spacing:
+                return other
+        return None
+
+    def adopt(self, top: Top, end: End, patch: Patch | None) -> tuple[Candidate, bool]:
+        """The candidate for an event that was found here, and whether its template is new."""
+        candidate, is_new = self.twin_of(top.move, top.barrier) or self.resembling(top.move), False
+        if candidate is None:
+            candidate, is_new = self._new_template(top, end), True
+        elif candidate.is_open:
+            self.recall(candidate)
+        if not candidate.is_open and not self.twin_of(top.move, top.barrier):
+            if candidate.exists or candidate.is_twin:  # its guess led to another saddle
+                candidate = self._new_template(top, end)
+            else:
+                self.enter(candidate, top, patch)
+        if candidate.is_open:
+            self.enter(candidate, top, patch)
+        candidate = self.twin_of(top.move, top.barrier) or candidate
+        if candidate.rated and candidate.rated.end is None:
+            self.enter_end(candidate, end)
+            candidate.top, candidate.patch = top, patch
+        return candidate, is_new
+
+    def _new_template(self, top: Top, end: End) -> Candidate:
+        landscape, atom = self.landscape, int(top.move.atoms[0])
+        environment, catalogue = landscape.environment(atom), landscape.catalogue
+        site, rotation = self.of(atom), landscape.surroundings.rotations[atom]
+        saddle = landscape.field_of(top.move, atom, rotation)
+        template = Template(
+            catalogue.templates_met,
+            saddle,
+            landscape.field_of(end.move.main_part(landscape.spacing), atom, rotation),
+            distinct_images(saddle, environment.symmetries, SAME_TEMPLATE * landscape.spacing),
+            landscape.points_around(atom, rotation)[0],
+            top.barrier,
+        )
+        catalogue.templates_met += 1
+        environment.templates.append(template)
+        self._bounds.clear()
+        shapes, first = landscape.surroundings.shapes, len(site)
+        alike = np.flatnonzero((shapes == shapes[atom]) & landscape.structure.mobile)
+        self.rates[alike], self.open_rates[alike] = self._bounds_of(int(shapes[atom]))
+        for other in [each for each in self._sites if shapes[each] == shapes[atom]]:
+            self._place(template, other)
+        return site[first]
+
+    def _place(self, template: Template, atom: int) -> None:
+        rotations, bound = (
+            template.images @ self.landscape.surroundings.rotations[atom],
+            self._bound(template),
+        )
+        self._sites[atom] += [Candidate(atom, template, each, bound) for each in rotations]
+        self._sum(atom)
+
+    def _bound(self, template: Template) -> float:
+        barrier = max(0.0, template.lowest_barrier - MARGIN * self.typical_energy)
+        return self._prefactor_bound(template) * math.exp(-barrier / self.kt)
+
+    def _prefactor_bound(self, template: Template) -> float:
+        return 2 * template.highest_prefactor or self._any_prefactor
+
+    def _bounds_of(self, shape: int) -> tuple[float, float]:
+        if shape not in self._bounds:
+            templates = self.landscape.catalogue.environments[shape].templates
+            bounds = [(self._bound(each), len(each.images)) for each in templates]
+            self._bounds[shape] = sum(a * b for a, b in bounds), max(bounds, default=(0.0,))[0]
+        return self._bounds[shape]
+
+    def _register(self, candidate: Candidate) -> None:
+        rated = candidate.rated
+        assert rated
+        if rated.barrier < math.inf:
+            lead = self.landscape.move_of(rated.top, candidate.atom, candidate.rotation, LEADING)
+            if twin := self.twin_of(lead, rated.barrier):
+                candidate.is_twin = True
+                twin.twins.append(candidate.atom)
+            else:
+                candidate.lead = lead
+                for atom in lead.atoms[:2].tolist():
+                    self._by_mover.setdefault(atom, []).append(candidate)
+        self._rate(candidate)
+
+    def _withdraw(self, candidate: Candidate) -> None:
+        for atom in candidate.lead.atoms[:2].tolist() if candidate.lead else ():
+            self._by_mover[atom].remove(candidate)
+            if not self._by_mover[atom]:
+                del self._by_mover[atom]
+        candidate.lead, candidate.is_twin = None, False
+
+    def refresh(self, candidate: Candidate) -> None:
+        """After what it shares with others was worked out for one of them."""
+        if candidate.lead and candidate.rated and candidate.rated.barrier == math.inf:
+            self._withdraw(candidate)
+        self._rate(candidate)
+
+    def _rate(self, candidate: Candidate) -> None:
+        rated, candidate.rate = candidate.rated, 0.0
+        if rated and candidate.exists:
+            known = not math.isnan(rated.prefactor)
+            prefactor = rated.prefactor if known else self._prefactor_bound(candidate.template)
+            candidate.rate = prefactor * math.exp(-rated.barrier / self.kt)
+        self._sum(candidate.atom)
+
+    def _sum(self, atom: int) -> None:
+        site = self._sites[atom]
+        self.rates[atom] = sum(each.rate for each in site)
+        self.open_rates[atom] = max((each.rate for each in site if each.is_open), default=0.0)
+
+
+def _distance(lead: Move, move: Move) -> float:
+    """For the atom in which they differ most, among the first of each."""
+    ours, theirs = (
+        dict(zip(each.atoms[:LEADING].tolist(), each.vectors[:LEADING].tolist(), strict=True))
+        for each in (lead, move)
+    )
+    if not ours:
+        return math.inf
+    # One that is not among the first of the other may still have moved as far as the last there.
+    rest = [math.hypot(*[*each.values()][-1]) * (len(each) == LEADING) for each in (ours, theirs)]
+    apart = [math.dist(ours[atom], theirs[atom]) for atom in ours.keys() & theirs.keys()]
+    apart += [math.hypot(*ours[atom]) - rest[1] for atom in ours.keys() - theirs.keys()]
+    apart += [math.hypot(*theirs[atom]) - rest[0] for atom in theirs.keys() - ours.keys()]
+    return max(apart)

@@ -1,0 +1,228 @@
+"""A state that changes in place: its atoms, their environments, and the patch that is worked in.
+
+Every rank holds the same one. Whatever needs forces is done on one rank, and shared.
+"""
+
+import functools
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.catalogue.templates import (
+    SHAPE_RADIUS,
+    SHAPE_TOLERANCE,
+    Environment,
+    Field,
+    LocalCatalogue,
+    Rated,
+    Template,
+)
+from pyamd.common.structure import Move, State, lengths
+from pyamd.engine import mpi
+from pyamd.engine.surface import Surface
+from pyamd.engine.surroundings import Surroundings
+from pyamd.saddles.local import Patch
+from pyamd.states import regions
+from pyamd.states.quench import Quencher
+from pyamd.states.regions import Region
+
+Result = TypeVar("Result")
+
+# In bond lengths. Within these misses a strain changes a barrier by a few meV at most.
+LARGEST_MISS, TYPICAL_MISS = 0.01, 0.002
+SMALLEST_STORED, MOST_STORED = 3e-4, 700  # of a field's vectors, and their number
+OFF_CENTRE = 1.3  # how far from a patch's centre an event may be
+
+
+class Landscape:
+    def __init__(self, surface: Surface, state: State, catalogue: LocalCatalogue) -> None:
+        """The state's positions are changed in place."""
+        model, structure = surface.model, state.structure
+        self.surface = surface
+        self.structure = structure
+        self.x = state.x
+        self.energy = state.energy
+        self.catalogue = catalogue
+        self.spacing = spacing = catalogue.spacing
+        self.force_calls = 0
+        self.is_relaxed = False  # after a stored move it is so only nearly
+        self.touched: list[ndarray] = []  # the atoms that have moved, for whoever records them
+        self.exact_radius = max(3.0 * spacing, model.cutoff + 0.8 * spacing)
+        # Elsewhere a rate depends on more than what is near, or on the direction.
+        self.is_local = model.divisible and structure.symmetric and structure.held is None
+        self._colours = (2 * structure.types + structure.mobile).astype(np.int32)
+        for part in (structure.charges.round(6), structure.masses):
+            self._colours = self._colours * 31 + (part * 1000 % 100_003).astype(np.int32)
+        self.surroundings = Surroundings(
+            structure, self.x, SHAPE_RADIUS * spacing, SHAPE_TOLERANCE * spacing
+        )
+        for environment in catalogue.environments:
+            self.surroundings.add_shape(environment.vectors)
+        self._classify(np.flatnonzero(structure.mobile))
+        reach = regions.RADIUS * spacing + regions.shell_width(model)
+        crowd = max(
+            len(self.surroundings.near(each, reach)[0]) for each in self.x[:: len(self.x) // 5 + 1]
+        )
+        self.is_divided = model.divisible and structure.mobile.sum() > max(
+            1.2 * crowd, regions.LARGE
+        )
+        self._whole = Region(structure, np.arange(len(structure)))
+        self._patch: Patch | None = None
+        self._centre = np.zeros(3)
+        self._calls_when_whole = 0
+
+    @property
+    def state(self) -> State:
+        return State(self.structure, self.x, self.energy)
+
+    def environment(self, atom: int) -> Environment:
+        return self.catalogue.environments[self.surroundings.shapes[atom]]
+
+    def share(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+        def counted(task: Callable[[], Result]) -> tuple[Result, int]:
+            before = self.surface.force_calls
+            return task(), self.surface.force_calls - before
+
+        done = mpi.shared_out([functools.partial(counted, task) for task in tasks])
+        self.force_calls += sum(calls for _, calls in done)
+        return [result for result, _ in done]
+
+    def on_one(self, task: Callable[[], Result]) -> Result:
+        return self.share([task])[0]
+
+    def hop(self, move: Move, energy_change: float, *, exact: bool) -> ndarray:
+        """Gives the atoms whose events may have changed. An `exact` move came from this patch."""
+        main = move.main_part(self.spacing)
+        shifted = move.atoms[
+            : max(len(main.atoms), (lengths(move.vectors) > 0.06 * self.spacing).sum())
+        ]
+        before = self.x[main.atoms]
+        self._displace(move)
+        self.energy += energy_change
+        self.is_relaxed = exact and self.is_relaxed
+        if self._patch and exact:
+            patch = self._patch
+            self._patch = Patch(
+                self.surface,
+                patch.region,
+                self.x[patch.region.atoms],
+                patch.home.energy + energy_change,
+            )
+        else:
+            self._patch = None
+        places = np.vstack([before, self.x[shifted]])
+        near = self.surroundings.near(places, (SHAPE_RADIUS + SHAPE_TOLERANCE) * self.spacing)[0]
+        self._classify(near[self.structure.mobile[near]])
+        if not self.is_local:
+            return np.arange(len(self.x))
+        return np.union1d(
+            near,
+            self.surroundings.near(np.vstack([before, self.x[main.atoms]]), self.exact_radius)[0],
+        )
+
+    def holds(self, patch: Patch | None, point: ndarray) -> bool:
+        """Whether the patch is the present one, and will do for an event there."""
+        offset = lengths(self.structure.shortest(point - self._centre)) if self.is_divided else 0
+        return (
+            patch is not None and patch is self._patch and bool(offset < OFF_CENTRE * self.spacing)
+        )
+
+    def patch(self, point: ndarray) -> Patch:
+        """Relaxes the atoms around the point, if need be."""
+        if self._patch is None or not self.holds(self._patch, point):
+            # Frozen shells leave a little strain behind, which is released now and then.
+            overdue = self.force_calls - self._calls_when_whole > 3 * len(self.x)
+            if self.is_divided and overdue:
+                self._relax(self._whole)
+                self._calls_when_whole = self.force_calls
+            self._centre = point
+            self._patch = self._relax(self.region(point, regions.RADIUS))
+        return self._patch
+
+    def region(self, point: ndarray, radius: float) -> Region:
+        if not self.is_divided:
+            return self._whole
+        radius *= self.spacing
+        atoms, vectors = self.surroundings.near(
+            point, radius + regions.shell_width(self.surface.model)
+        )
+        order = np.argsort(atoms)
+        atoms, core = atoms[order], lengths(vectors[order]) < radius
+        part = self.structure.select(atoms)
+        return Region(replace(part, mobile=part.mobile & core, core=core, anchored=True), atoms)
+
+    def field_of(self, move: Move, atom: int, rotation: ndarray) -> Field:
+        """In the frame that the rotation takes to this atom."""
+        count = min(
+            MOST_STORED, max(1, (lengths(move.vectors) > SMALLEST_STORED * self.spacing).sum())
+        )
+        points = self.structure.shortest(self.x[move.atoms[:count]] - self.x[atom])
+        return Field(*(np.float32(each @ rotation.T) for each in (points, move.vectors[:count])))  # type: ignore[arg-type]
+
+    def move_of(self, field: Field, atom: int, rotation: ndarray, most: int = MOST_STORED) -> Move:
+        """Points with no atom are left out."""
+        atoms = self.surroundings.locate(atom, rotation, field.points[:most], 0.3 * self.spacing)
+        found = (
+            np.sort(np.unique(atoms, return_index=True)[1])
+            if len(atoms) > 12
+            else np.arange(len(atoms))
+        )
+        found = found[atoms[found] >= 0]
+        return Move(
+            atoms[found], (field.vectors[found] @ rotation) * self.structure.free[atoms[found]]
+        )
+
+    def points_around(self, atom: int, rotation: ndarray) -> tuple[ndarray, ndarray]:
+        """The atoms that an exact match compares, in that frame, and their colours."""
+        atoms, vectors = self.surroundings.near(self.x[atom], self.exact_radius)
+        return (vectors @ rotation.T).astype(np.float32), self._colours[atoms]
+
+    def key(self, template: Template, atom: int, rotation: ndarray) -> int:
+        atoms = self.surroundings.locate(atom, rotation, template.points, 0.3 * self.spacing)
+        return zlib.crc32((self._colours[atoms] * (atoms >= 0)).tobytes())
+
+    def recall(
+        self, template: Template, atom: int, rotation: ndarray
+    ) -> tuple[Rated, ndarray] | None:
+        """What is known for exactly these surroundings, and the exact rotation onto them."""
+        if not (self.is_local and template.rated):
+            return None
+        inner, reach = self.exact_radius - 0.05 * self.spacing, 0.3 * self.spacing
+        for rated in template.rated.get(self.key(template, atom, rotation), ()):
+            colours = rated.colours, self._colours
+            best, largest, typical = self.surroundings.fit(
+                atom, rotation, rated.points, colours, inner, reach
+            )
+            if largest < LARGEST_MISS * self.spacing and typical < TYPICAL_MISS * self.spacing:
+                self.catalogue.touch(rated)
+                return rated, best
+        return None
+
+    def _relax(self, region: Region) -> Patch:
+        def relax() -> tuple[ndarray, float, float]:
+            x = self.x[region.atoms]
+            self.surface.use(region.structure, x)
+            before = self.surface.evaluate(x)[0] if region is not self._whole else self.energy
+            state = Quencher(self.surface).settle(region.structure, x)
+            return state.x - x, before, state.energy
+
+        way, before, after = self.on_one(relax)
+        moved = way.any(1)
+        self._displace(Move(region.atoms[moved], way[moved]))
+        if region is self._whole or self.is_relaxed:  # or it only undoes a stored move's errors
+            self.energy += after - before
+        self.is_relaxed = True
+        return Patch(self.surface, region, self.x[region.atoms], after)
+
+    def _displace(self, move: Move) -> None:
+        self.surroundings.move(move.atoms, move.vectors)
+        self.touched.append(move.atoms)
+
+    def _classify(self, atoms: ndarray) -> None:
+        environments = self.catalogue.environments
+        for number in range(len(environments), self.surroundings.classify(atoms)):
+            environments.append(Environment(*self.surroundings.shape(number)))

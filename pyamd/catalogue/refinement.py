@@ -1,0 +1,198 @@
+"""Works candidates out in place: the barrier, the prefactor, and both ends."""
+
+import functools
+import math
+from collections import OrderedDict
+from collections.abc import Callable
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.catalogue.exits import Candidate, Exits
+from pyamd.common.structure import Move, lengths
+from pyamd.engine import mpi
+from pyamd.saddles.local import Compliance, End, Patch, Top
+from pyamd.states import regions
+from pyamd.states.quench import Quencher
+
+MOST_COMPLIANCES = 200  # of 0.6 MB each
+WIDER = 1.8  # the patch that measures the far field
+
+
+class Refiner:
+    def __init__(self, exits: Exits, search_afresh: Callable[[Candidate], None]) -> None:
+        self.exits = exits
+        self.landscape = exits.landscape
+        self.search_afresh = search_afresh  # where a template has failed
+        # Each rank has its own: points, and the inverse Hessian of their atoms.
+        self._compliances: OrderedDict[int, tuple[ndarray, ndarray]] = OrderedDict()
+        self._uses: dict[int, int] = {}
+        is_cheap = (self.landscape.surface.model.faster_style or "").endswith("/fast")
+        self._uses_to_pay = 2 if is_cheap else 5
+
+    def middle(self, candidate: Candidate) -> ndarray:
+        top = candidate.template.top
+        return (
+            self.landscape.x[candidate.atom] + (top.points[0] + top.vectors[0]) @ candidate.rotation
+        )
+
+    def find_barriers(self, candidates: list[Candidate]) -> None:
+        exits, landscape = self.exits, self.landscape
+        left = [each for each in candidates if each.is_open and not exits.recall(each)]
+        while left:
+            middles = np.array([self.middle(each) for each in left])
+            offsets = landscape.structure.shortest(middles - middles[0])
+            together = (lengths(offsets) < 1.3 * landscape.spacing) | (not landscape.is_divided)
+            group = [each for each, near in zip(left, together, strict=True) if near]
+            left = [each for each, near in zip(left, together, strict=True) if not near]
+            patch = landscape.patch(middles[0] + offsets[together].mean(0))
+            while group := [each for each in group if each.is_open and not exits.recall(each)]:
+                batch, group = group[: mpi.WORLD.size], group[mpi.WORLD.size :]
+                tasks = [functools.partial(self._converge, patch, each) for each in batch]
+                failed = []
+                for each, top in zip(batch, landscape.share(tasks), strict=True):
+                    self._measure_far_field(each, top)
+                    exits.enter(each, top, patch)
+                    failed += [each] * (top is None or self._strayed(each, top))
+                for each in failed:
+                    self.search_afresh(each)
+                patch = landscape.patch(self.middle(group[0])) if group else patch
+
+    def find_prefactor(self, candidate: Candidate) -> None:
+        """Which also shows whether exactly one mode is unstable."""
+        if candidate.exists and candidate.rated and math.isnan(candidate.rated.prefactor):
+            patch, top = self._in_place(candidate)
+            prefactor = self.landscape.on_one(lambda: patch.prefactor(top)) if top else math.nan
+            if prefactor > 0:
+                self.exits.enter_prefactor(candidate, prefactor)
+            else:
+                self._fail(candidate)
+        self.exits.refresh(candidate)
+
+    def find_end(self, candidate: Candidate) -> None:
+        """A stored end will do once the event has been taken in such surroundings."""
+        if candidate.exists and candidate.rated and not candidate.rated.has_reverse:
+            patch, top = self._in_place(candidate)
+            if candidate.end:
+                return
+            if top and (end := self.landscape.on_one(lambda: patch.end_of(top))):
+                self.exits.enter_end(candidate, end)
+            else:
+                self._fail(candidate)
+
+    def take(self, candidate: Candidate) -> Move:
+        """Moves the atoms. The way back is then entered with the same saddle."""
+        landscape, exits, rated = self.landscape, self.exits, candidate.rated
+        assert rated and rated.end
+        patch, top, end = candidate.patch, candidate.top, candidate.end
+        if not (patch and top and end and landscape.holds(patch, self.middle(candidate))):
+            move = landscape.move_of(rated.end, candidate.atom, candidate.rotation)
+            exits.reset(landscape.hop(move, rated.energy_change, exact=False))
+            return move
+        back = landscape.on_one(lambda: patch.prefactor(top, end))
+        exits.reset(landscape.hop(end.move, end.energy_change, exact=True))
+        rated.has_reverse = True
+        if back > 0:
+            self._enter_reverse(candidate, top, end, back)
+        return end.move
+
+    def _enter_reverse(self, forward: Candidate, top: Top, end: End, prefactor: float) -> None:
+        assert forward.rated
+        atoms, places = np.unique(
+            np.concatenate([top.move.atoms, end.move.atoms]), return_inverse=True
+        )
+        vectors = np.zeros((len(atoms), 3))
+        vectors[places[: len(top.move.atoms)]] = top.move.vectors
+        vectors[places[len(top.move.atoms) :]] -= end.move.vectors
+        order = np.argsort(-lengths(vectors), kind="stable")
+        barrier = forward.rated.barrier - end.energy_change
+        if barrier <= 0:
+            return
+        way_back = End(Move(end.move.atoms, -end.move.vectors), -end.energy_change)
+        reverse = self.exits.adopt(
+            Top(Move(atoms[order], vectors[order]), barrier), way_back, None
+        )[0]
+        if not (reverse.exists and reverse.rated):
+            return
+        if reverse.template.far_field is None:
+            reverse.template.far_field = forward.template.far_field
+        if reverse.rated is forward.rated:  # it is its own reverse, so the two ends are alike
+            forward.rated.energy_change = 0.0
+        else:
+            reverse.rated.barrier, reverse.rated.has_reverse = barrier, True
+            reverse.rated.energy_change = -end.energy_change
+            self.exits.enter_prefactor(reverse, prefactor)
+
+    def _in_place(self, candidate: Candidate) -> tuple[Patch, Top | None]:
+        """Its saddle in the present patch, which may not be the one that it was found in."""
+        patch = self.landscape.patch(self.middle(candidate))
+        if candidate.patch is not patch or candidate.top is None:
+            candidate.top = self.landscape.on_one(lambda: self._converge(patch, candidate))
+            candidate.patch, candidate.end = patch, None
+        return patch, candidate.top
+
+    def _fail(self, candidate: Candidate) -> None:
+        self.exits.enter(candidate, None, None)
+        self.search_afresh(candidate)
+
+    def _strayed(self, candidate: Candidate, top: Top) -> bool:
+        guess = self.landscape.move_of(
+            candidate.template.top, candidate.atom, candidate.rotation, 1
+        )
+        found = (
+            top.move.vectors[top.move.atoms == guess.atoms[:1]].sum(0) if len(guess.atoms) else 0
+        )
+        return bool(lengths(found - guess.vectors.sum(0)) > 0.2 * self.landscape.spacing)
+
+    def _converge(self, patch: Patch, candidate: Candidate) -> Top | None:
+        landscape, template, place = (
+            self.landscape,
+            candidate.template,
+            (candidate.atom, candidate.rotation),
+        )
+        guess = landscape.move_of((candidate.rated or template).top, *place)
+        if candidate.atom not in guess.atoms[:20]:
+            return None
+        compliance = None
+        if stored := self._compliances.get(template.number):
+            self._compliances.move_to_end(template.number)
+            atoms = landscape.surroundings.locate(*place, stored[0], 0.3 * landscape.spacing)
+            compliance = Compliance(atoms, candidate.rotation, stored[1])
+        top = patch.converge(
+            guess, compliance, 2 * template.lowest_barrier + 3 * self.exits.typical_energy
+        )
+        template_uses = self._uses[template.number] = self._uses.get(template.number, 0) + 1
+        if (
+            top
+            and not stored
+            and template_uses >= self._uses_to_pay
+            and not self._strayed(candidate, top)
+        ):
+            atoms, matrix = patch.compliance_at(top)
+            turn = np.kron(
+                np.eye(len(atoms), dtype=np.float32), candidate.rotation.astype(np.float32)
+            )
+            points = landscape.structure.shortest(landscape.x[atoms] - landscape.x[candidate.atom])
+            self._compliances[template.number] = (
+                (points @ candidate.rotation.T).astype(np.float32),
+                turn @ matrix @ turn.T,
+            )
+            if len(self._compliances) > MOST_COMPLIANCES:
+                self._compliances.popitem(last=False)
+        return top
+
+    def _measure_far_field(self, candidate: Candidate, top: Top | None) -> None:
+        """What a frozen shell adds falls with the volume inside it, so two patches give it."""
+        landscape, template = self.landscape, candidate.template
+        if not (top and landscape.is_divided) or template.far_field is not None:
+            return
+
+        def in_wider_patch() -> Top | None:
+            region = landscape.region(self.middle(candidate), WIDER * regions.RADIUS)
+            home = Quencher(landscape.surface).settle(region.structure, landscape.x[region.atoms])
+            patch = Patch(landscape.surface, region, home.x, home.energy)
+            return patch.converge(top.move, None, 2 * top.barrier + self.exits.typical_energy)
+
+        wider = landscape.on_one(in_wider_patch)
+        excess = (top.barrier - wider.barrier) / (1 - WIDER**-3) if wider else 0.0
+        template.far_field = excess if abs(excess) < 0.1 * self.exits.typical_energy else 0.0

@@ -1,0 +1,146 @@
+"""The catalogue of local events. It holds geometry and rates, and nothing of any one state.
+
+An environment is a shape of an atom's surroundings, whatever the elements. It owns templates: the
+moves that such an atom has been seen to lead. A template is only a guess at an event, but where it
+has been converged, it keeps the result for surroundings that are exactly the same.
+"""
+
+import hashlib
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.engine import commands
+from pyamd.engine.model import Model
+
+# In bond lengths.
+SHAPE_RADIUS, SHAPE_TOLERANCE = 1.8, 0.12
+MOST_RATED, MOST_ALIKE = 3000, 24  # in all, and with the same elements in the same places
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Displacements at points around the leading atom, the largest first, in single precision."""
+
+    points: ndarray
+    vectors: ndarray
+
+
+@dataclass(eq=False)
+class Rated:
+    """A template's event in exact surroundings. What is NaN or None has not been needed yet."""
+
+    points: ndarray
+    colours: ndarray
+    barrier: float  # infinite where there is no such event
+    top: Field
+    prefactor: float = math.nan
+    end: Field | None = None
+    energy_change: float = math.nan
+    has_reverse: bool = False  # it has been taken, and the way back entered
+    used: int = 0  # when, by the catalogue's clock
+
+
+@dataclass(eq=False)
+class Template:
+    number: int
+    top: Field
+    end: Field  # only of the atoms that take part
+    images: ndarray  # the environment's symmetries that give distinct moves
+    points: ndarray  # of the atoms whose elements key its rates
+    lowest_barrier: float
+    highest_prefactor: float = 0.0
+    far_field: float | None = None  # what a frozen shell adds to its barrier
+    rated: dict[int, list[Rated]] = field(default_factory=dict)
+    taken: int = 0
+    barrier_sum: float = 0.0  # over the times that it was taken
+    log_prefactor_sum: float = 0.0
+    from_hot_md: bool = False
+
+
+@dataclass(eq=False)
+class Environment:
+    vectors: ndarray  # to the neighbours
+    symmetries: ndarray
+    templates: list[Template] = field(default_factory=list)
+    ceiling: float = 0.0  # of the barriers that its searches looked for
+    hot_time: float = 0.0  # of MD in states that had it
+
+
+@dataclass
+class LocalCatalogue:
+    potential: str
+    spacing: float  # the bond length, which sets its radii and tolerances
+    environments: list[Environment] = field(default_factory=list)
+    templates_met: int = 0
+    t_high: float = 0.0  # of the hot times
+    clock: int = 0
+    stored: int = 0
+
+    @classmethod
+    def empty(cls, model: Model) -> "LocalCatalogue":
+        return cls(fingerprint(model), model.structure.spacing)
+
+    def templates(self) -> list[Template]:
+        found = [template for each in self.environments for template in each.templates]
+        return sorted(found, key=lambda template: template.number)
+
+    def touch(self, rated: Rated) -> None:
+        self.clock += 1
+        rated.used = self.clock
+
+    def store(self, template: Template, key: int, rated: Rated) -> None:
+        """In an alloy nothing repeats for long, so the rates that were least lately used go."""
+        self.touch(rated)
+        alike = sorted(template.rated.get(key, []), key=lambda each: -each.used)
+        template.rated[key] = [rated, *alike[: MOST_ALIKE - 1]]
+        self.stored += 1
+        if self.stored > MOST_RATED:
+            templates = self.templates()
+            uses = [each.used for t in templates for group in t.rated.values() for each in group]
+            since = sorted(uses)[-(MOST_RATED // 2) :][0]
+            for each in templates:
+                recent = (
+                    (k, [r for r in group if r.used >= since]) for k, group in each.rated.items()
+                )
+                each.rated = {k: group for k, group in recent if group}
+            self.stored = min(len(uses), MOST_RATED // 2)
+
+    def forget_rates(self) -> None:
+        """The templates hold in any cell and for any masses, but their rates do not."""
+        self.stored = 0
+        for template in self.templates():
+            template.rated, template.far_field = {}, None
+
+
+def fingerprint(model: Model) -> str:
+    """Of the potential: its commands, with each file's content in place of its name."""
+    digest = hashlib.sha256(model.unit_style.encode())
+    for line in model.recipe:
+        if line.partition("_")[0] in ("pair", "bond", "angle", "dihedral", "improper", "kspace"):
+            for word in commands.split(line):
+                digest.update(model.files.get(word) or _canonical(word).encode())
+    return digest.hexdigest()
+
+
+def _canonical(word: str) -> str:
+    try:
+        return f"{float(word)} "
+    except ValueError:
+        return word.removesuffix("/opt").removesuffix("/omp").removesuffix("/fast") + " "
+
+
+def distinct_images(top: Field, symmetries: ndarray, alike: float) -> ndarray:
+    """The symmetries that turn the leading part of a move into distinct ones."""
+    sizes = np.linalg.norm(top.vectors, axis=1)
+    leading = np.flatnonzero(sizes > 0.4 * sizes[0])[:12]
+    parts, vectors = top.points[leading] @ symmetries, top.vectors[leading] @ symmetries
+    kept: list[int] = []
+    for k in range(len(symmetries)):
+        apart = np.linalg.norm(parts[kept][:, :, None] - parts[k], axis=3)
+        unlike = np.linalg.norm(vectors[kept][:, :, None] - vectors[k], axis=3)
+        if not ((apart < 3 * alike) & (unlike < alike)).any(2).all(1).any():
+            kept.append(k)
+    return symmetries[kept]

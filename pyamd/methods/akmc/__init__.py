@@ -1,0 +1,1 @@
+"""Adaptive kinetic Monte Carlo on local events."""

@@ -1,0 +1,74 @@
+"""What akmc and saddle share: a catalogue of local events, and the machinery around it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from pyamd.catalogue.discovery import Discovery, Searches
+from pyamd.catalogue.exits import Exits
+from pyamd.catalogue.landscape import Landscape
+from pyamd.catalogue.refinement import Refiner
+from pyamd.catalogue.templates import LocalCatalogue, fingerprint
+from pyamd.common.errors import InputError
+from pyamd.common.structure import State
+from pyamd.engine.model import Model
+from pyamd.engine.surface import Surface
+
+
+@dataclass(frozen=True)
+class EarlierRun:
+    """The subject of a run that starts from another's catalogue."""
+
+    folder: str
+    catalogue: LocalCatalogue
+    model: Model
+
+
+def first_catalogue(model: Model, earlier: EarlierRun | None) -> LocalCatalogue:
+    if earlier is None:
+        return LocalCatalogue.empty(model)
+    catalogue, ours, theirs = earlier.catalogue, model.structure, earlier.model.structure
+    if catalogue.potential != fingerprint(model):
+        raise InputError(
+            f"--catalogue: the run in '{earlier.folder}' has another potential, or numbers its "
+            "elements differently, so its events do not hold here"
+        )
+    if len(ours) != len(theirs) or abs(ours.cell - theirs.cell).max() > 1e-6 * ours.spacing:
+        catalogue.forget_rates()
+    for template in catalogue.templates():
+        template.taken, template.barrier_sum, template.log_prefactor_sum = 0, 0.0, 0.0
+    return catalogue
+
+
+def open_events(
+    surface: Surface,
+    state: State,
+    catalogue: LocalCatalogue,
+    kt: float,
+    seed: int,
+    searches: Searches,
+) -> tuple[Discovery, Refiner]:
+    exits = Exits(Landscape(surface, state, catalogue), kt)
+    discovery = Discovery(exits, seed, searches)
+    return discovery, Refiner(exits, discovery.search_afresh)
+
+
+def template_rows(catalogue: LocalCatalogue) -> list[dict[str, Any]]:
+    """Barriers and prefactors are means over the hops; with no hop, the lowest barrier met."""
+    return [
+        {
+            "path": each.number,
+            "environment": number,
+            "barrier": each.barrier_sum / each.taken if each.taken else each.lowest_barrier,
+            "lowest_barrier": each.lowest_barrier,
+            "prefactor": math.exp(each.log_prefactor_sum / each.taken) if each.taken else math.nan,
+            "images": len(each.images),
+            "n_moved": len(each.end.points),
+            "taken": each.taken,
+            "from_hot_md": int(each.from_hot_md),
+        }
+        for each, number in sorted(
+            ((t, k) for k, e in enumerate(catalogue.environments) for t in e.templates),
+            key=lambda pair: pair[0].number,
+        )
+    ]

@@ -1,0 +1,203 @@
+"""Every way out of one state, with no end state given."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyamd.catalogue.discovery import Searches
+from pyamd.catalogue.exits import MARGIN, Candidate
+from pyamd.catalogue.templates import LocalCatalogue
+from pyamd.common.errors import PyamdError
+from pyamd.common.events import Output
+from pyamd.common.extxyz import frame_text
+from pyamd.common.options import Limits, pick
+from pyamd.common.structure import Move
+from pyamd.engine import mpi
+from pyamd.methods.base import Documents, Method
+from pyamd.methods.history import History
+from pyamd.methods.local_events import first_catalogue, open_events
+from pyamd.methods.options import WaysOutOptions
+from pyamd.states.quench import Quencher
+
+BATCH = 8
+LEAST_PATIENCE, MOST_SEARCHES = 48, 5000  # concerted pushes: in a row with nothing new, and in all
+MOST_FRAMES = 100
+SHOWN_ABOVE_LOWEST = 0.6  # in typical energies
+
+
+@dataclass
+class Way:
+    """With its images under symmetry."""
+
+    barrier: float
+    prefactor: float
+    energy_change: float
+    images: int
+    top: Move
+    end: Move
+
+
+@dataclass
+class WaysOutProgress:
+    history: History
+    catalogue: LocalCatalogue
+    searches: Searches = field(default_factory=Searches)
+    force_calls: int = 0
+    pushes: int = 0
+    last_find: int = 0  # among those pushes
+    max_barrier: float = math.nan
+    ways: list[Way] | None = None
+
+
+class WaysOut(Method[WaysOutProgress]):
+    progress_type = WaysOutProgress
+
+    def open(self, progress: WaysOutProgress | None) -> None:
+        surface = self.open_surface(mpi.SELF)
+        if progress is None:
+            catalogue = first_catalogue(self.model, self.subject)
+            state = mpi.on_root(
+                lambda: Quencher(surface).ground(self.model.structure, self.model.x)
+            )
+            progress = WaysOutProgress(History.starting_in(state, self.model), catalogue)
+            progress.force_calls = mpi.WORLD.bcast(surface.force_calls)
+        self.progress, self.given = progress, pick(WaysOutOptions, self.settings)
+        kt = 0.05 * self.model.units.typical_energy  # any will do, as no rate is shown
+        self.discovery, self.refiner = open_events(
+            surface, self.history.state, progress.catalogue, kt, 0, progress.searches
+        )
+        self.landscape = self.refiner.landscape
+        self.landscape.force_calls = progress.force_calls
+        self.discovery.least_ceiling = self.given.max_barrier or self.discovery.least_ceiling
+
+    def reached(self, limits: Limits) -> bool:
+        return self.progress.ways is not None
+
+    def run(self, limits: Limits) -> Iterator[Output]:
+        if self.reached(limits):
+            return
+        for stage in (self.discovery.explore, self._push_until_nothing_is_new, self._work_out):
+            for _ in stage():
+                self.progress.force_calls = self.landscape.force_calls
+                yield None
+
+    def _limit(self) -> float:
+        units, shapes = self.model.units, self.landscape.surroundings.shapes
+        lowest = self.discovery.lowest_barrier(np.unique(shapes[self.landscape.structure.mobile]))
+        if lowest == math.inf:
+            raise PyamdError(
+                "no way out of the state was found. A perfect crystal has none: give it a defect"
+            )
+        return self.given.max_barrier or lowest + SHOWN_ABOVE_LOWEST * units.typical_energy
+
+    def _leaders(self, limit: float) -> list[int]:
+        """The atoms that may lead an event below the limit."""
+        environments = enumerate(self.progress.catalogue.environments)
+        low = [
+            k for k, each in environments if any(t.lowest_barrier < limit for t in each.templates)
+        ]
+        is_low = np.isin(self.landscape.surroundings.shapes, low) & self.landscape.structure.mobile
+        return np.flatnonzero(is_low).tolist()
+
+    def _push_until_nothing_is_new(self) -> Iterator[None]:
+        progress, landscape = self.progress, self.landscape
+        while progress.pushes < min(MOST_SEARCHES, 2 * progress.last_find + LEAST_PATIENCE):
+            if not (leaders := self._leaders(limit := self._limit())):
+                return
+            # Each environment gets as many, however common it is.
+            shapes, firsts = np.unique(landscape.surroundings.shapes[leaders], return_index=True)
+            atom = leaders[firsts[progress.pushes // BATCH % len(shapes)]]
+            progress.pushes += BATCH
+            if self.discovery.search(atom, self.discovery.concerted_pushes(atom, BATCH), limit):
+                progress.last_find = progress.pushes
+            yield None
+
+    def _work_out(self) -> Iterator[None]:
+        exits, refiner, limit = self.refiner.exits, self.refiner, self._limit()
+        bound = limit + MARGIN * self.model.units.typical_energy
+        done: set[Candidate] = set()
+        ways: list[Way] = []
+        while left := [
+            each
+            for atom in self._leaders(bound)
+            for each in exits.of(atom)
+            if each.template.lowest_barrier < bound and each not in done
+        ]:
+            for each in left:
+                done.add(each)
+                refiner.find_barriers([each])
+                if each.exists and each.rated and each.rated.barrier < limit:
+                    refiner.find_prefactor(each)
+                    if each.exists and each.rated.end is None:
+                        refiner.find_end(each)
+                yield None
+        for each in exits.known():
+            if (
+                each.rated
+                and each.rated.end
+                and each.rated.barrier < limit
+                and each.rated.prefactor > 0
+            ):
+                self._list(each, ways)
+        self.progress.max_barrier = limit
+        self.progress.ways = sorted(ways, key=lambda way: way.barrier)
+        yield None
+
+    def _list(self, candidate: Candidate, ways: list[Way]) -> None:
+        rated, alike = candidate.rated, 2e-4 * self.model.units.typical_energy
+        assert rated and rated.end
+        top, end = (
+            self.landscape.move_of(each, candidate.atom, candidate.rotation)
+            for each in (rated.top, rated.end)
+        )
+        for way in ways:
+            sizes = [np.linalg.norm(each.vectors[:10]) for each in (top, way.top)]
+            energies = (
+                abs(way.barrier - rated.barrier),
+                abs(way.energy_change - rated.energy_change),
+            )
+            if max(energies) < alike and abs(sizes[0] - sizes[1]) < 0.01 * self.landscape.spacing:
+                way.images += 1
+                return
+        ways.append(Way(rated.barrier, rated.prefactor, rated.energy_change, 1, top, end))
+
+    def results(self) -> dict[str, Any]:
+        progress, ways = self.progress, self.progress.ways
+        found: dict[str, Any] = {"energy": self.landscape.energy}
+        found |= {"force_calls": progress.force_calls, "saddle_searches": progress.searches.done}
+        if ways is None:
+            return found
+        lowest = {"barrier": ways[0].barrier, "prefactor": ways[0].prefactor} if ways else {}
+        counts = {"paths": len(ways), "saddles": sum(way.images for way in ways)}
+        return found | lowest | counts | {"max_barrier": progress.max_barrier}
+
+    def documents(self) -> Documents:
+        ways, state = self.progress.ways or [], self.landscape.state
+        rows, saddles, ends = [], "", ""
+        for number, way in enumerate(ways):
+            main = way.end.main_part(state.structure.spacing)
+            shift = dict(zip(("dx", "dy", "dz"), main.vectors.sum(0).round(4), strict=True))
+            rows.append(
+                {
+                    "path": number,
+                    "barrier": way.barrier,
+                    "prefactor": way.prefactor,
+                    "images": way.images,
+                    "energy_change": way.energy_change,
+                    "n_moved": len(main.atoms),
+                    "atom": state.structure.ids[main.atoms[0]],
+                }
+                | shift
+            )
+            if number < MOST_FRAMES:
+                top, end = way.top.applied_to(state.x), way.end.applied_to(state.x)
+                saddles += frame_text(
+                    state.structure, top, path=number, energy=state.energy + way.barrier
+                )
+                ends += frame_text(
+                    state.structure, end, main, path=number, energy=state.energy + way.energy_change
+                )
+        return {"paths.csv": rows, "saddles.extxyz": saddles, "ends.extxyz": ends} if rows else {}

@@ -1,0 +1,210 @@
+"""Saddles, their two ends and their prefactors, in a relaxed patch of a system.
+
+Moves come and go with the indices of the whole system.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.common.stopwatch import timed
+from pyamd.common.structure import Move, State, lengths
+from pyamd.engine.plugin import LammpsError
+from pyamd.engine.surface import Surface
+from pyamd.saddles.local_modes import Block, Pass
+from pyamd.states import regions
+from pyamd.states.curvature import lowest_mode
+from pyamd.states.quench import Quencher
+from pyamd.states.regions import Region
+
+# In the Hessian. Without a fast EAM style each costs three force calls.
+ATOMS_IF_CHEAP, ATOMS_OTHERWISE = 130, 80
+SMALLEST_MOVE = 2e-5  # in bond lengths
+HISTORY = 8  # of Anderson's mixing
+
+
+@dataclass(frozen=True)
+class Top:
+    """A saddle, seen from the minimum."""
+
+    move: Move
+    barrier: float
+
+
+@dataclass(frozen=True)
+class End:
+    """The minimum beyond a saddle."""
+
+    move: Move
+    energy_change: float
+
+
+@dataclass(frozen=True)
+class Compliance:
+    """The inverse Hessian of some atoms at a saddle like the one that is sought."""
+
+    atoms: ndarray  # -1 where this place has none
+    rotation: ndarray  # from the matrix's frame
+    matrix: ndarray
+
+
+class Patch:
+    def __init__(self, surface: Surface, region: Region, x: ndarray, energy: float) -> None:
+        """`x` and `energy` are those of the region's minimum."""
+        self.surface = surface
+        self.region = region
+        self.structure = region.structure
+        self.home = State(region.structure, x, energy)
+        self.quencher = Quencher(surface)
+        self._modes: dict[int, tuple[Top, Block, Pass | None]] = {}
+
+    @timed("saddle searches")
+    def search(self, push: Move, ceiling: float) -> Top | None:
+        """From the minimum. The ceiling is that of the barrier."""
+        direction = self._enter(push)
+        for mode in self.structure.rigid_modes(self.home.x).reshape(-1, *direction.shape):
+            direction -= np.vdot(mode, direction) * mode
+        if not direction.any():
+            return None
+        # A dragged path passes above the saddle.
+        ceiling = 1.25 * ceiling + 0.2 * self.surface.model.units.typical_energy
+        return self._follow(self.home.x, direction, ceiling, True)
+
+    @timed("reuse of saddles")
+    def converge(self, guess: Move, compliance: Compliance | None, ceiling: float) -> Top | None:
+        """The stationary point near a guess. It need not be a saddle, or belong to this minimum."""
+        start = self.home.x + self._enter(guess)
+        if compliance and (found := self._newton(start, compliance)):
+            strayed = lengths(found[0] - start).max() > 0.25 * self.structure.spacing
+            if not strayed and (top := self._top(*found)):
+                return top
+        return self._follow(start, self._leading(guess), ceiling, False)
+
+    @timed("prefactors")
+    def compliance_at(self, top: Top) -> tuple[ndarray, ndarray]:
+        """The atoms around a saddle, and the inverse of their Hessian."""
+        x = self.home.x + self._enter(top.move)
+        block = self._block(top, x)
+        matrix = np.zeros((len(block.free),) * 2, np.float32)
+        matrix[np.ix_(block.free, block.free)] = np.linalg.inv(block.hessian(x))
+        return self.region.atoms[block.atoms], matrix
+
+    @timed("prefactors")
+    def prefactor(self, top: Top, end: End | None = None) -> float:
+        """Over the saddle from this minimum, or back from the end. The same atoms serve both ways,
+        so the two rates are in balance. NaN unless exactly one mode is unstable.
+        """
+        block, saddle = self._pass(top)
+        x = self.home.x + self._enter(end.move) if end else self.home.x
+        return block.prefactor(block.at_minimum(x), saddle) if saddle else math.nan
+
+    @timed("minimisation")
+    def end_of(self, top: Top) -> End | None:
+        """None unless one side of the saddle leads here, and the other elsewhere."""
+        x, home = self.home.x + self._enter(top.move), self.home
+        saddle = self._modes[id(top)][2] if id(top) in self._modes else None
+        mode = saddle.mode if saddle else lowest_mode(self.surface, x, self._leading(top.move))[1]
+        push = 0.04 * self.structure.spacing * mode * np.sign(np.vdot(mode, x - home.x))
+        try:
+            sides = [
+                self.quencher.quench(self.structure, x + sign * push, home) for sign in (-1, 1)
+            ]
+        except LammpsError:
+            return None
+        others = [side for side in sides if side and not self.quencher.definition.same(home, side)]
+        if len(others) != 1 or None in sides:
+            return None
+        return End(self.move_to(others[0].x), others[0].energy - home.energy)
+
+    def move_to(self, x: ndarray) -> Move:
+        """Drift and turning are measured on the atoms that hardly move, so far ones stay put."""
+        structure, way = self.structure, x - self.home.x
+        if structure.symmetric and not structure.anchored:
+            distance = lengths(structure.displacement(self.home.x, x))
+            still = distance <= np.quantile(distance, 0.7)
+            way = structure.displacement(self.home.x, x, still if still.sum() > 5 else None)
+        distance = lengths(way)
+        atoms = np.argsort(-distance, kind="stable")
+        atoms = atoms[: max(1, (distance > SMALLEST_MOVE * structure.spacing).sum())]
+        return Move(self.region.atoms[atoms], way[atoms])
+
+    def _enter(self, move: Move) -> ndarray:
+        """The move's displacement here, with the surface ready for it."""
+        self.surface.use(self.structure, self.home.x)
+        way, places = np.zeros(self.home.x.shape), self._places(move.atoms)
+        way[places[places >= 0]] = move.vectors[places >= 0]
+        return way * self.structure.free
+
+    def _places(self, atoms: ndarray) -> ndarray:
+        own = self.region.atoms
+        places = np.minimum(np.searchsorted(own, atoms), len(own) - 1)
+        return np.where(own[places] == atoms, places, -1)
+
+    def _leading(self, move: Move) -> ndarray:
+        """Near the unstable mode: the atoms that go furthest, without those that give way."""
+        way = self._enter(move)
+        return way * lengths(way)[:, None] ** 2
+
+    def _top(self, x: ndarray, energy: float) -> Top | None:
+        move, barrier = self.move_to(x), energy - self.home.energy
+        is_away = lengths(move.vectors[0]) > 0.03 * self.structure.spacing
+        return Top(move, barrier) if is_away and barrier > 0 else None
+
+    def _follow(self, x: ndarray, direction: ndarray, ceiling: float, push: bool) -> Top | None:
+        try:
+            found = self.surface.search(x, direction, self.home.energy + ceiling, push=push)
+        except LammpsError:  # an atom has left the box
+            return None
+        return self._top(*found) if found else None
+
+    def _newton(self, x: ndarray, compliance: Compliance) -> tuple[ndarray, float] | None:
+        """The compliance has one negative eigenvalue, so its steps climb with no search for a mode.
+        Anderson's mixing makes up for what it lacks.
+        """
+        places, turn, matrix = (
+            self._places(compliance.atoms),
+            compliance.rotation,
+            compliance.matrix,
+        )
+        present, spacing = places >= 0, self.structure.spacing
+        elsewhere = 0.8 * float(np.median(np.abs(matrix.diagonal())))
+        points: list[ndarray] = []
+        steps: list[ndarray] = []
+        for _ in range(25):
+            energy, forces = self.surface.evaluate(x)
+            own = (forces[places] * present[:, None]) @ turn.T
+            step = elsewhere * forces
+            step[places[present]] = (
+                (matrix @ own.astype(np.float32).ravel()).reshape(-1, 3) @ turn
+            )[present]
+            step *= self.structure.free
+            if np.linalg.norm(forces) < 150 * self.surface.force_tolerance:
+                return x + step, energy - 0.5 * float(np.vdot(forces, step))
+            points, steps = [*points[-HISTORY:], x.ravel()], [*steps[-HISTORY:], step.ravel()]
+            if len(steps) > 1:
+                moves, changes = np.diff(points, axis=0), np.diff(steps, axis=0)
+                weights = np.linalg.lstsq(changes @ changes.T, changes @ steps[-1], 1e-10)[0]
+                step = step - (weights @ (moves + changes)).reshape(-1, 3)
+            x = x + step * min(1.0, 0.06 * spacing / lengths(step).max())
+        return None
+
+    def _block(self, top: Top, x: ndarray) -> Block:
+        structure = self.structure
+        movers = self._places(top.move.main_part(structure.spacing).atoms[:20])
+        mobile = np.flatnonzero(structure.mobile)
+        is_cheap = (self.surface.model.faster_style or "").endswith("/fast")
+        count = min(400, (ATOMS_IF_CHEAP if is_cheap else ATOMS_OTHERWISE) + 6 * len(movers))
+        if len(mobile) > 1.3 * count:
+            distance = regions.distance_to(structure, x[mobile], x[movers])
+            mobile = np.sort(mobile[np.argsort(distance, kind="stable")[:count]])
+        return Block(self.surface, mobile)
+
+    def _pass(self, top: Top) -> tuple[Block, Pass | None]:
+        if id(top) not in self._modes:
+            x = self.home.x + self._enter(top.move)
+            block = self._block(top, x)
+            self._modes = {id(top): (top, block, block.at_saddle(x, self._leading(top.move)))}
+        self.surface.use(self.structure, self.home.x)
+        return self._modes[id(top)][1:]

@@ -1,0 +1,102 @@
+"""The Hessian of the atoms around an event, and the harmonic prefactor that it gives."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+from scipy.linalg import lapack
+
+from pyamd.engine.surface import Surface
+
+STEP = 4e-3  # of the differences, in bond lengths: long enough to pass over a table's knots
+
+
+class Block:
+    """The free coordinates of some atoms, with all others held."""
+
+    def __init__(self, surface: Surface, atoms: ndarray) -> None:
+        structure = surface.structure
+        self.surface = surface
+        self.atoms = atoms
+        self.free = structure.free[atoms].ravel()
+        self.coordinates = (3 * atoms[:, None] + np.arange(3)).ravel()[self.free]
+        self.roots = np.sqrt(structure.masses[self.coordinates // 3])
+        self._is_whole = len(atoms) == structure.mobile.sum()
+
+    def hessian(self, x: ndarray) -> ndarray:
+        """Rigid motions get a stiffness, which cancels in any ratio of determinants."""
+        surface, structure = self.surface, self.surface.structure
+        matrix = surface.eam_hessian(x, self.atoms, STEP * structure.spacing)
+        if matrix is None:
+            matrix = self._by_differences(x)
+        elif not self.free.all():
+            matrix = matrix[np.ix_(self.free, self.free)]
+        if self._is_whole and not structure.anchored:
+            rigid = structure.rigid_modes(x, np.sqrt(structure.masses))[:, self.coordinates]
+            rigid = rigid * self.roots / self.roots.mean()
+            matrix += (
+                30 * surface.model.units.typical_energy / structure.spacing**2 * rigid.T @ rigid
+            )
+        return matrix
+
+    def _by_differences(self, x: ndarray) -> ndarray:
+        step, moved = 0.1 * STEP * self.surface.structure.spacing, x.copy()
+        rows, forces = [], self.surface.evaluate(x)[1].take(self.coordinates)
+        for place in self.coordinates:
+            moved.flat[place] += step
+            rows.append(forces - self.surface.evaluate(moved)[1].take(self.coordinates))
+            moved.flat[place] = x.flat[place]
+        return (np.array(rows) + np.transpose(rows)) / (2 * step)
+
+    def at_minimum(self, x: ndarray) -> float:
+        """The logarithm of the determinant of the Hessian; NaN if it is no minimum."""
+        return _cholesky(self.hessian(x))[1]
+
+    def at_saddle(self, x: ndarray, guess: ndarray) -> "Pass | None":
+        """None unless exactly one mode is unstable. The guess is a direction near that mode."""
+        matrix = self.hessian(x)
+        square, mode = _lowest(matrix, self.roots, guess.take(self.coordinates) * self.roots)
+        if not square < 0:
+            return None
+        # Turning one mode over is a change of rank one, so it cannot hide a second unstable mode.
+        push = mode * self.roots * math.sqrt(-2 * square)
+        factor, logarithm = _cholesky(matrix + np.outer(push, push))
+        if math.isnan(logarithm):
+            return None
+        ratio = push @ lapack.dpotrs(factor, push)[0] - 1  # by the matrix determinant lemma
+        direction = np.zeros(x.shape)
+        direction.flat[self.coordinates] = mode / self.roots
+        stable = logarithm + math.log(ratio / -square) if ratio > 0 else math.nan
+        return Pass(stable, direction / np.linalg.norm(direction)) if ratio > 0 else None
+
+    def prefactor(self, at_minimum: float, saddle: "Pass") -> float:
+        """Vineyard's. The masses cancel but for the one in the unstable mode's frequency."""
+        inertia = self.surface.model.units.mvv2e
+        return math.exp(0.5 * (at_minimum - saddle.stable)) / (2 * math.pi * math.sqrt(inertia))
+
+
+@dataclass(frozen=True)
+class Pass:
+    stable: float  # the logarithm of |determinant| over the unstable mode's squared frequency
+    mode: ndarray
+
+
+def _cholesky(matrix: ndarray) -> tuple[ndarray, float]:
+    factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
+    return factor, math.nan if failed else 2 * float(np.log(factor.diagonal()).sum())
+
+
+def _lowest(matrix: ndarray, roots: ndarray, guess: ndarray) -> tuple[float, ndarray]:
+    """The lowest squared frequency and its mass-weighted mode, by Lanczos's method."""
+    size = min(len(guess), 25 if np.ptp(roots) < roots.min() else 50)
+    basis, products = np.zeros((2, size, len(guess)))
+    vector = guess
+    for k in range(size):
+        for _ in range(2):  # once more, against rounding
+            vector = vector - (basis[:k] @ vector) @ basis[:k]
+            vector /= np.linalg.norm(vector) or 1.0
+        basis[k] = vector
+        vector = products[k] = matrix @ (vector / roots) / roots
+    values, vectors = np.linalg.eigh(basis @ products.T)
+    return float(values[0]), vectors[:, 0] @ basis
