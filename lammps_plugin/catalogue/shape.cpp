@@ -58,7 +58,7 @@ Rotation RotationFit::best() const {
 }
 
 Shape::Shape(std::vector<Vec3> vectors, double radius, double tolerance)
-    : vectors_(std::move(vectors)), tolerance_(tolerance) {
+    : vectors_(std::move(vectors)), radius_(radius), tolerance_(tolerance) {
   for (Vec3 vector : vectors_) {
     distances_.push_back(norm(vector));
     inner_ += distances_.back() < radius;
@@ -75,8 +75,15 @@ bool Shape::has_distances_of(const Shape &other) const {
 
 // Pairs the atoms within `slack` times the tolerance, and improves the guess on those pairs.
 std::optional<Rotation> Shape::fitted(const Shape &other, Rotation guess, double slack) const {
-  RotationFit fit(guess, 1e-2 * tolerance_ * tolerance_);
   const double reach = slack * tolerance_;
+  // A crystal has many near fits, and the same few atoms rule out most of them.
+  for (std::size_t k : telling_) {
+    if (k >= inner_) continue;
+    const Vec3 turned = guess(vectors_[k]);
+    const auto is_partner = [&](Vec3 v) { return square(v - turned) <= reach * reach; };
+    if (std::none_of(other.vectors_.begin(), other.vectors_.end(), is_partner)) return std::nullopt;
+  }
+  RotationFit fit(guess, 1e-2 * tolerance_ * tolerance_);
   std::size_t first = 0, paired = 0;
   for (std::size_t k = 0; k < vectors_.size(); ++k) {
     const Vec3 turned = guess(vectors_[k]);
@@ -91,6 +98,7 @@ std::optional<Rotation> Shape::fitted(const Shape &other, Rotation guess, double
       fit.add(vectors_[k], other.vectors_[j]);
       paired += j < other.inner_;
     } else if (k < inner_) {
+      telling_ = {k, telling_[0], telling_[1]};
       return std::nullopt;
     }
   }
@@ -135,6 +143,16 @@ std::optional<Rotation> Shape::rotation_onto(const Shape &other, const Rotation 
   if (!result)
     each_rotation(other, [&](const Rotation &rotation) { return result = rotation, true; });
   return result;
+}
+
+std::int64_t Shape::signature() const {
+  double sum = 0;
+  Vec3 moment;
+  for (std::size_t k = 0; k < vectors_.size(); ++k) {
+    const double weight = std::max(0.0, 1 - distances_[k] / radius_);
+    sum += weight, moment = moment + (weight / radius_) * vectors_[k];
+  }
+  return std::llround(200 * sum) * 4096 + std::llround(400 * norm(moment));
 }
 
 std::vector<Rotation> Shape::symmetries() const {

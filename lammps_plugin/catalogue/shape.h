@@ -1,6 +1,8 @@
 // The positions around an atom, and how to turn or mirror them onto another atom's.
 #pragma once
 
+#include <array>
+#include <cstdint>
 #include <optional>
 #include <vector>
 
@@ -36,6 +38,8 @@ class Shape {
 
   std::optional<Rotation> rotation_onto(const Shape &other, const Rotation &likely) const;
   std::vector<Rotation> symmetries() const;
+  // Mostly the same for exact copies, however they are turned.
+  std::int64_t signature() const;
   const std::vector<Vec3> &vectors() const { return vectors_; }
 
  private:
@@ -47,7 +51,8 @@ class Shape {
   std::vector<Vec3> vectors_;
   std::vector<double> distances_;
   std::size_t inner_ = 0;
-  double tolerance_;
+  double radius_, tolerance_;
+  mutable std::array<std::size_t, 3> telling_{};
 };
 
 }  // namespace pyamd

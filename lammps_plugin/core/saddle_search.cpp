@@ -5,7 +5,7 @@
 namespace pyamd {
 namespace {
 
-constexpr double push_step = 0.07, climb_step = 0.05, difference_step = 1e-3;  // in bond lengths
+constexpr double push_step = 0.08, climb_step = 0.05, difference_step = 1e-3;  // in bond lengths
 
 double length(const Vector &vector) { return std::sqrt(dot(vector, vector)); }
 
@@ -16,16 +16,17 @@ class Search {
     scale(mode_, 1 / length(mode_));
   }
 
-  // Drags along the mode until the slope no longer grows.
+  // Drags along the mode until the slope no longer grows. A ridge may be near, so it starts gently.
   bool push() {
-    const double step = push_step * limits_.bond_length / longest(mode_);
-    double steepest = 0;
-    for (int turn = 0; turn < 25; ++turn) {
-      advance(turn ? step : 1.5 * step, 4);
+    const double stride = push_step * limits_.bond_length / longest(mode_);
+    double steepest = 0, step = 0.3 * stride;
+    for (int turn = 0; turn < 25; ++turn, step = std::min(1.6 * step, stride)) {
+      advance(step, turn < 2 ? 2 : 4);
       if (!within_limits()) return false;
       const double slope = -dot(forces_, mode_);
-      if (slope < steepest) return true;
-      steepest = slope;
+      if (slope < 0) advance(-step * slope / (slope - steepest), 1);  // back onto the ridge
+      if (slope < steepest * (turn < 3 ? 0.7 : 1)) return true;
+      steepest = std::max(steepest, slope);
     }
     return false;
   }

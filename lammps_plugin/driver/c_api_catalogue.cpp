@@ -1,6 +1,7 @@
 // The calls that look around atoms: keep in step with pyamd/engine/surroundings.py.
 #include <cstdint>
 #include <tuple>
+#include <unordered_map>
 
 #include "catalogue/atom_grid.h"
 #include "catalogue/shape.h"
@@ -14,6 +15,7 @@ struct Surroundings {
   AtomGrid grid;
   double radius, tolerance;
   std::vector<Shape> shapes;
+  std::unordered_map<std::int64_t, std::size_t> likely;  // shapes, by signature
 
   Shape shape_of(int atom) const {
     std::vector<Vec3> vectors;
@@ -39,8 +41,8 @@ PYAMD_EXPORT int pyamd_surroundings_open(Surroundings **made, int atoms, const d
     Cell cell;
     for (int k = 0; k < 3; ++k)
       cell.edge[k] = Vec3::at(box + 3 * k), cell.periodic[k] = periodic[k];
-    *made =
-        new Surroundings{{cell, Vec3::at(box + 9), 0.7 * radius, x, atoms}, radius, tolerance, {}};
+    *made = new Surroundings{
+        {cell, Vec3::at(box + 9), 0.7 * radius, x, atoms}, radius, tolerance, {}, {}};
   });
 }
 
@@ -124,7 +126,7 @@ PYAMD_EXPORT int pyamd_surroundings_fit(Surroundings *all, int centre, double *r
   });
 }
 
-// Gives each of the atoms the first shape that it has, and the rotation of that shape onto it. An
+// Gives each of the atoms a shape that it has, and the rotation of that shape onto it. An
 // atom with a new shape adds it. `shapes` and `rotations` are those of all atoms.
 PYAMD_EXPORT int pyamd_surroundings_classify(Surroundings *all, int count,
                                              const std::int64_t *atoms, std::int32_t *shapes,
@@ -133,11 +135,12 @@ PYAMD_EXPORT int pyamd_surroundings_classify(Surroundings *all, int count,
     for (const std::int64_t *atom = atoms; atom < atoms + count; ++atom) {
       Shape own = all->shape_of(int(*atom));
       const Rotation before = rotation_at(rotations + 9 * *atom);
-      std::optional<Rotation> rotation;
-      std::size_t number = 0;
-      while (number < all->shapes.size() &&
-             !(rotation = all->shapes[number].rotation_onto(own, before)))
-        ++number;
+      if (all->likely.size() > 100000) all->likely.clear();
+      std::size_t &number = all->likely[own.signature()];
+      const auto onto = [&](std::size_t k) { return all->shapes[k].rotation_onto(own, before); };
+      auto rotation = number < all->shapes.size() ? onto(number) : std::nullopt;
+      if (!rotation) number = 0;
+      while (!rotation && number < all->shapes.size() && !(rotation = onto(number))) ++number;
       if (!rotation) all->shapes.push_back(std::move(own));
       shapes[*atom] = std::int32_t(number);
       store(rotation.value_or(Rotation{}), rotations + 9 * *atom);

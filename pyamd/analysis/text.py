@@ -83,6 +83,7 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
     rows = [
         ("time", "events", lambda: f"{summary['events']:,}"),
         ("time", "physical time", lambda: units.show_time(summary["time"])),
+        ("hops", "hops", lambda: f"{summary['hops']:,}"),
         ("rate", "rate", rate),
         ("boost", "boost", lambda: f"{summary['boost']:.4g}"),
         ("bias", "bias", lambda: _bias(summary["bias"])),

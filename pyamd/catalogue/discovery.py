@@ -17,7 +17,7 @@ from pyamd.saddles.local import Top
 # In typical energies: searches look this far above the state's lowest barrier, and up to the floor.
 WINDOW, FLOOR, HIGHEST = 0.6, 1.2, 12.0
 APART = math.radians(48)  # between the directions in which one atom is pushed
-PATIENCE = 5  # concerted pushes in a row that find nothing new
+PATIENCE, DRY = 5, 100  # concerted pushes in a row that find nothing new: at first, and in all
 
 
 @dataclass
@@ -71,6 +71,14 @@ class Discovery:
             environments[shape].ceiling = ceiling
             yield None
 
+    def deepen(self, atom: int) -> None:
+        """A few more searches around an atom that leads events, unless they have run dry."""
+        environment, count = self.landscape.environment(atom), max(PATIENCE, mpi.WORLD.size)
+        if environment.dry_searches < DRY:
+            ceiling = self.ceiling(min(each.lowest_barrier for each in environment.templates))
+            found = self.search(atom, self.concerted_pushes(atom, count), ceiling)
+            environment.dry_searches = 0 if found else environment.dry_searches + count
+
     def search_afresh(self, failed: Candidate) -> None:
         """Where a template has failed, the atom may have other ways out."""
         guess = self.landscape.move_of(failed.template.top, failed.atom, failed.rotation, 10)
@@ -96,8 +104,15 @@ class Discovery:
         crowding = np.array([len(environments[shape].vectors) for shape in shapes[atoms].tolist()])
         loose = crowding <= crowding[0] + 0.5 * (np.quantile(crowding, 0.7) - crowding[0])
         loose[0] = True
+        leads = [
+            each.template.top.vectors[0] @ each.rotation
+            for other in atoms[loose][:8].tolist()
+            for each in self.exits.candidates_of(other)
+        ]
+        known = np.reshape(leads, (-1, 3)) / lengths(np.reshape(leads, (-1, 3)))[:, None]
         return [
-            pushes.concerted(atoms, vectors, loose, landscape.spacing, random) for _ in range(count)
+            pushes.concerted(atoms, vectors, loose, known, landscape.spacing, random)
+            for _ in range(count)
         ]
 
     def search(self, atom: int, moves: list[Move], ceiling: float) -> int:

@@ -149,7 +149,7 @@ class Exits:
     def resembling(self, move: Move) -> Candidate | None:
         """A candidate whose saddle is about there, or is guessed to be."""
         landscape, sizes = self.landscape, lengths(move.vectors[:4])
-        best, nearest = None, SAME_TEMPLATE * landscape.spacing
+        best, nearest = None, self._tolerance(SAME_TEMPLATE, move)
         for atom in move.atoms[:4][sizes > 0.7 * sizes[0]].tolist():
             for each in self.of(atom):
                 guess = landscape.move_of(each.template.top, atom, each.rotation, LEADING)
@@ -163,7 +163,7 @@ class Exits:
         for other in others:
             assert other.rated and other.lead
             alike = abs(other.rated.barrier - barrier) < 0.02 * self.typical_energy
-            if alike and _distance(other.lead, move) < SAME_SADDLE * self.landscape.spacing:
+            if alike and _distance(other.lead, move) < self._tolerance(SAME_SADDLE, move):
                 return other
         return None
 
@@ -187,6 +187,10 @@ class Exits:
             candidate.top, candidate.patch = top, patch
         return candidate, is_new
 
+    def _tolerance(self, in_bonds: float, move: Move) -> float:
+        """Saddles that are close to the minimum are close to one another too."""
+        return min(in_bonds * self.landscape.spacing, 6 * in_bonds * math.hypot(*move.vectors[0]))
+
     def _new_template(self, top: Top, end: End) -> Candidate:
         landscape, atom = self.landscape, int(top.move.atoms[0])
         environment, catalogue = landscape.environment(atom), landscape.catalogue
@@ -196,7 +200,12 @@ class Exits:
             catalogue.templates_met,
             saddle,
             landscape.field_of(end.move.main_part(landscape.spacing), atom, rotation),
-            distinct_images(saddle, environment.symmetries, SAME_TEMPLATE * landscape.spacing),
+            distinct_images(
+                saddle,
+                environment.symmetries,
+                self._tolerance(SAME_TEMPLATE, top.move),
+                0.3 * landscape.spacing,
+            ),
             landscape.points_around(atom, rotation)[0],
             top.barrier,
         )

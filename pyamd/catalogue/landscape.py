@@ -50,7 +50,7 @@ class Landscape:
         self.spacing = spacing = catalogue.spacing
         self.force_calls = 0
         self.is_relaxed = False  # after a stored move it is so only nearly
-        self.touched: list[ndarray] = []  # the atoms that have moved, for whoever records them
+        self._touched: list[ndarray] = []
         self.exact_radius = max(3.0 * spacing, model.cutoff + 0.8 * spacing)
         # Elsewhere a rate depends on more than what is near, or on the direction.
         self.is_local = model.divisible and structure.symmetric and structure.held is None
@@ -78,6 +78,11 @@ class Landscape:
     @property
     def state(self) -> State:
         return State(self.structure, self.x, self.energy)
+
+    def take_touched(self) -> list[ndarray]:
+        """The atoms that have moved since the last call."""
+        touched, self._touched = self._touched, []
+        return touched
 
     def environment(self, atom: int) -> Environment:
         return self.catalogue.environments[self.surroundings.shapes[atom]]
@@ -220,7 +225,7 @@ class Landscape:
 
     def _displace(self, move: Move) -> None:
         self.surroundings.move(move.atoms, move.vectors)
-        self.touched.append(move.atoms)
+        self._touched.append(move.atoms)
 
     def _classify(self, atoms: ndarray) -> None:
         environments = self.catalogue.environments

@@ -80,7 +80,7 @@ class Refiner:
             else:
                 self._fail(candidate)
 
-    def take(self, candidate: Candidate) -> Move:
+    def take(self, candidate: Candidate) -> None:
         """Moves the atoms. The way back is then entered with the same saddle."""
         landscape, exits, rated = self.landscape, self.exits, candidate.rated
         assert rated and rated.end
@@ -88,13 +88,12 @@ class Refiner:
         if not (patch and top and end and landscape.holds(patch, self.middle(candidate))):
             move = landscape.move_of(rated.end, candidate.atom, candidate.rotation)
             exits.reset(landscape.hop(move, rated.energy_change, exact=False))
-            return move
+            return
         back = landscape.on_one(lambda: patch.prefactor(top, end))
         exits.reset(landscape.hop(end.move, end.energy_change, exact=True))
         rated.has_reverse = True
         if back > 0:
             self._enter_reverse(candidate, top, end, back)
-        return end.move
 
     def _enter_reverse(self, forward: Candidate, top: Top, end: End, prefactor: float) -> None:
         assert forward.rated

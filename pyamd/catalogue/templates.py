@@ -66,6 +66,7 @@ class Environment:
     symmetries: ndarray
     templates: list[Template] = field(default_factory=list)
     ceiling: float = 0.0  # of the barriers that its searches looked for
+    dry_searches: int = 0  # concerted ones since the last that found something
     hot_time: float = 0.0  # of MD in states that had it
 
 
@@ -132,7 +133,7 @@ def _canonical(word: str) -> str:
         return word.removesuffix("/opt").removesuffix("/omp").removesuffix("/fast") + " "
 
 
-def distinct_images(top: Field, symmetries: ndarray, alike: float) -> ndarray:
+def distinct_images(top: Field, symmetries: ndarray, alike: float, same_place: float) -> ndarray:
     """The symmetries that turn the leading part of a move into distinct ones."""
     sizes = np.linalg.norm(top.vectors, axis=1)
     leading = np.flatnonzero(sizes > 0.4 * sizes[0])[:12]
@@ -141,6 +142,6 @@ def distinct_images(top: Field, symmetries: ndarray, alike: float) -> ndarray:
     for k in range(len(symmetries)):
         apart = np.linalg.norm(parts[kept][:, :, None] - parts[k], axis=3)
         unlike = np.linalg.norm(vectors[kept][:, :, None] - vectors[k], axis=3)
-        if not ((apart < 3 * alike) & (unlike < alike)).any(2).all(1).any():
+        if not ((apart < same_place) & (unlike < alike)).any(2).all(1).any():
             kept.append(k)
     return symmetries[kept]

@@ -108,18 +108,22 @@ def _styles() -> ctypes.CDLL:
 
 def call(name: str, *arguments: Any) -> None:
     """Arrays must be contiguous and of the C type; a Python float is passed as a double."""
-
-    def passed(value: Any) -> Any:
-        if isinstance(value, ndarray):
-            return c_void_p(value.ctypes.data)
-        return c_double(value) if isinstance(value, float) else value
-
-    outcome = getattr(_styles(), "pyamd_" + name)(*map(passed, arguments))
+    outcome = getattr(_styles(), "pyamd_" + name)(*map(_passed, arguments))
     if outcome == 2:
         raise Interrupted
     if outcome:
         message = _styles().pyamd_error().decode(errors="replace")
         raise LammpsError(plain_message(Exception(message)))
+
+
+def _passed(value: Any) -> Any:
+    if isinstance(value, ndarray):
+        if value.size and value.flags.writeable and value.flags.c_contiguous:
+            return byref(
+                ctypes.c_char.from_buffer(value.data)
+            )  # four times as fast as the other way
+        return c_void_p(value.ctypes.data)
+    return c_double(value) if isinstance(value, float) else value
 
 
 def doubles(values: ndarray) -> ndarray:

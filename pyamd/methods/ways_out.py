@@ -23,7 +23,8 @@ from pyamd.methods.options import WaysOutOptions
 from pyamd.states.quench import Quencher
 
 BATCH = 8
-LEAST_PATIENCE, MOST_SEARCHES = 48, 5000  # concerted pushes: in a row with nothing new, and in all
+# Concerted pushes go on until so many have found nothing new, for each template of several atoms.
+PATIENCE, MOST_SEARCHES = 150, 4000
 MOST_FRAMES = 100
 SHOWN_ABOVE_LOWEST = 0.6  # in typical energies
 
@@ -104,7 +105,10 @@ class WaysOut(Method[WaysOutProgress]):
 
     def _push_until_nothing_is_new(self) -> Iterator[None]:
         progress, landscape = self.progress, self.landscape
-        while progress.pushes < min(MOST_SEARCHES, 2 * progress.last_find + LEAST_PATIENCE):
+        while progress.pushes < MOST_SEARCHES:
+            concerted = sum(len(each.end.points) > 1 for each in progress.catalogue.templates())
+            if progress.pushes >= progress.last_find + PATIENCE * (0.5 + concerted):
+                return
             if not (leaders := self._leaders(limit := self._limit())):
                 return
             # Each environment gets as many, however common it is.

@@ -14,6 +14,7 @@ from pyamd.common.structure import Move, State, lengths
 from pyamd.engine.plugin import LammpsError
 from pyamd.engine.surface import Surface
 from pyamd.saddles.local_modes import Block, Pass
+from pyamd.saddles.refine import first_order_saddle
 from pyamd.states import regions
 from pyamd.states.curvature import lowest_mode
 from pyamd.states.quench import Quencher
@@ -106,7 +107,7 @@ class Patch:
         x, home = self.home.x + self._enter(top.move), self.home
         saddle = self._modes[id(top)][2] if id(top) in self._modes else None
         mode = saddle.mode if saddle else lowest_mode(self.surface, x, self._leading(top.move))[1]
-        push = 0.04 * self.structure.spacing * mode * np.sign(np.vdot(mode, x - home.x))
+        push = 0.04 * self.structure.spacing * mode
         try:
             sides = [
                 self.quencher.quench(self.structure, x + sign * push, home) for sign in (-1, 1)
@@ -149,7 +150,7 @@ class Patch:
 
     def _top(self, x: ndarray, energy: float) -> Top | None:
         move, barrier = self.move_to(x), energy - self.home.energy
-        is_away = lengths(move.vectors[0]) > 0.03 * self.structure.spacing
+        is_away = lengths(move.vectors[0]) > 0.005 * self.structure.spacing
         return Top(move, barrier) if is_away and barrier > 0 else None
 
     def _follow(self, x: ndarray, direction: ndarray, ceiling: float, push: bool) -> Top | None:
@@ -205,6 +206,17 @@ class Patch:
         if id(top) not in self._modes:
             x = self.home.x + self._enter(top.move)
             block = self._block(top, x)
-            self._modes = {id(top): (top, block, block.at_saddle(x, self._leading(top.move)))}
+            guess = self._leading(top.move)
+            saddle = block.at_saddle(x, guess)
+            # Where the surface is flat, a loose saddle can miss the ridge.
+            if saddle is None and (sharp := first_order_saddle(self.surface, x, guess)):
+                is_same = (
+                    abs(sharp[1] - self.home.energy - top.barrier)
+                    < 5e-3 * self.surface.model.units.typical_energy
+                )
+                if is_same and lengths(sharp[0] - x).max() < 0.1 * self.structure.spacing:
+                    block = Block(self.surface, block.atoms, careful=True)
+                    saddle = block.at_saddle(sharp[0], sharp[2])
+            self._modes = {id(top): (top, block, saddle)}
         self.surface.use(self.structure, self.home.x)
         return self._modes[id(top)][1:]

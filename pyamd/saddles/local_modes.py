@@ -15,7 +15,9 @@ STEP = 4e-3  # of the differences, in bond lengths: long enough to pass over a t
 class Block:
     """The free coordinates of some atoms, with all others held."""
 
-    def __init__(self, surface: Surface, atoms: ndarray) -> None:
+    def __init__(self, surface: Surface, atoms: ndarray, careful: bool = False) -> None:
+        """A `careful` one takes its differences on both sides, as a flat surface needs."""
+        self.careful = careful
         structure = surface.structure
         self.surface = surface
         self.atoms = atoms
@@ -29,7 +31,8 @@ class Block:
         surface, structure = self.surface, self.surface.structure
         matrix = surface.eam_hessian(x, self.atoms, STEP * structure.spacing)
         if matrix is None:
-            matrix = self._by_differences(x)
+            matrix = self._by_differences(x, 1)
+            matrix = (matrix + self._by_differences(x, -1)) / 2 if self.careful else matrix
         elif not self.free.all():
             matrix = matrix[np.ix_(self.free, self.free)]
         if self._is_whole and not structure.anchored:
@@ -40,8 +43,8 @@ class Block:
             )
         return matrix
 
-    def _by_differences(self, x: ndarray) -> ndarray:
-        step, moved = 0.1 * STEP * self.surface.structure.spacing, x.copy()
+    def _by_differences(self, x: ndarray, side: int) -> ndarray:
+        step, moved = side * 0.1 * STEP * self.surface.structure.spacing, x.copy()
         rows, forces = [], self.surface.evaluate(x)[1].take(self.coordinates)
         for place in self.coordinates:
             moved.flat[place] += step

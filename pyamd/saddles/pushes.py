@@ -33,24 +33,36 @@ def directions(neighbours: ndarray, symmetries: ndarray, apart: float) -> ndarra
 
 
 def concerted(
-    atoms: ndarray, vectors: ndarray, loose: ndarray, spacing: float, random: np.random.Generator
+    atoms: ndarray,
+    vectors: ndarray,
+    loose: ndarray,
+    known: ndarray,
+    spacing: float,
+    random: np.random.Generator,
 ) -> Move:
     """A random push of the first atom and some of the others, which lie at those vectors from it.
 
     `loose` marks those that are bound no better than it is, as in an island or a dumbbell.
+    `known` are directions in which such atoms can go.
     """
     distance, way = lengths(vectors), random.normal(size=3)
+    if len(known) and random.random() < 0.7:
+        way = 0.25 * way + known[random.integers(len(known))]
     way /= np.linalg.norm(way)
     pushes = np.zeros(vectors.shape)
-    match random.integers(4):
+    match random.choice([0, 1, 1, 1, 2, 3]):
         case 0:  # a row, in which each atom follows the one ahead
             near = np.flatnonzero((distance > 0) & (distance < 1.25 * spacing))
             ahead = near[(vectors[near] @ way).argmax()] if len(near) else 0
             pushes[ahead] = vectors[ahead] / (distance[ahead] or 1.0) + 0.8 * random.normal(size=3)
             pushes[0] = vectors[ahead] / (distance[ahead] or 1.0) + 0.3 * way
         case 1:  # a group that slides or shears
-            side = vectors @ random.normal(size=3) > -random.uniform(0, 2) * spacing
-            pushes[loose & side & (distance < random.uniform(1.1, 2.4) * spacing)] = way
+            nearest = np.argsort(lengths(vectors - random.normal(0, 0.5 * spacing, 3)))
+            members = nearest[loose[nearest]]
+            size = random.integers(1, min(len(members), 7) + 1)
+            pushes[members[:size]] = way
+            # Or the rest would only follow.
+            pushes[members[size : size + 6]] = -random.uniform(0, 0.6) * way
         case 2:  # a group that turns
             group = loose & (distance < random.uniform(1.1, 2.4) * spacing)
             pushes[group] = np.cross(way, vectors[group] - vectors[group].mean(0)) / spacing

@@ -18,15 +18,14 @@ class Numbering:
     fingerprints: ndarray = field(default_factory=lambda: np.zeros((0, FEATURES)))  # of the latest
     labels: dict[str, int] = field(default_factory=dict)
 
-    def number(self, state: State, watched: ndarray, *, roughly: bool = False) -> int:
+    def number(self, state: State, watched: ndarray) -> int:
         if state.label is not None:
             number = self.labels.setdefault(state.label, self.count)
         else:
             own = _fingerprint(state, watched)
             misses = np.abs(self.fingerprints - own).max(1)
             # Atoms outside a group shift it a little, and the shifts add up in a fingerprint.
-            is_exact = not roughly and watched.sum() == state.structure.mobile.sum()
-            tolerance = 0.02 if is_exact else 0.12
+            tolerance = 0.02 if watched.sum() == state.structure.mobile.sum() else 0.12
             if misses.min(initial=np.inf) < tolerance:
                 return self.count - len(misses) + int(misses.argmin())
             self.fingerprints = np.vstack([self.fingerprints[-REMEMBERED:], own])

@@ -13,20 +13,36 @@ from pyamd.catalogue.templates import LocalCatalogue
 from pyamd.common.errors import PyamdError
 from pyamd.common.events import EVENT_COLUMNS, Event, Output
 from pyamd.common.options import Limits, pick
-from pyamd.common.structure import generator
+from pyamd.common.structure import generator, lengths
 from pyamd.engine import mpi
 from pyamd.methods.akmc.hot_check import HotCheck, HotWork
+from pyamd.methods.akmc.numbering import SiteNumbering
 from pyamd.methods.akmc.trail import Trail
 from pyamd.methods.base import Documents, Method
 from pyamd.methods.history import History
 from pyamd.methods.local_events import first_catalogue, open_events, template_rows
 from pyamd.methods.options import AkmcOptions
+from pyamd.states.definitions import PLAIN
 from pyamd.states.quench import Quencher
 from pyamd.theory.harmonic import anharmonic_spread
 
 NEGLIGIBLE = 1e-3  # of the total rate: a bound below it is worked out only if it is drawn
 FEW_KT = 5.0
+MOST_IN_A_ROW = 100  # hops with no state that lasts, before they count as an event anyway
+SHARE = 0.2  # of the other force calls, for hot MD and for further searches each
+KNOWN_HOP = 6000  # it makes no force call, but costs as much as one on so many atoms
 CALLS_BETWEEN_PAUSES, HOPS_BETWEEN_PAUSES = 200, 25
+
+
+@dataclass
+class Passage:
+    """The hops since the last state that lasted, and the path of the first."""
+
+    path: int
+    barrier: float
+    prefactor: float
+    arrival: float = 0.0
+    hops: int = 0
 
 
 @dataclass
@@ -36,8 +52,14 @@ class AkmcProgress:
     trail: Trail
     searches: Searches = field(default_factory=Searches)
     hot: HotWork = field(default_factory=HotWork)
+    numbering: SiteNumbering = field(default_factory=SiteNumbering)
+    passage: Passage | None = None
+    hops: int = 0
     force_calls: int = 0
-    led_by: dict[int, int] = field(default_factory=dict)  # hops, by environment
+    deepening_calls: int = 0
+    led_by: dict[int, float] = field(
+        default_factory=dict
+    )  # mean lives, by the leader's environment
     # Sums over the states left, each weighted by its mean life: of 1, of kT over the barrier that
     # was crossed, and of 1 where that barrier is a few kT.
     life: float = 0.0
@@ -98,16 +120,19 @@ class Akmc(Method[AkmcProgress]):
                 for _ in self.discovery.explore():
                     yield from self._pause()
                 self._find_barriers()
-                self._check_hot()
+                self._look_for_more()
                 # 2. Advance the clock at the total of the rates, and of the bounds on the others.
                 total, left = float(exits.rates.sum()), history.time_left(limits)
                 if not total > 0:
                     raise PyamdError(self._why_stuck())
-                wait = random.exponential() / total
-                history.time += min(wait, left)
-                # 3. Draw one, work it out, and take it with the chance of its rate over its bound.
-                if wait < left and self._is_accepted(candidate := self._draw(random), random):
-                    yield self._take(candidate)
+                wait, unproven = random.exponential() / total, self._time_to_last()
+                history.time += min(wait, left, unproven)
+                # 3. A state that has lasted the correlation time makes an event, as it does in MD.
+                if unproven <= min(wait, left):
+                    yield from self._count_event()
+                # 4. Draw a way out, and take it with the chance of its rate over its bound.
+                elif wait < left and self._is_accepted(candidate := self._draw(random), random):
+                    self._take(candidate)
                 if (
                     self.reached(limits)
                     or self.landscape.force_calls > calls + CALLS_BETWEEN_PAUSES
@@ -120,7 +145,7 @@ class Akmc(Method[AkmcProgress]):
         warmth = progress.warmth / progress.life if progress.life else 0.0
         lowest_prefactor = 1e12 * units.seconds if units.seconds else 0.5
         return self.rate(anharmonic_spread(warmth) ** 2) | {
-            "hops": self.history.events,
+            "hops": progress.hops,
             "force_calls": progress.force_calls,
             "saddle_searches": progress.searches.done,
             "environments": len(progress.catalogue.environments),
@@ -137,6 +162,7 @@ class Akmc(Method[AkmcProgress]):
     def _pause(self) -> Iterator[None]:
         self.progress.force_calls = self.landscape.force_calls
         self.history.state = self.landscape.state
+        self.progress.trail.touch(self.landscape.take_touched())
         yield None
 
     def _find_barriers(self) -> None:
@@ -148,14 +174,26 @@ class Akmc(Method[AkmcProgress]):
                 [each for atom in atoms for each in exits.of(atom) if each.rate >= least]
             )
 
-    def _check_hot(self) -> None:
-        """Not in a state that only lies on the way between two others."""
-        progress, catalogue = self.progress, self.progress.catalogue
-        if not self.hot.is_due(self.history.events) or not (known := self.exits.known()):
+    def _look_for_more(self) -> None:
+        """By searches and by hot MD, each within its share of the work."""
+        progress, catalogue, landscape = self.progress, self.progress.catalogue, self.landscape
+        spent = progress.hot.calls + progress.deepening_calls
+        work = (
+            landscape.force_calls - spent + progress.hops * KNOWN_HOP / min(len(landscape.x), 2000)
+        )
+        if min(progress.hot.calls, progress.deepening_calls) > SHARE * work or not (
+            known := self.exits.known()
+        ):
             return
         site = max(known, key=lambda each: each.rate)
-        if site.rated and site.rated.barrier * progress.warmth >= 0.7 * self.kt * progress.life:
-            patch = self.landscape.patch(self.refiner.middle(site))
+        if progress.deepening_calls <= SHARE * work:
+            before = landscape.force_calls
+            self.discovery.deepen(site.atom)
+            progress.deepening_calls += landscape.force_calls - before
+        # Not in a state that only lies on the way between two others.
+        lasts = site.rated and site.rated.barrier * progress.warmth >= 0.7 * self.kt * progress.life
+        if progress.hot.calls <= SHARE * work and lasts:
+            patch = landscape.patch(self.refiner.middle(site))
             catalogue.t_high = catalogue.t_high or self.hot.choose_temperature(site, patch)
             self.history.md_steps += self.hot.run(patch)
 
@@ -179,30 +217,56 @@ class Akmc(Method[AkmcProgress]):
                 return False
         return True
 
-    def _take(self, candidate: Candidate) -> Event:
-        progress, history, landscape = self.progress, self.history, self.landscape
-        rated, template, life = candidate.rated, candidate.template, 1 / self.exits.settled_rate()
+    def _take(self, candidate: Candidate) -> None:
+        progress, rated, template = self.progress, candidate.rated, candidate.template
         assert rated
-        barrier, shape = rated.barrier, int(landscape.surroundings.shapes[candidate.atom])
-        template.taken += 1
-        template.barrier_sum += barrier
-        template.log_prefactor_sum += math.log(rated.prefactor)
-        progress.led_by[shape] = progress.led_by.get(shape, 0) + 1
-        self._check_harmonic(barrier, life)
-        main = self.refiner.take(candidate).main_part(landscape.spacing)
-        before, state = history.state_number, landscape.state
-        history.state = state
-        history.state_number = history.numbering.number(state, state.structure.mobile, roughly=True)
-        history.count_event(history.time)
-        counts = history.events, history.time, before, history.state_number
-        values = *counts, state.energy, len(main.atoms), barrier, *main.vectors.sum(0).round(5)
-        row = dict(zip(EVENT_COLUMNS, values, strict=True))
-        row |= {"path": template.number, "prefactor": rated.prefactor, "hops": 1}
-        touched, landscape.touched = np.unique(np.concatenate(landscape.touched)), []
-        line = progress.trail.line(
-            history.events, len(main.atoms), state.x, touched, self.model.structure.spacing
+        life, shape = (
+            1 / self.exits.settled_rate(),
+            int(self.landscape.surroundings.shapes[candidate.atom]),
         )
-        return Event(row, state if progress.trail.takes_frame(state.x) else None, main, line)
+        template.taken += 1
+        template.barrier_sum += rated.barrier
+        template.log_prefactor_sum += math.log(rated.prefactor)
+        progress.led_by[shape] = progress.led_by.get(shape, 0) + life
+        self._check_harmonic(rated.barrier, life)
+        progress.passage = progress.passage or Passage(
+            template.number, rated.barrier, rated.prefactor
+        )
+        progress.passage.arrival = self.history.time
+        progress.passage.hops += 1
+        progress.hops += 1
+        self.refiner.take(candidate)
+
+    def _time_to_last(self) -> float:
+        if (passage := self.progress.passage) is None:
+            return math.inf
+        lasting = self.md.t_corr * (passage.hops < MOST_IN_A_ROW)
+        return max(0.0, passage.arrival + lasting - self.history.time)
+
+    def _count_event(self) -> Iterator[Event]:
+        """None if the atoms are back where they last rested."""
+        progress, history, state = self.progress, self.history, self.landscape.state
+        passage, progress.passage, trail = progress.passage, None, progress.trail
+        assert passage
+        trail.touch(self.landscape.take_touched())
+        move = trail.move_to(state)
+        if lengths(move.vectors[:1]).max(initial=0) < PLAIN.tolerance(state.structure):
+            return
+        main, before = move.main_part(state.structure.spacing), history.state_number
+        history.state_number = progress.numbering.after(state.structure, move, state.x)
+        history.count_event(passage.arrival)
+        counts = history.events, passage.arrival, before, history.state_number
+        values = (
+            *counts,
+            state.energy,
+            len(main.atoms),
+            passage.barrier,
+            *main.vectors.sum(0).round(4),
+        )
+        row = dict(zip(EVENT_COLUMNS, values, strict=True))
+        row |= {"path": passage.path, "prefactor": passage.prefactor, "hops": passage.hops}
+        line = trail.line(history.events, len(main.atoms), state)
+        yield Event(row, state if trail.takes_frame(state.x) else None, main, line)
 
     def _check_harmonic(self, barrier: float, life: float) -> None:
         progress = self.progress

@@ -18,8 +18,6 @@ from pyamd.saddles.local import End, Patch, Top
 from pyamd.saddles.search import NoSaddle, SaddleFinder
 from pyamd.states.walker import Walker
 
-SHARE = 0.2  # of the other force calls
-CALLS_OF_A_KNOWN_HOP = 5  # what it costs, though it makes none
 STRETCH = 4  # correlation times in one round, of which half a one after each start is not counted
 MATTERS = 0.05  # of a state's rate
 LINDEMANN = 0.0015  # kT over an atom's stiffness times the squared bond length, at 3/4 of melting
@@ -57,12 +55,6 @@ class HotCheck:
         self.units = self.landscape.surface.model.units
         self._walker = functools.cache(walker)
 
-    def is_due(self, hops: int) -> bool:
-        others = self.landscape.force_calls - self.work.calls + CALLS_OF_A_KNOWN_HOP * hops
-        return (
-            self.work.calls + STRETCH * self.md.correlation_steps * mpi.WORLD.size < SHARE * others
-        )
-
     def choose_temperature(self, site: Candidate, patch: Patch) -> float:
         """Well below melting, and so that the known exits leave time for others to show."""
         assert site.rated
@@ -80,7 +72,7 @@ class HotCheck:
             )
 
         solid = LINDEMANN * self.landscape.on_one(stiffness) * structure.spacing**2
-        return max(self.md.temperature, min(solid, site.rated.barrier / 5) / self.units.boltzmann)
+        return max(self.md.temperature, min(solid, site.rated.barrier / 7) / self.units.boltzmann)
 
     def run(self, patch: Patch) -> int:
         """One round on each rank. Gives the number of MD steps."""
@@ -99,13 +91,13 @@ class HotCheck:
             self._enter(top, end)
         return steps
 
-    def unseen_barrier(self, hops: dict[int, int], lowest_prefactor: float) -> float:
-        """For the environments that led all but a twentieth of the hops, by their numbers."""
+    def unseen_barrier(self, lives: dict[int, float], lowest_prefactor: float) -> float:
+        """For the environments that led out of the states with 95% of the time, by number."""
         catalogue = self.landscape.catalogue
-        times = np.array([catalogue.environments[shape].hot_time for shape in hops])
+        times = np.array([catalogue.environments[shape].hot_time for shape in lives])
         if not len(times):
             return 0.0
-        order, counts = np.argsort(times), np.array([*hops.values()])
+        order, counts = np.argsort(times), np.array([*lives.values()])
         least = times[order][
             np.searchsorted(np.cumsum(counts[order]), 0.05 * counts.sum(), "right")
         ]

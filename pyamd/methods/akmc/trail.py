@@ -1,11 +1,12 @@
 """Writes a walk as moves, with a whole frame only now and then."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy import ndarray
 
 from pyamd.common import moves
+from pyamd.common.structure import Move, State, lengths
 
 FRAME_BYTES_PER_ATOM = 45
 MOVES_OVER_FRAMES = 4  # in bytes
@@ -15,12 +16,20 @@ MOVES_OVER_FRAMES = 4  # in bytes
 class Trail:
     recorded: ndarray  # the positions that a reader of the files arrives at
     since_frame: int = 0  # bytes
+    touched: ndarray = field(default_factory=lambda: np.zeros(0, int))  # since the last line
 
-    def line(
-        self, event: int, taking_part: int, x: ndarray, touched: ndarray, spacing: float
-    ) -> str:
+    def touch(self, atoms: list[ndarray]) -> None:
+        self.touched = np.unique(np.concatenate([self.touched, *atoms]))
+
+    def move_to(self, state: State) -> Move:
+        way = state.x[self.touched] - self.recorded[self.touched]
+        order = np.argsort(-lengths(way), kind="stable")
+        return Move(self.touched[order], way[order])
+
+    def line(self, event: int, taking_part: int, state: State) -> str:
         """Errors do not add up, as each move is measured from the recorded position."""
-        unit = moves.STEP * spacing
+        unit, x = moves.STEP * state.structure.spacing, state.x
+        touched, self.touched = self.touched, self.touched[:0]
         lag = (x[touched] - self.recorded[touched]) / unit
         moved = np.abs(lag).max(1) > moves.IGNORED
         steps = np.rint(lag[moved])
