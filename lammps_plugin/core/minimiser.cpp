@@ -9,7 +9,7 @@ namespace pyamd {
 
 Minimum minimise(Vector &x, const EnergyAndForces &evaluate, const MinimiserLimits &limits,
                  const std::function<bool(const Vector &)> &good_enough) {
-  Vector forces(x.size()), trial, trial_forces(x.size());
+  Vector forces(x.size()), trial, trial_forces(x.size()), earlier = x;
   Lbfgs model;
   double energy = evaluate(x, forces);
   model.compliance = limits.longest_step / std::max(longest(forces), 1e-300);
@@ -18,6 +18,13 @@ Minimum minimise(Vector &x, const EnergyAndForces &evaluate, const MinimiserLimi
     const double force_norm = std::sqrt(dot(forces, forces));
     if (!std::isfinite(force_norm + energy)) break;
     if (force_norm < limits.force_norm) return {Outcome::converged, energy};
+    // A minimum can lie where the force jumps, at a cutoff. The steps then only rattle about it.
+    if (calls % 40 == 0) {
+      add_scaled(earlier, -1, x);
+      if (longest(earlier) < 2e-3 * limits.longest_step && force_norm < 1000 * limits.force_norm)
+        return {Outcome::converged, energy};
+      earlier = x;
+    }
     if (good_enough(x)) return {Outcome::accepted_early, energy};
 
     Vector step = model.newton_step(forces);

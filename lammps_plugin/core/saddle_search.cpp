@@ -41,7 +41,11 @@ class Search {
         curvature = lower_mode(measured_at.empty() ? 12 : 5);
         measured_at = x_;
       }
-      if (curvature < 0 && length(forces_) < limits_.force_norm) return energy_;
+      // A saddle can lie where the force jumps, at a cutoff.
+      const double enough =
+          limits_.force_norm *
+          (std::fabs(last_step) < 1e-3 * limits_.bond_length && calls_ > 120 ? 6 : 1);
+      if (curvature < 0 && length(forces_) < enough) return energy_;
       convex = curvature < 0 ? 0 : convex + 1;
       const double along = dot(forces_, mode_), furthest = reach / longest(mode_);
       const double wanted = curvature < 0 ? along / curvature : -std::copysign(furthest, along);

@@ -169,6 +169,8 @@ class Exits:
 
     def adopt(self, top: Top, end: End, patch: Patch | None) -> tuple[Candidate, bool]:
         """The candidate for an event that was found here, and whether its template is new."""
+        if known := self._with_end_of(top, end):
+            return known, False
         candidate, is_new = self.twin_of(top.move, top.barrier) or self.resembling(top.move), False
         if candidate is None:
             candidate, is_new = self._new_template(top, end), True
@@ -186,6 +188,20 @@ class Exits:
             self.enter_end(candidate, end)
             candidate.top, candidate.patch = top, patch
         return candidate, is_new
+
+    def _with_end_of(self, top: Top, end: End) -> Candidate | None:
+        """A flat saddle is found in slightly different places, but its height and end are sharp."""
+        landscape, near = self.landscape, SAME_TEMPLATE * self.landscape.spacing
+        for other in (
+            each for atom in top.move.atoms[:4].tolist() for each in self._by_mover.get(atom, ())
+        ):
+            rated = other.rated
+            assert rated and other.lead
+            if rated.end and abs(rated.barrier - top.barrier) < 1e-3 * self.typical_energy:
+                its_end = landscape.move_of(rated.end, other.atom, other.rotation, LEADING)
+                if max(_distance(its_end, end.move), _distance(other.lead, top.move)) < near:
+                    return other
+        return None
 
     def _tolerance(self, in_bonds: float, move: Move) -> float:
         """Saddles that are close to the minimum are close to one another too."""

@@ -109,6 +109,11 @@ class LocalCatalogue:
                 each.rated = {k: group for k, group in recent if group}
             self.stored = min(len(uses), MOST_RATED // 2)
 
+    def heat_to(self, temperature: float) -> None:
+        self.t_high = temperature
+        for environment in self.environments:
+            environment.hot_time = 0.0
+
     def forget_rates(self) -> None:
         """The templates hold in any cell and for any masses, but their rates do not."""
         self.stored = 0

@@ -22,6 +22,7 @@ from pyamd.states.regions import Region
 
 # In the Hessian. Without a fast EAM style each costs three force calls.
 ATOMS_IF_CHEAP, ATOMS_OTHERWISE = 130, 80
+MOST_ATOMS = 400
 SMALLEST_MOVE = 2e-5  # in bond lengths
 HISTORY = 8  # of Anderson's mixing
 
@@ -107,10 +108,14 @@ class Patch:
         x, home = self.home.x + self._enter(top.move), self.home
         saddle = self._modes[id(top)][2] if id(top) in self._modes else None
         mode = saddle.mode if saddle else lowest_mode(self.surface, x, self._leading(top.move))[1]
-        push = 0.04 * self.structure.spacing * mode
+        # From a saddle so near, both sides would pass for home at once.
+        is_near = lengths(top.move.vectors[0]) < 2 * self.quencher.definition.tolerance(
+            self.structure
+        )
+        push, known = 0.04 * self.structure.spacing * mode, None if is_near else home
         try:
             sides = [
-                self.quencher.quench(self.structure, x + sign * push, home) for sign in (-1, 1)
+                self.quencher.quench(self.structure, x + sign * push, known) for sign in (-1, 1)
             ]
         except LammpsError:
             return None
@@ -173,7 +178,7 @@ class Patch:
         elsewhere = 0.8 * float(np.median(np.abs(matrix.diagonal())))
         points: list[ndarray] = []
         steps: list[ndarray] = []
-        for _ in range(25):
+        for turn_number in range(25):
             energy, forces = self.surface.evaluate(x)
             own = (forces[places] * present[:, None]) @ turn.T
             step = elsewhere * forces
@@ -181,7 +186,9 @@ class Patch:
                 (matrix @ own.astype(np.float32).ravel()).reshape(-1, 3) @ turn
             )[present]
             step *= self.structure.free
-            if np.linalg.norm(forces) < 150 * self.surface.force_tolerance:
+            # Where the force jumps at a cutoff, it may never be small.
+            enough = (150 if turn_number < 14 else 600) * self.surface.force_tolerance
+            if np.linalg.norm(forces) < enough:
                 return x + step, energy - 0.5 * float(np.vdot(forces, step))
             points, steps = [*points[-HISTORY:], x.ravel()], [*steps[-HISTORY:], step.ravel()]
             if len(steps) > 1:
@@ -191,12 +198,15 @@ class Patch:
             x = x + step * min(1.0, 0.06 * spacing / lengths(step).max())
         return None
 
-    def _block(self, top: Top, x: ndarray) -> Block:
+    def _block(self, top: Top, x: ndarray, least: int = 0) -> Block:
         structure = self.structure
         movers = self._places(top.move.main_part(structure.spacing).atoms[:20])
         mobile = np.flatnonzero(structure.mobile)
         is_cheap = (self.surface.model.faster_style or "").endswith("/fast")
-        count = min(400, (ATOMS_IF_CHEAP if is_cheap else ATOMS_OTHERWISE) + 6 * len(movers))
+        count = min(
+            MOST_ATOMS,
+            max(least, (ATOMS_IF_CHEAP if is_cheap else ATOMS_OTHERWISE) + 6 * len(movers)),
+        )
         if len(mobile) > 1.3 * count:
             distance = regions.distance_to(structure, x[mobile], x[movers])
             mobile = np.sort(mobile[np.argsort(distance, kind="stable")[:count]])
@@ -208,6 +218,9 @@ class Patch:
             block = self._block(top, x)
             guess = self._leading(top.move)
             saddle = block.at_saddle(x, guess)
+            if saddle is None and len(block.atoms) < self.structure.mobile.sum():
+                block = self._block(top, x, MOST_ATOMS)  # a weak instability can reach far
+                saddle = block.at_saddle(x, guess)
             # Where the surface is flat, a loose saddle can miss the ridge.
             if saddle is None and (sharp := first_order_saddle(self.surface, x, guess)):
                 is_same = (

@@ -56,10 +56,18 @@ class Quencher:
 
     def ground(self, structure: Structure, x: ndarray) -> State:
         """The minimum below a given configuration, which by symmetry may lead to a saddle first."""
+        earlier = None
         for _ in range(10):
             state = self.quench(structure, x)
             if state is None:
                 break
+            if (
+                earlier
+                and self.definition.same(earlier, state)
+                and state.energy > earlier.energy - 1e-5 * self.surface.model.units.typical_energy
+            ):
+                return earlier  # a force that jumps at a cutoff has passed for an unstable mode
+            earlier = state
             mode = self.way_down(state) if self.definition.is_plain else None
             if mode is None:
                 return state

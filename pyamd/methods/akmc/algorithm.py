@@ -72,7 +72,7 @@ class Akmc(Method[AkmcProgress]):
     columns = ("path", "prefactor", "hops")
 
     def open(self, progress: AkmcProgress | None) -> None:
-        surface, given = self.open_surface(mpi.SELF), pick(AkmcOptions, self.settings)
+        surface, self.given = self.open_surface(mpi.SELF), pick(AkmcOptions, self.settings)
         if progress is None:
             catalogue = first_catalogue(self.model, self.subject)
             state = mpi.on_root(
@@ -82,12 +82,8 @@ class Akmc(Method[AkmcProgress]):
                 History.starting_in(state, self.model), catalogue, Trail(state.x.copy())
             )
             progress.force_calls = mpi.WORLD.bcast(surface.force_calls)
-            if (
-                given.t_high or catalogue.t_high
-            ) != catalogue.t_high or catalogue.t_high < self.md.temperature:
-                catalogue.t_high = given.t_high or 0.0
-                for environment in catalogue.environments:
-                    environment.hot_time = 0.0
+            if self.given.t_high not in (None, catalogue.t_high):
+                catalogue.heat_to(self.given.t_high or 0.0)
         self.progress = progress
         self.discovery, self.refiner = open_events(
             surface,
@@ -194,7 +190,10 @@ class Akmc(Method[AkmcProgress]):
         lasts = site.rated and site.rated.barrier * progress.warmth >= 0.7 * self.kt * progress.life
         if progress.hot.calls <= SHARE * work and lasts:
             patch = landscape.patch(self.refiner.middle(site))
-            catalogue.t_high = catalogue.t_high or self.hot.choose_temperature(site, patch)
+            if not self.given.t_high:  # the first state may be much shallower than the usual one
+                suited = self.hot.choose_temperature(site, patch)
+                if suited > 1.25 * catalogue.t_high:
+                    catalogue.heat_to(suited)
             self.history.md_steps += self.hot.run(patch)
 
     def _draw(self, random: np.random.Generator) -> Candidate:
