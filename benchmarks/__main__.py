@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import methods, steps
+from benchmarks import local_events, methods, steps
 
 USUAL = [
     steps.fast_step,
@@ -12,6 +12,7 @@ USUAL = [
     steps.stock_scaling,
     steps.scaling,
     methods.saddle_size,
+    local_events.akmc_iron,
 ]
 LONG = [
     methods.tad,
@@ -20,6 +21,7 @@ LONG = [
     methods.tst_ranks,
     methods.partad,
     methods.partad_ranks,
+    local_events.akmc_alloy,
 ]
 SUITES = {suite.__name__: [suite] for suite in USUAL + LONG} | {"all": USUAL + LONG}
 

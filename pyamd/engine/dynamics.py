@@ -72,7 +72,7 @@ class Dynamics:
         self.timestep = timestep
         self.structure = model.structure
         self.stride = max(4, math.ceil(history * 48 * len(model.x) / comm.size / HISTORY_BYTES))
-        self._instance = Instance(model, comm, (0.85, 0.4))
+        self._instance = Instance(model, comm, (0.85, 0.4, 0.85))
         drift = "" if model.structure.anchored else "drift"
         self._instance.run(
             f"timestep {timestep}",

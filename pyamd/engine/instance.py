@@ -12,15 +12,16 @@ from pyamd.engine.model import Model
 
 MOBILE, FROZEN, WATCHED, BIASED = "pyamd_mobile", "pyamd_frozen", "pyamd_watched", "pyamd_biased"
 HELD = ("pyamd_held_x", "pyamd_held_y", "pyamd_held_z")
+LARGE = 20_000  # atoms
 REBUILD_IN_TIME = "neigh_modify every 1 delay 0 check yes once no"
 
 
 class Instance:
     def __init__(
-        self, model: Model, comm: mpi.Comm, skins: tuple[float, float], *arguments: str
+        self, model: Model, comm: mpi.Comm, skins: tuple[float, float, float], *arguments: str
     ) -> None:
-        """`skins` are in bond lengths: for the fast EAM styles, which drop far pairs cheaply, and
-        for others.
+        """`skins` are in bond lengths: for the fast EAM styles, which drop far pairs cheaply, for
+        others, and at most in a large cell, whose lists fill the memory.
         """
         self.model = model
         self.comm = comm
@@ -36,10 +37,10 @@ class Instance:
             self.call("command_in_box", each.text.encode(), each.low.copy(), each.high.copy())
         if model.placed:  # the box cannot change until the fixes have taken their restart data
             self.run(commands.SET_UP)
-        skin = skins[not (model.faster_style or "").endswith("/fast")] * model.structure.spacing
+        self._skin = skins[not (model.faster_style or "").endswith("/fast")]
+        self._large_skin = skins[2]
         self.run(
             "atom_modify sort 0 0",
-            f"neighbor {model.skin or skin} bin",
             REBUILD_IN_TIME,
             "thermo_style custom step",
             "thermo_modify norm no lost error",
@@ -71,6 +72,8 @@ class Instance:
         old, self.structure = self.structure, structure
         if structure is old:
             return False
+        skin = min(self._skin, self._large_skin) if len(x) > LARGE else self._skin
+        self.run(f"neighbor {self.model.skin or skin * self.model.structure.spacing} bin")
         # A spring's anchor stays with its atom, so with fixes only the atoms that differ are made.
         staying = (old or self.model.structure).ids[: None if self.model.placed else 0]
         new = ~np.isin(structure.ids, staying)

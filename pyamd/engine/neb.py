@@ -42,7 +42,7 @@ class _Image:
     def __init__(self, model: Model, comm: mpi.Comm) -> None:
         self.comm = comm
         options = f"-partition {comm.size}x1 -in none -pscreen none -plog none".split()
-        self.instance = Instance(model, comm, (0.6, 0.4), *options)
+        self.instance = Instance(model, comm, (0.6, 0.4, 0.6), *options)
         spacing, units = model.structure.spacing, model.units
         spring = 8 * units.typical_energy / spacing**2
         lightest = model.structure.masses[model.structure.mobile].min()

@@ -32,11 +32,12 @@ class Home:
 class Surface:
     """An instance of its own, as every run set-up in the trajectory's would disturb it."""
 
-    def __init__(self, model: Model, comm: mpi.Comm) -> None:
+    def __init__(self, model: Model, comm: mpi.Comm, skin: float = 1.0) -> None:
+        """The skin is in bond lengths, and for the fast EAM styles."""
         self.model = model
         self.structure = model.structure
         self.force_tolerance = 3e-4 * model.units.typical_energy / model.structure.spacing
-        self._instance = Instance(model, comm, (1.0, 0.5))
+        self._instance = Instance(model, comm, (skin, 0.5, 0.15))
         self._instance.run(f"fix pyamd_surface {MOBILE} pyamd/surface", "run 0 post no")
         # Pairs of frozen atoms add a constant, which is measured once for each structure.
         self._constant = model.tail_energy

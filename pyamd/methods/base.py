@@ -105,8 +105,8 @@ class Method(Generic[Progress]):
         variances = {"rate_extra_variance": variance, "rate_model_variance": model_variance}
         return {"time": time} | rate | variances
 
-    def open_surface(self, comm: mpi.Comm) -> Surface:
-        surface = self.resources.enter_context(contextlib.closing(Surface(self.model, comm)))
+    def open_surface(self, comm: mpi.Comm, skin: float = 1.0) -> Surface:
+        surface = self.resources.enter_context(contextlib.closing(Surface(self.model, comm, skin)))
         surface.compare_with_lammps()
         return surface
 
@@ -122,5 +122,6 @@ class Method(Generic[Progress]):
     ) -> Walker:
         dynamics = Dynamics(self.model, comm, self.md.timestep, history_steps(self.md))
         self.resources.callback(dynamics.close)
-        dynamics.compare_with_lammps()
+        if surface is None:  # or it serves patches only, and need never list the whole cell's pairs
+            dynamics.compare_with_lammps()
         return Walker(dynamics, Quencher(surface or self.open_surface(comm), definition), self.md)

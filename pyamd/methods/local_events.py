@@ -14,6 +14,8 @@ from pyamd.common.structure import State
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
 
+SKIN = 1.2  # so that the lists last while an atom goes to a saddle, half a bond length away
+
 
 @dataclass(frozen=True)
 class EarlierRun:

@@ -18,7 +18,7 @@ from pyamd.common.structure import Move
 from pyamd.engine import mpi
 from pyamd.methods.base import Documents, Method
 from pyamd.methods.history import History
-from pyamd.methods.local_events import first_catalogue, open_events
+from pyamd.methods.local_events import SKIN, first_catalogue, open_events
 from pyamd.methods.options import WaysOutOptions
 from pyamd.states.quench import Quencher
 
@@ -57,7 +57,7 @@ class WaysOut(Method[WaysOutProgress]):
     progress_type = WaysOutProgress
 
     def open(self, progress: WaysOutProgress | None) -> None:
-        surface = self.open_surface(mpi.SELF)
+        surface = self.open_surface(mpi.SELF, SKIN)
         if progress is None:
             catalogue = first_catalogue(self.model, self.subject)
             state = mpi.on_root(

@@ -20,7 +20,7 @@ from pyamd.methods.akmc.numbering import SiteNumbering
 from pyamd.methods.akmc.trail import Trail
 from pyamd.methods.base import Documents, Method
 from pyamd.methods.history import History
-from pyamd.methods.local_events import first_catalogue, open_events, template_rows
+from pyamd.methods.local_events import SKIN, first_catalogue, open_events, template_rows
 from pyamd.methods.options import AkmcOptions
 from pyamd.states.definitions import PLAIN
 from pyamd.states.quench import Quencher
@@ -72,7 +72,7 @@ class Akmc(Method[AkmcProgress]):
     columns = ("path", "prefactor", "hops")
 
     def open(self, progress: AkmcProgress | None) -> None:
-        surface, self.given = self.open_surface(mpi.SELF), pick(AkmcOptions, self.settings)
+        surface, self.given = self.open_surface(mpi.SELF, SKIN), pick(AkmcOptions, self.settings)
         if progress is None:
             catalogue = first_catalogue(self.model, self.subject)
             state = mpi.on_root(

@@ -1,0 +1,58 @@
+"""The cost of akmc, in steps of stock LAMMPS on the same input. Rows are (what, ratio, target)."""
+
+import time
+
+import numpy as np
+
+import pyamd
+from benchmarks import tools
+from benchmarks.tools import INPUTS
+
+
+def stock_step(name, temperature):
+    """Seconds, with the better of two skins."""
+    text = tools.system(name) + "group mobile union all\ngroup frozen empty\n"
+    scripts = (tools.md_script(text, "", skin, temperature) for skin in (1.0, 2.0))
+    return min(
+        tools.step_costs({text: tools.stepper(text, 50) for text in scripts}, 60, 5).values()
+    )
+
+
+def walk(name, temperature, events, **options):
+    """The summary, and the CPU seconds at which each count of hops was reached."""
+    marks, began = [], time.process_time()
+    run = pyamd.akmc(
+        INPUTS / f"{name}.lmp",
+        temperature,
+        tools.scratch(),
+        events=events,
+        seed=1,
+        progress=lambda summary: marks.append((summary["hops"], time.process_time() - began)),
+        **options,
+    )
+    return run.summary, np.array([*marks, (run.summary["hops"], time.process_time() - began)])
+
+
+def akmc_alloy():
+    step = stock_step("cuni_vacancy", 800)
+    summary, _ = walk("cuni_vacancy", 800, 1000)
+    hop = summary["cpu_seconds"] / summary["hops"]
+    yield "akmc, a vacancy in CuNi: steps for each of 1,000 hops", hop / step, "≤ 300"
+    flags = "-T 800 --var n=29 --events 1 --seed 1".split()
+    yield (
+        "the same in 97,555 atoms: GB",
+        tools.alone("akmc", INPUTS / "cuni_vacancy.lmp", *flags)["memory"] / 1024,
+        "≤ 1",
+    )
+    marks = walk("cuni_vacancy", 800, 300, var="n=29")[1]
+    hops, seconds = marks[-1] - marks[0]  # the first mark follows the first minimisation
+    yield "the same: cost of a hop over that in 499 atoms", seconds / hops / hop, "≤ 1.5"
+
+
+def akmc_iron():
+    step = stock_step("fe_vacancy", 500)
+    summary, _ = walk("fe_vacancy", 500, 1000)
+    yield "akmc, a vacancy in Fe: steps for 1,000 jumps", summary["cpu_seconds"] / step, "≤ 20000"
+    marks = walk("fe_vacancy", 500, 3000)[1]
+    hops, seconds = marks[-1] - marks[len(marks) // 2]
+    yield "the same: steps for a known hop, with its share of hot MD", seconds / hops / step, "≤ 2"
