@@ -2,6 +2,8 @@
 
 import json
 import subprocess
+import sys
+import time
 
 import numpy as np
 from plain_lammps import BIN, INPUTS
@@ -30,12 +32,34 @@ VACANCY = """
     pair_style eam/alloy
     pair_coeff * * Cu_mishin1.eam.alloy Cu
 """
+# Saves ten times a second, so that a kill often lands in the middle of a save.
+HASTY = (
+    "import pyamd.runs.runner as r, pyamd.cli.main as m; r.SAVE_EVERY = r.SHOW_EVERY = 0.1; "
+    "m.main()"
+)
 
 
 def cli(*words, ranks=0, **options):
     launcher = [BIN / "mpiexec", "-n", ranks] if ranks else []
     command = list(map(str, [*launcher, BIN / "pyamd", *words]))
     return subprocess.run(command, capture_output=True, text=True, timeout=250, **options)
+
+
+def launch(*words, hasty=False, **options):
+    program = [sys.executable, "-c", HASTY] if hasty else [BIN / "pyamd"]
+    return subprocess.Popen(
+        [*program, *map(str, words)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def wait_for(condition, process):
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.02)
 
 
 def summary(folder):

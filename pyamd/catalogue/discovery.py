@@ -33,6 +33,7 @@ class Discovery:
         self.seed = seed
         self.searches = searches
         self.least_ceiling = FLOOR * exits.typical_energy
+        self.highest_ceiling = max(HIGHEST * exits.typical_energy, 50 * exits.kt)
 
     def lowest_barrier(self, shapes: ndarray) -> float:
         environments = self.landscape.catalogue.environments
@@ -62,9 +63,9 @@ class Discovery:
                 if environments[each].ceiling < ceiling - 0.25 * typical
             )
             if (shape := next(due, None)) is None:
-                if lowest < math.inf or trying >= HIGHEST * typical:
+                if lowest < math.inf or trying >= self.highest_ceiling:
                     return
-                trying = min(1.8 * trying, HIGHEST * typical)
+                trying = min(1.8 * trying, self.highest_ceiling)
                 continue
             alike = np.flatnonzero((all_shapes == shape) & mobile)
             self._search_environment(int(alike[len(alike) // 2]), ceiling, lowest)

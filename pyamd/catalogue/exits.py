@@ -111,6 +111,8 @@ class Exits:
             (candidate.atom, candidate.rotation),
         )
         self._withdraw(candidate)
+        if top and landscape.is_divided and template.far_field is None:
+            template.far_field = landscape.far_field(top)
         barrier = (
             max(top.barrier - (template.far_field or 0.0), 0.5 * top.barrier) if top else math.inf
         )

@@ -4,6 +4,7 @@ Every rank holds the same one. Whatever needs forces is done on one rank, and sh
 """
 
 import functools
+import math
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -25,7 +26,7 @@ from pyamd.common.structure import Move, State, lengths
 from pyamd.engine import mpi
 from pyamd.engine.surface import Surface
 from pyamd.engine.surroundings import Surroundings
-from pyamd.saddles.local import Patch
+from pyamd.saddles.local import Patch, Top
 from pyamd.states import regions
 from pyamd.states.quench import Quencher
 from pyamd.states.regions import Region
@@ -35,6 +36,7 @@ Result = TypeVar("Result")
 # In bond lengths. Within these misses a strain changes a barrier by a few meV at most.
 LARGEST_MISS, TYPICAL_MISS = 0.01, 0.002
 SMALLEST_STORED, MOST_STORED = 3e-4, 700  # of a field's vectors, and their number
+WIDER = 1.8  # the patch that measures the far field
 OFF_CENTRE = 1.3  # how far from a patch's centre an event may be
 
 
@@ -159,6 +161,22 @@ class Landscape:
         atoms, core = atoms[order], lengths(vectors[order]) < radius
         part = self.structure.select(atoms)
         return Region(replace(part, mobile=part.mobile & core, core=core, anchored=True), atoms)
+
+    def far_field(self, top: Top) -> float:
+        """What a frozen shell adds to a barrier falls with the volume inside, so two sizes give it."""
+        typical, move = self.surface.model.units.typical_energy, top.move
+
+        def barrier(radius: float) -> float:
+            region = self.region(self.x[move.atoms[0]] + move.vectors[0], radius)
+            home = Quencher(self.surface).settle(region.structure, self.x[region.atoms])
+            patch = Patch(self.surface, region, home.x, home.energy)
+            found = patch.converge(move, None, 2 * top.barrier + typical)
+            return found.barrier if found else math.nan
+
+        sizes = (regions.RADIUS, WIDER * regions.RADIUS)
+        narrow, wide = self.share([functools.partial(barrier, each) for each in sizes])
+        excess = (narrow - wide) / (1 - WIDER**-3)
+        return excess if abs(excess) < 0.1 * typical else 0.0
 
     def field_of(self, move: Move, atom: int, rotation: ndarray) -> Field:
         """In the frame that the rotation takes to this atom."""

@@ -12,11 +12,8 @@ from pyamd.catalogue.exits import Candidate, Exits
 from pyamd.common.structure import Move, lengths
 from pyamd.engine import mpi
 from pyamd.saddles.local import Compliance, End, Patch, Top
-from pyamd.states import regions
-from pyamd.states.quench import Quencher
 
 MOST_COMPLIANCES = 200  # of 0.6 MB each
-WIDER = 1.8  # the patch that measures the far field
 
 
 class Refiner:
@@ -51,7 +48,6 @@ class Refiner:
                 tasks = [functools.partial(self._converge, patch, each) for each in batch]
                 failed = []
                 for each, top in zip(batch, landscape.share(tasks), strict=True):
-                    self._measure_far_field(each, top)
                     exits.enter(each, top, patch)
                     failed += [each] * (top is None or self._strayed(each, top))
                 for each in failed:
@@ -63,8 +59,12 @@ class Refiner:
         if candidate.exists and candidate.rated and math.isnan(candidate.rated.prefactor):
             patch, top = self._in_place(candidate)
             prefactor = self.landscape.on_one(lambda: patch.prefactor(top)) if top else math.nan
-            if prefactor > 0:
-                self.exits.enter_prefactor(candidate, prefactor)
+            if top and prefactor > 0:
+                template = candidate.template
+                if template.hessian_factor is None:
+                    fuller = self.landscape.on_one(lambda: patch.fuller_prefactor(top, prefactor))
+                    template.hessian_factor = fuller / prefactor if fuller > 0 else 1.0
+                self.exits.enter_prefactor(candidate, prefactor * template.hessian_factor)
             else:
                 self._fail(candidate)
         self.exits.refresh(candidate)
@@ -80,6 +80,17 @@ class Refiner:
             else:
                 self._fail(candidate)
 
+    def find_anharmonicity(self, candidate: Candidate) -> float:
+        template = candidate.template
+        if template.anharmonicity is None:
+            patch, top = self._in_place(candidate)
+            template.anharmonicity = (
+                self.landscape.on_one(lambda: patch.anharmonicity(top, self.exits.kt))
+                if top
+                else 0.0
+            )
+        return template.anharmonicity
+
     def take(self, candidate: Candidate) -> None:
         """Moves the atoms. The way back is then entered with the same saddle."""
         landscape, exits, rated = self.landscape, self.exits, candidate.rated
@@ -93,7 +104,9 @@ class Refiner:
         exits.reset(landscape.hop(end.move, end.energy_change, exact=True))
         rated.has_reverse = True
         if back > 0:
-            self._enter_reverse(candidate, top, end, back)
+            self._enter_reverse(
+                candidate, top, end, back * (candidate.template.hessian_factor or 1)
+            )
 
     def _enter_reverse(self, forward: Candidate, top: Top, end: End, prefactor: float) -> None:
         assert forward.rated
@@ -113,8 +126,8 @@ class Refiner:
         )[0]
         if not (reverse.exists and reverse.rated):
             return
-        if reverse.template.far_field is None:
-            reverse.template.far_field = forward.template.far_field
+        if reverse.template.hessian_factor is None:
+            reverse.template.hessian_factor = forward.template.hessian_factor
         if reverse.rated is forward.rated:  # it is its own reverse, so the two ends are alike
             forward.rated.energy_change = 0.0
         else:
@@ -179,19 +192,3 @@ class Refiner:
             if len(self._compliances) > MOST_COMPLIANCES:
                 self._compliances.popitem(last=False)
         return top
-
-    def _measure_far_field(self, candidate: Candidate, top: Top | None) -> None:
-        """What a frozen shell adds falls with the volume inside it, so two patches give it."""
-        landscape, template = self.landscape, candidate.template
-        if not (top and landscape.is_divided) or template.far_field is not None:
-            return
-
-        def in_wider_patch() -> Top | None:
-            region = landscape.region(self.middle(candidate), WIDER * regions.RADIUS)
-            home = Quencher(landscape.surface).settle(region.structure, landscape.x[region.atoms])
-            patch = Patch(landscape.surface, region, home.x, home.energy)
-            return patch.converge(top.move, None, 2 * top.barrier + self.exits.typical_energy)
-
-        wider = landscape.on_one(in_wider_patch)
-        excess = (top.barrier - wider.barrier) / (1 - WIDER**-3) if wider else 0.0
-        template.far_field = excess if abs(excess) < 0.1 * self.exits.typical_energy else 0.0

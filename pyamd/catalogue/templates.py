@@ -53,6 +53,8 @@ class Template:
     lowest_barrier: float
     highest_prefactor: float = 0.0
     far_field: float | None = None  # what a frozen shell adds to its barrier
+    hessian_factor: float | None = None  # of its prefactor, from a few atoms to many
+    anharmonicity: float | None = None  # at the run's temperature, where it was first taken
     rated: dict[int, list[Rated]] = field(default_factory=dict)
     taken: int = 0
     barrier_sum: float = 0.0  # over the times that it was taken
@@ -118,7 +120,7 @@ class LocalCatalogue:
         """The templates hold in any cell and for any masses, but their rates do not."""
         self.stored = 0
         for template in self.templates():
-            template.rated, template.far_field = {}, None
+            template.rated, template.far_field, template.hessian_factor = {}, None, None
 
 
 def fingerprint(model: Model) -> str:

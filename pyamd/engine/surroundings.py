@@ -82,7 +82,7 @@ class Surroundings:
         """Its vectors, and its symmetries with the identity first."""
         counts = np.array([_MOST_NEIGHBOURS, _MOST_SYMMETRIES], np.intc)
         vectors, symmetries = np.empty((counts[0], 3)), np.empty((counts[1], 3, 3))
-        plugin.call("surroundings_shape", self._own, number, counts, vectors, symmetries)
+        plugin.call("surroundings_shape", self._own, int(number), counts, vectors, symmetries)
         return vectors[: counts[0]].copy(), symmetries[: counts[1]].copy()
 
 

@@ -39,6 +39,7 @@ def first_catalogue(model: Model, earlier: EarlierRun | None) -> LocalCatalogue:
         catalogue.forget_rates()
     for template in catalogue.templates():
         template.taken, template.barrier_sum, template.log_prefactor_sum = 0, 0.0, 0.0
+        template.anharmonicity = None
     return catalogue
 
 
@@ -67,6 +68,9 @@ def template_rows(catalogue: LocalCatalogue) -> list[dict[str, Any]]:
             "images": len(each.images),
             "n_moved": len(each.end.points),
             "taken": each.taken,
+            "anharmonic_factor": math.nan
+            if each.anharmonicity is None
+            else math.exp(each.anharmonicity),
             "from_hot_md": int(each.from_hot_md),
         }
         for each, number in sorted(

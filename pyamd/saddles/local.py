@@ -102,6 +102,26 @@ class Patch:
         x = self.home.x + self._enter(end.move) if end else self.home.x
         return block.prefactor(block.at_minimum(x), saddle) if saddle else math.nan
 
+    @timed("prefactors")
+    def fuller_prefactor(self, top: Top, usual: float) -> float:
+        """With as many atoms in the Hessian as is ever done."""
+        x, (few, saddle) = self.home.x + self._enter(top.move), self._pass(top)
+        many = self._block(top, x, MOST_ATOMS)
+        if few.careful or len(many.atoms) == len(few.atoms) or saddle is None:
+            return usual
+        saddle = many.at_saddle(x, saddle.mode)
+        return many.prefactor(many.at_minimum(self.home.x), saddle) if saddle else math.nan
+
+    @timed("prefactors")
+    def anharmonicity(self, top: Top, kt: float) -> float:
+        """Roughly the logarithm of the true rate over the harmonic one."""
+        x = self.home.x + self._enter(top.move)
+        block = self._block(top, x)
+        try:
+            return block.softness(x, kt, 1) - block.softness(self.home.x, kt, 0)
+        except LammpsError:  # an atom has left the box
+            return 0.0
+
     @timed("minimisation")
     def end_of(self, top: Top) -> End | None:
         """None unless one side of the saddle leads here, and the other elsewhere."""

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
-from scipy.linalg import lapack
+from scipy.linalg import eigh, lapack
 
+from pyamd.common.structure import lengths
 from pyamd.engine.surface import Surface
 
 STEP = 4e-3  # of the differences, in bond lengths: long enough to pass over a table's knots
+SOFTEST = 4  # modes that are scanned
 
 
 class Block:
@@ -72,6 +74,35 @@ class Block:
         direction.flat[self.coordinates] = mode / self.roots
         stable = logarithm + math.log(ratio / -square) if ratio > 0 else math.nan
         return Pass(stable, direction / np.linalg.norm(direction)) if ratio > 0 else None
+
+    def softness(self, x: ndarray, kt: float, unstable: int) -> float:
+        """The logarithm of the partition function over the harmonic one, from the softest modes.
+        Each is scanned alone, so this is only a measure of how far harmonic theory is off.
+        """
+        surface, total = self.surface, 0.0
+        values, modes = eigh(
+            self.hessian(x), subset_by_index=(0, min(len(self.roots), unstable + SOFTEST) - 1)
+        )
+        bottom, way = surface.evaluate(x)[0], np.zeros(x.shape)
+        rigid = surface.structure.rigid_modes(x) if self._is_whole else np.zeros((0, x.size))
+        for value, mode in zip(values[unstable:], modes.T[unstable:], strict=True):
+            way.flat[self.coordinates] = mode
+            if value <= 0 or np.linalg.norm(rigid @ way.ravel()) > 0.5:
+                continue
+            width = math.sqrt(kt / value)
+            step, weight = (
+                min(0.8 * width, 0.05 * surface.structure.spacing / lengths(way).max()),
+                1.0,
+            )
+            for side in (step, -step):
+                last = 0.0
+                for k in range(1, 15):
+                    rise = (surface.evaluate(x + k * side * way)[0] - bottom) / kt
+                    if not last - 0.5 < rise < 6:  # over a ridge, or out of reach
+                        break
+                    weight, last = weight + math.exp(-rise), max(last, rise)
+            total += math.log(weight * step / (width * math.sqrt(2 * math.pi)))
+        return total
 
     def prefactor(self, at_minimum: float, saddle: "Pass") -> float:
         """Vineyard's. The masses cancel but for the one in the unstable mode's frequency."""

@@ -20,8 +20,10 @@ def harmonic_rate(prefactor: float, barrier: float, kt: float) -> float:
     return prefactor * math.exp(-barrier / kt)
 
 
-def anharmonic_spread(kt_over_barrier: float) -> float:
-    """The standard deviation of the logarithm of a true rate about the harmonic one. Recrossings
-    and the curvature of far atoms give the first part, and the shape of the wells the second.
+def anharmonic_spread(kt_over_barrier: float, departure: float) -> float:
+    """The standard deviation of the logarithm of a true rate about the harmonic one.
+
+    Recrossings and the held atoms give a constant part, and coupled modes one that grows with kT.
+    `departure` is the logarithm of the factor that scans of single modes have shown.
     """
-    return 0.2 + 1.5 * kt_over_barrier
+    return math.hypot(0.2 + 1.5 * kt_over_barrier, 0.7 * departure)

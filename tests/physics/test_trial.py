@@ -19,9 +19,11 @@ def test_the_reference_agrees_with_its_own_direct_dynamics():
 
 @pytest.mark.parametrize("number", range(2))
 def test_no_rate_is_wrong_without_a_warning(number):
-    found = list(runs.outcomes(cases.generate(7, number), ("hyper", "tad", "tst", "kmc from tad")))
+    found = list(
+        runs.outcomes(cases.generate(7, number), ("hyper", "tad", "tst", "kmc from tad", "akmc"))
+    )
     verdicts = [each.verdict for each in found]
-    assert "wrong" not in verdicts and verdicts.count("covered") >= 2, found
+    assert "wrong" not in verdicts and verdicts.count("covered") >= 3, found
 
 
 def test_the_table_fails_for_a_wrong_rate_narrow_intervals_or_many_warnings():
@@ -43,6 +45,11 @@ def test_a_row_of_the_validation_fails_on_weak_statistics():
 def test_a_hump_condemns_the_time_even_where_q_is_to_be_narrowed_anyway():
     (outcome,) = runs.outcomes(cases.generate(0, 9), ["hyper"])
     assert outcome.verdict == "covered" and outcome.rate > 0.4 * outcome.reference
+
+
+def test_a_well_with_a_flat_bottom_is_no_place_for_harmonic_rates():
+    (outcome,) = runs.outcomes(cases.generate(16, 4), ["akmc"])
+    assert outcome.warnings == ["not_harmonic"] and outcome.rate < 0.3 * outcome.reference
 
 
 def test_a_hessian_bias_that_jumps_at_a_short_cutoff_is_reported():

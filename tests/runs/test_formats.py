@@ -63,7 +63,10 @@ def stored_fields(kind, place, seen):
 
 def all_stored_fields():
     roots = {"start": Start, "checkpoint": Checkpoint}
-    roots |= {name: METHODS[name].progress_type for name in sorted(METHODS)} | BIASES
+    roots |= {
+        name: METHODS[name].progress_type
+        for name in sorted(METHODS, key=lambda name: (name == "akmc", name))
+    } | BIASES
     return {
         name: optional
         for root, kind in roots.items()

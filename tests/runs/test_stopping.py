@@ -9,34 +9,11 @@ from pathlib import Path
 
 import ase.io
 import pytest
-from driving import AG, QUICK, QUICK_FLAGS, cli, summary
-from plain_lammps import BIN
+from driving import AG, HASTY, QUICK, QUICK_FLAGS, cli, launch, summary, wait_for
 
 import pyamd
 
-# Saves ten times a second, so that a kill often lands in the middle of a save.
-HASTY = (
-    "import pyamd.runs.runner as r, pyamd.cli.main as m; r.SAVE_EVERY = r.SHOW_EVERY = 0.1; "
-    "m.main()"
-)
 HOT = "-T 750 --timestep 5fs --strength 0.3 --q 0.3 --seed 1".split()
-
-
-def launch(*words, hasty=False, **options):
-    program = [sys.executable, "-c", HASTY] if hasty else [BIN / "pyamd"]
-    return subprocess.Popen(
-        [*program, *map(str, words)],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        **options,
-    )
-
-
-def wait_for(condition, process):
-    while not condition():
-        assert process.poll() is None, process.communicate()
-        time.sleep(0.02)
 
 
 def assert_whole(folder):

@@ -8,9 +8,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from driving import AG, VACANCY, cli, script, summary
+from driving import AG, VACANCY, cli, launch, script, summary, wait_for
 from plain_lammps import BIN, mpiexec
-from test_stopping import launch, wait_for
 
 import pyamd
 from pyamd.common import deadline

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyamd.catalogue.discovery import HIGHEST, Searches
+from pyamd.catalogue.discovery import Searches
 from pyamd.catalogue.exits import Candidate
 from pyamd.catalogue.templates import LocalCatalogue
 from pyamd.common.errors import PyamdError
@@ -27,7 +27,7 @@ from pyamd.states.quench import Quencher
 from pyamd.theory.harmonic import anharmonic_spread
 
 NEGLIGIBLE = 1e-3  # of the total rate: a bound below it is worked out only if it is drawn
-FEW_KT = 5.0
+FEW_KT, FAR_OFF = 5.0, 3.0
 MOST_IN_A_ROW = 100  # hops with no state that lasts, before they count as an event anyway
 SHARE = 0.2  # of the other force calls, for hot MD and for further searches each
 KNOWN_HOP = 6000  # it makes no force call, but costs as much as one on so many atoms
@@ -61,10 +61,11 @@ class AkmcProgress:
         default_factory=dict
     )  # mean lives, by the leader's environment
     # Sums over the states left, each weighted by its mean life: of 1, of kT over the barrier that
-    # was crossed, and of 1 where that barrier is a few kT.
+    # was crossed, of 1 where that barrier is a few kT, and of the size of its anharmonicity.
     life: float = 0.0
     warmth: float = 0.0
     shallow_life: float = 0.0
+    departure: float = 0.0
 
 
 class Akmc(Method[AkmcProgress]):
@@ -138,9 +139,9 @@ class Akmc(Method[AkmcProgress]):
 
     def results(self) -> dict[str, Any]:
         progress, units = self.progress, self.model.units
-        warmth = progress.warmth / progress.life if progress.life else 0.0
+        means = (each / (progress.life or 1.0) for each in (progress.warmth, progress.departure))
         lowest_prefactor = 1e12 * units.seconds if units.seconds else 0.5
-        return self.rate(anharmonic_spread(warmth) ** 2) | {
+        return self.rate(anharmonic_spread(*means) ** 2) | {
             "hops": progress.hops,
             "force_calls": progress.force_calls,
             "saddle_searches": progress.searches.done,
@@ -227,7 +228,7 @@ class Akmc(Method[AkmcProgress]):
         template.barrier_sum += rated.barrier
         template.log_prefactor_sum += math.log(rated.prefactor)
         progress.led_by[shape] = progress.led_by.get(shape, 0) + life
-        self._check_harmonic(rated.barrier, life)
+        self._check_harmonic(rated.barrier, self.refiner.find_anharmonicity(candidate), life)
         progress.passage = progress.passage or Passage(
             template.number, rated.barrier, rated.prefactor
         )
@@ -267,16 +268,22 @@ class Akmc(Method[AkmcProgress]):
         line = trail.line(history.events, len(main.atoms), state)
         yield Event(row, state if trail.takes_frame(state.x) else None, main, line)
 
-    def _check_harmonic(self, barrier: float, life: float) -> None:
+    def _check_harmonic(self, barrier: float, anharmonicity: float, life: float) -> None:
         progress = self.progress
         progress.life += life
         progress.warmth += life * min(1.0, self.kt / barrier)
         progress.shallow_life += life * (barrier < FEW_KT * self.kt)
+        progress.departure += life * abs(anharmonicity)
         self.history.warnings.pop("not_harmonic", None)
         if (share := progress.shallow_life / progress.life) > 0.25:
             self.history.warnings["not_harmonic"] = (
                 f"{share:.0%} of the time is spent behind barriers below {FEW_KT:g} kT, where "
                 "harmonic rates do not hold. Use md or parrep at this temperature."
+            )
+        elif (factor := math.exp(min(progress.departure / progress.life, 50))) > FAR_OFF:
+            self.history.warnings["not_harmonic"] = (
+                "The wells or saddles are far from parabolas within kT, so harmonic rates may be "
+                f"off by a factor of {factor:.2g}. Use hyper or tst, which do not assume that."
             )
 
     def _why_stuck(self) -> str:
@@ -287,6 +294,6 @@ class Akmc(Method[AkmcProgress]):
         ):
             return "every rate is zero at this temperature"
         return (
-            f"no way out of the state was found below {HIGHEST * units.typical_energy:.3g} "
+            f"no way out of the state was found below {self.discovery.highest_ceiling:.3g} "
             f"{units.energy}. A perfect crystal has none: give it a defect"
         )

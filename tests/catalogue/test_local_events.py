@@ -1,0 +1,165 @@
+"""Environments, templates and local prefactors, against geometry and whole-cell calculations."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from driving import AG, VACANCY, hop_into_vacancy, relaxed, script
+from plain_lammps import INPUTS
+from scipy.spatial.transform import Rotation
+
+import pyamd
+from pyamd.catalogue.discovery import Searches
+from pyamd.catalogue.templates import LocalCatalogue
+from pyamd.common.options import SystemOptions
+from pyamd.engine.surroundings import Surroundings
+from pyamd.methods.local_events import open_events
+from pyamd.saddles.local_modes import Block
+from pyamd.systems.reading import read_model
+
+# From constrained scans in stock LAMMPS.
+CUNI = [
+    0.7518,
+    0.7682,
+    0.7788,
+    0.8158,
+    0.8260,
+    0.8450,
+    0.8604,
+    0.8624,
+    0.9415,
+    0.9548,
+    0.9634,
+    0.9919,
+]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_shape_is_known_under_any_turn_mirror_order_and_strain_and_off_any_lattice(seed):
+    random = np.random.default_rng(seed)
+    model = read_model(INPUTS / "cu_particle.lmp", SystemOptions(fast=False))
+    structure, order = model.structure, random.permutation(len(model.x))
+    x = model.x + random.normal(0, 0.35 * (seed % 2), model.x.shape)
+    turn = Rotation.random(random_state=seed).as_matrix() * (-1) ** (seed // 2)
+    first = Surroundings(structure, x, 4.6, 0.3)
+    count = first.classify(np.arange(len(x)))
+    second = Surroundings(structure, np.ascontiguousarray(1.005 * x[order] @ turn), 4.6, 0.3)
+    for number in range(count):
+        second.add_shape(first.shape(number)[0])
+    assert second.classify(np.arange(len(x))) == count and (count > 150) == seed % 2
+    for atom in range(0, len(x), 9):
+        inner = first.shape(second.shapes[atom])[0][:9] @ second.rotations[atom]
+        misses = np.linalg.norm(second.x - second.x[atom] - inner[:, None], axis=2).min(1)
+        assert misses.max() < 0.3
+
+
+def test_the_symmetries_and_shells_around_a_vacancy_in_a_tilted_cell(tmp_path):
+    text = VACANCY.format(cells=4).replace("block 0 4 0 4 0 4", "prism 0 4 0 4 0 4 1 -1 2")
+    model = read_model(script(tmp_path, text), SystemOptions(fast=False))
+    around = Surroundings(model.structure, model.x.copy(), 4.6, 0.3)
+    shapes = range(around.classify(np.arange(len(model.x))))
+    found = {(int((around.shapes == k).sum()), len(around.shape(k)[1])) for k in shapes}
+    assert found == {(12, 4), (6, 8), (24, 2), (255 - 42, 48)}
+
+
+@pytest.mark.parametrize("name", ["cuni_vacancy", "ni_hydrogen", "ag100"])
+def test_the_eam_hessian_is_that_of_the_forces(name):
+    quencher, state = relaxed(INPUTS / f"{name}.lmp")
+    x = state.x + np.random.default_rng(1).normal(0, 0.05, state.x.shape) * state.structure.free
+    block = Block(quencher.surface, np.arange(len(x))[-25:])
+    by_forces = (block._by_differences(x, 1) + block._by_differences(x, -1)) / 2
+    misses = np.abs(block.hessian(x) - by_forces)
+    # A few pairs lie on a knot or the end of the table, which only the differences feel.
+    assert np.quantile(misses, 0.99) < 0.02 and misses.mean() < 2e-3 < np.abs(by_forces).mean() / 20
+
+
+def ways_out(system, folder, **options):
+    return pyamd.saddle(system, output=folder, **options).table("paths")
+
+
+def test_all_twelve_jumps_in_an_alloy(tmp_path):
+    paths = ways_out(INPUTS / "cuni_vacancy.lmp", tmp_path)
+    assert paths["barrier"].tolist() == pytest.approx(CUNI, abs=1e-3)
+    assert paths["prefactor"].between(6, 14).all() and paths["atom"].is_unique
+
+
+@pytest.mark.parametrize(
+    ("name", "barriers", "images", "prefactor"),
+    [
+        ("ag100", [0.4780, 0.8362], [4, 4], 4.36),
+        ("cu100", [0.5063, 0.7909], [4, 4], 7.74),
+        ("lj001", [1.4727], [4], 2.672),
+        ("ni_hydrogen", [0.466], [8], None),
+        pytest.param("fe_vacancy", [0.629], [8], None, marks=pytest.mark.long),
+        pytest.param("fe_interstitial", [0.308], [8], None, marks=pytest.mark.long),
+    ],
+)
+def test_the_lowest_ways_out(tmp_path, name, barriers, images, prefactor):
+    paths = ways_out(INPUTS / f"{name}.lmp", tmp_path).head(len(barriers))
+    assert paths["barrier"].tolist() == pytest.approx(barriers, abs=2e-3)
+    assert paths["images"].tolist() == images
+    assert prefactor is None or paths["prefactor"][0] == pytest.approx(prefactor, rel=0.06)
+    assert "lowest barrier" in pyamd.report(tmp_path).read_text()
+
+
+def opened(system):
+    quencher, state = relaxed(system)
+    catalogue = LocalCatalogue.empty(quencher.surface.model)
+    discovery, refiner = open_events(quencher.surface, state, catalogue, 0.05, 1, Searches())
+    list(discovery.explore())
+    return discovery, refiner
+
+
+def lowest(refiner):
+    exits = refiner.exits
+    refiner.find_barriers([each for atom in np.flatnonzero(exits.rates) for each in exits.of(atom)])
+    candidate = min(exits.known(), key=lambda each: each.rated.barrier)
+    refiner.find_prefactor(candidate)
+    refiner.find_end(candidate)
+    return candidate
+
+
+def test_the_way_back_has_the_same_saddle_and_needs_no_force_call():
+    refiner = opened(INPUTS / "cuni_vacancy.lmp")[1]
+    forward, landscape = lowest(refiner), refiner.landscape
+    start, there = landscape.x.copy(), replace(forward.rated)
+    refiner.take(forward)
+    calls, (back,) = landscape.force_calls, refiner.exits.known()
+    assert back.atom == forward.atom and there.energy_change > 0.01
+    assert back.rated.barrier == pytest.approx(there.barrier - there.energy_change, abs=1e-9)
+    refiner.find_prefactor(back)
+    refiner.find_end(back)
+    assert landscape.force_calls == calls
+    # The ratio of the prefactors is that of the two minima's whole determinants.
+    block = Block(landscape.surface, np.arange(len(start)))
+    ratio = np.exp((block.at_minimum(landscape.x) - block.at_minimum(start)) / 2)
+    assert back.rated.prefactor / there.prefactor == pytest.approx(ratio, rel=0.06)
+    refiner.take(back)
+    assert np.abs(landscape.x - start).max() < 0.003
+
+
+def test_a_template_that_is_wrong_here_is_dropped_and_searched_afresh():
+    discovery, refiner = opened(AG)
+    hop = min(refiner.landscape.catalogue.templates(), key=lambda each: each.lowest_barrier)
+    hop.top.vectors[:] *= 0.02  # it now leads to the minimum itself
+    refiner.landscape.catalogue.forget_rates()
+    refiner.exits.reset(np.arange(91))
+    searches = discovery.searches.done
+    assert lowest(refiner).rated.barrier == pytest.approx(0.478, abs=1e-3)
+    assert discovery.searches.done > searches
+
+
+@pytest.mark.long
+def test_a_patch_with_its_far_field_gives_the_whole_cell_s_barrier(tmp_path):
+    system = script(tmp_path, VACANCY.format(cells=11))
+    refiner = opened(system)[1]
+    quencher, state = relaxed(system)
+    half = {atom: way / 2 for atom, way in hop_into_vacancy(state).items()}
+    (atom, way), x = *half.items(), state.x.copy()
+    x[atom] += way
+    across = np.zeros_like(x)
+    across[atom] = way / np.linalg.norm(way)
+    across -= across.mean(0)
+    whole = quencher.surface.minimise(x, across=across / np.linalg.norm(across))[1] - state.energy
+    rated = lowest(refiner).rated
+    assert refiner.landscape.is_divided and rated.barrier == pytest.approx(whole, abs=1.5e-3)

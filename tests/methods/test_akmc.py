@@ -1,0 +1,154 @@
+import math
+import signal
+
+import numpy as np
+import pytest
+from driving import AG, VACANCY, cli, codes, launch, relaxed, script, summary, wait_for
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from plain_lammps import INPUTS
+
+import pyamd
+from pyamd.catalogue.discovery import Discovery
+from pyamd.common import moves
+from pyamd.methods.akmc import trail
+
+HYDROGEN, ALLOY = INPUTS / "ni_hydrogen.lmp", INPUTS / "cuni_vacancy.lmp"
+KT = 8.617343e-5
+
+
+@pytest.fixture(scope="module")
+def silver(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(trail, "MOVES_OVER_FRAMES", 2)
+        return pyamd.akmc(AG, 400, tmp_path_factory.mktemp("silver"), events=900, seed=1)
+
+
+def test_an_adatom_has_its_harmonic_rate_and_an_interval_that_covers_the_true_one(silver):
+    found = silver.summary
+    assert found["rate"] == pytest.approx(1.65e-5, rel=0.1)  # the count is good to 3.3%
+    assert found["rate_low"] < 1.46e-5 < found["rate_high"] < 2.5 * found["rate"]
+    assert codes(silver) == [] and 0 < found["unseen_barrier"] < 0.478
+    assert found["md_steps"] < 0.3 * found["force_calls"] + 1e4
+    ways = np.sign(silver.events[["dx", "dy"]]).value_counts()
+    assert len(ways) == 4 and ways.min() > 175
+    assert np.ptp(silver.events["energy"]) < 1e-3 and silver.events["to_state"].max() == 17
+    assert silver.mechanisms()["barrier"].tolist() == pytest.approx([0.478], abs=1e-3)
+    assert "Kinetic Monte Carlo" in pyamd.report(silver).read_text()
+
+
+def test_any_state_is_put_together_from_moves_and_is_a_minimum(silver):
+    frames = (silver.path / "states.extxyz").read_text().count("Lattice")
+    assert 3 < frames < 90
+    quencher, first = relaxed(AG)
+    for event in (1, 2, 450, 899, 900):
+        atoms = silver.state(event)
+        rest = quencher.quench(first.structure, atoms.positions)
+        assert np.abs(rest.x - atoms.positions).max() < 0.01
+        assert rest.energy == pytest.approx(atoms.get_potential_energy(), abs=1e-3)
+        way = silver.events[["dx", "dy", "dz"]][:event].sum().to_numpy()
+        assert atoms.positions[-1] - first.x[-1] == pytest.approx(way, abs=0.1)
+    with pytest.raises(pyamd.InputError, match="no state after event 901"):
+        silver.state(901)
+
+
+def test_a_catalogue_serves_another_temperature_and_cell_but_no_other_potential(silver, tmp_path):
+    larger = script(tmp_path, AG.read_text().replace("0 3 0 3", "0 4 0 5"))
+    run = pyamd.akmc(larger, 300, tmp_path / "a", events=3, seed=1, catalogue=silver)
+    assert run.summary["saddle_searches"] < 15 < silver.summary["saddle_searches"]
+    assert run.events["barrier"].tolist() == pytest.approx([0.478] * 3, abs=4e-3)
+    other = script(tmp_path, AG.read_text().replace("Ag_u3", "Au_u3"))
+    with pytest.raises(pyamd.InputError, match="another potential"):
+        pyamd.akmc(other, 300, tmp_path / "b", events=1, catalogue=silver)
+
+
+def test_hydrogen_passes_its_tetrahedral_site_within_one_event(tmp_path):
+    run = pyamd.akmc(HYDROGEN, 400, tmp_path, events=400, seed=1)
+    k = run.events["prefactor"][0] * math.exp(-0.466 / (KT * 400))
+    # Of eight ways in, a quarter come back.
+    assert run.summary["rate"] == pytest.approx(6 * k, rel=0.16)
+    assert run.summary["hops"] / 400 == pytest.approx(8 / 3, rel=0.1)
+    jumps = np.linalg.norm(run.events[["dx", "dy", "dz"]], axis=1)
+    assert (np.abs(jumps - 3.52 / math.sqrt(2)) > 0.01).sum() <= 1, (
+        jumps
+    )  # two may fall within 2 ps
+
+
+def test_a_silicon_vacancy_finds_its_true_minimum_over_a_ridge_that_is_hardly_there(tmp_path):
+    run = pyamd.akmc(INPUTS / "si_vacancy.lmp", 300, tmp_path, events=5, seed=1)
+    assert run.events["barrier"][1:].tolist() == pytest.approx([0.510] * 4, abs=5e-3)
+    assert run.state(0).get_potential_energy() - run.events["energy"][0] > 1.6
+
+
+def test_an_alloy_on_two_ranks_has_the_whole_cell_s_energies_and_barriers(tmp_path):
+    done = cli("akmc", ALLOY, *"-T 800 --var n=4 --events 6 --seed 1 -o".split(), tmp_path, ranks=2)
+    assert done.returncode == 0, done.stderr
+    run, (quencher, first) = pyamd.load(tmp_path), relaxed(ALLOY, var=("n=4",))
+    rest = quencher.quench(first.structure, run.state(6).positions)
+    assert rest.energy == pytest.approx(run.events["energy"][5], abs=1e-4)
+    options = {"var": "n=4", "neb": "serial"}
+    whole = pyamd.saddle(ALLOY, run.state(1), tmp_path / "saddle", **options).summary
+    assert run.events["barrier"][0] == pytest.approx(whole["barrier"], abs=1e-3)
+    assert run.events["prefactor"][0] == pytest.approx(whole["prefactor"], rel=0.2)
+
+
+def test_hot_md_finds_what_the_searches_missed_and_the_run_warns(tmp_path, monkeypatch):
+    search = Discovery._is_unknown
+    monkeypatch.setattr(Discovery, "_is_unknown", lambda *a: a[1].barrier > 0.6 and search(*a))
+    run = pyamd.akmc(AG, 500, tmp_path, events=60, seed=1, t_high=900, timestep="5fs")
+    paths = run.table("paths")
+    assert "missed_path" in codes(run)
+    assert paths["barrier"][paths["from_hot_md"] == 1].min() == pytest.approx(0.478, abs=2e-3)
+
+
+def test_low_barriers_are_named_with_the_method_that_suits_them(tmp_path):
+    run = pyamd.akmc(INPUTS / "lj111.lmp", 0.1, tmp_path, events=3, seed=1)
+    assert "not_harmonic" in codes(run) and "md or parrep" in str(run).replace("\n ", "")
+
+
+def test_a_killed_run_resumes_with_its_catalogue_whole(tmp_path):
+    words = "-T 400 --events 1000000 --seed 1 -o".split()
+    process = launch("akmc", AG, *words, tmp_path, hasty=True)
+    wait_for(
+        lambda: (tmp_path / "summary.json").exists() and summary(tmp_path)["events"] > 50, process
+    )
+    process.send_signal(signal.SIGKILL)
+    process.communicate()
+    before = pyamd.load(tmp_path)
+    saved, count = before.events, before.summary["events"]
+    run = pyamd.resume(tmp_path, events=count + 200)
+    assert run.events[:count].equals(saved) and run.events["time"].is_monotonic_increasing
+    assert run.summary["environments"] <= before.summary["environments"] + 2
+    assert run.table("paths")["taken"].sum() == run.summary["hops"]
+    way = run.events[["dx", "dy", "dz"]].sum().to_numpy()
+    last = run.state(len(run.events)).positions[-1] - run.state(0).positions[-1]
+    assert last == pytest.approx(way, abs=0.1)
+
+
+def test_bad_input_names_the_cause(tmp_path):
+    crystal = script(
+        tmp_path, VACANCY.format(cells=3).replace("id 1", "empty") + "group frozen id 2:108"
+    )
+    with pytest.raises(pyamd.InputError, match="--t-high must not be below"):
+        pyamd.akmc(AG, 400, tmp_path / "a", events=1, t_high=300)
+    with pytest.raises(pyamd.InputError, match="holds no run"):
+        pyamd.akmc(AG, 400, tmp_path / "a", events=1, catalogue=tmp_path)
+    with pytest.raises(pyamd.InputError, match="no --final"):
+        pyamd.saddle(AG, AG, tmp_path / "a", max_barrier=1)
+    with pytest.raises(pyamd.PyamdError, match="no way out"):
+        pyamd.akmc(crystal, 400, tmp_path / "a", events=1)
+
+
+@settings(max_examples=60, derandomize=True, database=None)
+@given(
+    st.dictionaries(
+        st.integers(0, 5_000_000),
+        st.lists(st.integers(-(10**8), 10**8), min_size=3, max_size=3),
+        min_size=1,
+    )
+)
+def test_any_move_is_read_as_it_was_written(move):
+    atoms = np.array(sorted(move))
+    steps = np.array([move[atom] for atom in atoms])
+    _, found, found_steps = moves.parse(moves.line_of(1, 2, atoms, steps).encode())
+    assert np.array_equal(found, atoms) and np.array_equal(found_steps, steps)
