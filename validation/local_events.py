@@ -80,7 +80,8 @@ def main(states, hops_between=50):
         )
     missing, barriers, rates, drifts = np.abs(rows).T
     print(
-        f"{states} states: {missing.sum():.0f} jumps missing, barriers within {barriers.max():.2g} eV, "
+        f"{states} states: {missing.sum():.0f} jumps missing, "
+        f"barriers within {barriers.max():.2g} eV, "
         f"rates within {rates.mean():.1%} on average, energies within {drifts.max():.2g} eV"
     )
     return missing.any() or barriers.max() > 0.01 or rates.mean() > 0.15 or drifts.max() > 0.005

@@ -163,7 +163,7 @@ class Landscape:
         return Region(replace(part, mobile=part.mobile & core, core=core, anchored=True), atoms)
 
     def far_field(self, top: Top) -> float:
-        """What a frozen shell adds to a barrier falls with the volume inside, so two sizes give it."""
+        """What a frozen shell adds to a barrier falls with its volume, so two sizes give it."""
         typical, move = self.surface.model.units.typical_energy, top.move
 
         def barrier(radius: float) -> float:

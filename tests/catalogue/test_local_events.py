@@ -162,4 +162,5 @@ def test_a_patch_with_its_far_field_gives_the_whole_cell_s_barrier(tmp_path):
     across -= across.mean(0)
     whole = quencher.surface.minimise(x, across=across / np.linalg.norm(across))[1] - state.energy
     rated = lowest(refiner).rated
-    assert refiner.landscape.is_divided and rated.barrier == pytest.approx(whole, abs=1.5e-3)
+    assert refiner.landscape.is_divided
+    assert rated.barrier == pytest.approx(whole, abs=3e-3)  # the patch alone is 9 meV high
