@@ -13,6 +13,7 @@ USUAL = [
     steps.scaling,
     methods.saddle_size,
     local_events.akmc_iron,
+    local_events.known_saddle,
 ]
 LONG = [
     methods.tad,

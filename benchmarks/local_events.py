@@ -7,6 +7,14 @@ import numpy as np
 import pyamd
 from benchmarks import tools
 from benchmarks.tools import INPUTS
+from pyamd.catalogue.finder import RecallingFinder
+from pyamd.common.options import SystemOptions
+from pyamd.common.structure import Move
+from pyamd.engine import mpi
+from pyamd.engine.surface import Surface
+from pyamd.saddles.search import SaddleFinder
+from pyamd.states.quench import Quencher
+from pyamd.systems.reading import read_model
 
 
 def stock_step(name, temperature):
@@ -56,3 +64,25 @@ def akmc_iron():
     marks = walk("fe_vacancy", 500, 3000)[1]
     hops, seconds = marks[-1] - marks[len(marks) // 2]
     yield "the same: steps for a known hop, with its share of hot MD", seconds / hops / step, "≤ 2"
+
+
+def known_saddle():
+    model = read_model(INPUTS / "cuni_vacancy.lmp", SystemOptions())
+    surface = Surface(model, mpi.SELF)
+    state = Quencher(surface).ground(model.structure, model.x)
+    ways = model.structure.shortest(2 * 3.57 - state.x)
+    moves = []
+    for atom in np.argsort(np.linalg.norm(ways, axis=1))[:12]:
+        x = Move(np.array([atom]), ways[[atom]]).applied_to(state.x)
+        moves.append(Move.between(state, Quencher(surface).quench(model.structure, x).x))
+    band, templates = (kind(surface, print, 150) for kind in (SaddleFinder, RecallingFinder))
+    templates.find(state, moves[0])
+    costs = [
+        sum(tools.cpu(finder.find, state, move) for move in moves[1:])
+        for finder in (band, templates)
+    ]
+    yield (
+        "tad's saddle for a vacancy in CuNi: by a band, over from a template",
+        costs[0] / costs[1],
+        "≥ 20",
+    )

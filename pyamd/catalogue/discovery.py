@@ -10,7 +10,6 @@ from numpy import ndarray
 
 from pyamd.catalogue.exits import Candidate, Exits
 from pyamd.common.structure import Move, generator, lengths
-from pyamd.engine import mpi
 from pyamd.saddles import pushes
 from pyamd.saddles.local import Top
 
@@ -74,7 +73,10 @@ class Discovery:
 
     def deepen(self, atom: int) -> None:
         """A few more searches around an atom that leads events, unless they have run dry."""
-        environment, count = self.landscape.environment(atom), max(PATIENCE, mpi.WORLD.size)
+        environment, count = (
+            self.landscape.environment(atom),
+            max(PATIENCE, self.landscape.comm.size),
+        )
         if environment.dry_searches < DRY:
             ceiling = self.ceiling(min(each.lowest_barrier for each in environment.templates))
             found = self.search(atom, self.concerted_pushes(atom, count), ceiling)
@@ -119,9 +121,9 @@ class Discovery:
     def search(self, atom: int, moves: list[Move], ceiling: float) -> int:
         """Gives the number of new templates."""
         landscape, new = self.landscape, 0
-        for start in range(0, len(moves), mpi.WORLD.size):
+        for start in range(0, len(moves), self.landscape.comm.size):
             patch = landscape.patch(landscape.x[atom].copy())
-            batch = moves[start : start + mpi.WORLD.size]
+            batch = moves[start : start + self.landscape.comm.size]
             self.searches.done += len(batch)
             tops = landscape.share(
                 [functools.partial(patch.search, push, ceiling) for push in batch]

@@ -159,6 +159,21 @@ class Exits:
                     best, nearest = each, apart
         return best
 
+    def leading_to(self, move: Move, *, keep: bool) -> list[Candidate]:
+        """Those whose templates end about where the move does, and that are not ruled out."""
+        landscape, main, found = self.landscape, move.main_part(self.landscape.spacing), []
+        for atom in main.atoms[:4].tolist():
+            for each in self.of(atom) if keep else self.candidates_of(atom):
+                end = landscape.move_of(each.template.end, atom, each.rotation)
+                is_ruled_out = each.rated is not None and each.rated.barrier == math.inf
+                if (
+                    len(end.atoms)
+                    and not is_ruled_out
+                    and end.distance_to(main) < 0.2 * landscape.spacing
+                ):
+                    found.append(each)
+        return found
+
     def twin_of(self, move: Move, barrier: float) -> Candidate | None:
         """A candidate that has been found to have this very saddle."""
         others = (each for atom in move.atoms[:2].tolist() for each in self._by_mover.get(atom, ()))

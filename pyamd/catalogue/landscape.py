@@ -41,10 +41,13 @@ OFF_CENTRE = 1.3  # how far from a patch's centre an event may be
 
 
 class Landscape:
-    def __init__(self, surface: Surface, state: State, catalogue: LocalCatalogue) -> None:
+    def __init__(
+        self, surface: Surface, state: State, catalogue: LocalCatalogue, comm: mpi.Comm = mpi.WORLD
+    ) -> None:
         """The state's positions are changed in place."""
         model, structure = surface.model, state.structure
         self.surface = surface
+        self.comm = comm
         self.structure = structure
         self.x = state.x
         self.energy = state.energy
@@ -94,7 +97,7 @@ class Landscape:
             before = self.surface.force_calls
             return task(), self.surface.force_calls - before
 
-        done = mpi.shared_out([functools.partial(counted, task) for task in tasks])
+        done = mpi.shared_out([functools.partial(counted, task) for task in tasks], self.comm)
         self.force_calls += sum(calls for _, calls in done)
         return [result for result, _ in done]
 

@@ -10,7 +10,6 @@ from numpy import ndarray
 
 from pyamd.catalogue.exits import Candidate, Exits
 from pyamd.common.structure import Move, lengths
-from pyamd.engine import mpi
 from pyamd.saddles.local import Compliance, End, Patch, Top
 
 MOST_COMPLIANCES = 200  # of 0.6 MB each
@@ -26,6 +25,10 @@ class Refiner:
         self._uses: dict[int, int] = {}
         is_cheap = (self.landscape.surface.model.faster_style or "").endswith("/fast")
         self._uses_to_pay = 2 if is_cheap else 5
+
+    def inherit(self, other: "Refiner") -> None:
+        """The inverse Hessians of one that worked on another state, with the same catalogue."""
+        self._compliances, self._uses = other._compliances, other._uses
 
     def middle(self, candidate: Candidate) -> ndarray:
         top = candidate.template.top
@@ -44,7 +47,7 @@ class Refiner:
             left = [each for each, near in zip(left, together, strict=True) if not near]
             patch = landscape.patch(middles[0] + offsets[together].mean(0))
             while group := [each for each in group if each.is_open and not exits.recall(each)]:
-                batch, group = group[: mpi.WORLD.size], group[mpi.WORLD.size :]
+                batch, group = group[: self.landscape.comm.size], group[self.landscape.comm.size :]
                 tasks = [functools.partial(self._converge, patch, each) for each in batch]
                 failed = []
                 for each, top in zip(batch, landscape.share(tasks), strict=True):
@@ -90,6 +93,10 @@ class Refiner:
                 else 0.0
             )
         return template.anharmonicity
+
+    def crossing(self, candidate: Candidate) -> Move | None:
+        patch, top = self._in_place(candidate)
+        return self.landscape.on_one(lambda: patch.crossing(top)) if top else None
 
     def take(self, candidate: Candidate) -> None:
         """Moves the atoms. The way back is then entered with the same saddle."""

@@ -93,13 +93,13 @@ def on_root(work: Callable[[], Result], comm: Comm = WORLD) -> Result:
     return shared
 
 
-def shared_out(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+def shared_out(tasks: Sequence[Callable[[], Result]], comm: Comm) -> list[Result]:
     """The ranks take the tasks in turn, and all get every result."""
-    own = [task() for task in tasks[WORLD.rank :: WORLD.size]]
-    if WORLD.size == 1:
+    own = [task() for task in tasks[comm.rank :: comm.size]]
+    if comm.size == 1:
         return own
-    shares = WORLD.allgather(own)
-    return [shares[k % WORLD.size][k // WORLD.size] for k in range(len(tasks))]
+    shares = comm.allgather(own)
+    return [shares[k % comm.size][k // comm.size] for k in range(len(tasks))]
 
 
 def wait_quietly(request: MPI.Request, seconds: float = float("inf")) -> bool:

@@ -7,11 +7,11 @@ from pyamd.biases.audit import Audit, AuditState, Redo, RewindPoint
 from pyamd.biases.base import BIASES, BiasOptions, Boost
 from pyamd.biases.clock import ClockNoise
 from pyamd.biases.probe import Probe
+from pyamd.catalogue.finder import RecallingFinder
 from pyamd.common.errors import InputError
 from pyamd.common.events import Event, Rewind
 from pyamd.common.options import MdOptions
 from pyamd.methods.trajectory import Trajectory, TrajectoryState, first_state
-from pyamd.saddles.search import SaddleFinder
 from pyamd.states.walker import Walker
 
 HEATING_BATCHES = 8
@@ -41,7 +41,7 @@ class BoostedTrajectory(Trajectory):
             bias = chosen.first(given, probe, state)
             probe.energy(bias, state, state.x)  # the fix may refuse its arguments
             saved.audit = AuditState(bias)
-        finder = SaddleFinder(walker.quencher.surface, self.history.warn, 150)
+        finder = RecallingFinder(walker.quencher.surface, self.history.warn, 150)
         self.audit = Audit(saved.audit, given, self.history.catalogue, finder, probe)
         self._enter()
 

@@ -122,6 +122,14 @@ class Patch:
         except LammpsError:  # an atom has left the box
             return 0.0
 
+    def crossing(self, top: Top) -> Move | None:
+        """The unit normal of the mass-weighted plane through the saddle, pointing outward."""
+        if (saddle := self._pass(top)[1]) is None:
+            return None
+        normal = saddle.mode * self.structure.masses[:, None]
+        normal *= np.sign(np.vdot(normal, self._enter(top.move))) / np.linalg.norm(normal)
+        return Move(self.region.atoms, normal)
+
     @timed("minimisation")
     def end_of(self, top: Top) -> End | None:
         """None unless one side of the saddle leads here, and the other elsewhere."""

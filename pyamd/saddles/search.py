@@ -91,7 +91,7 @@ class SaddleFinder:
             ]
             x, energy, end = self._first_leg(home, goal, swerve[region.atoms], earlier)
             modes = spectrum(self.surface, home.x, x, self._atoms_near(home, x))
-            path = self._trace(home, x, end) if trace else []
+            path = self._trace(home.x, x, end.x) if trace else []
         except (LammpsError, NoSaddle) as error:
             failure = NoSaddle(str(error), self._highest)
             failure.band = [
@@ -108,6 +108,15 @@ class SaddleFinder:
             [(region.pasted(start.x, image), energy - home.energy) for image, energy in path],
             int(start.structure.mobile.sum() - region.structure.mobile.sum()),
         )
+
+    def trace(
+        self, start: State, move: Move, top: ndarray, end: ndarray
+    ) -> list[tuple[ndarray, float]]:
+        """The path over a saddle that is known, as in a Saddle."""
+        region = regions.around(self.surface.model, start.structure, start.x, move)
+        self.surface.use(region.structure, start.x[region.atoms])
+        path = self._trace(*(x[region.atoms] for x in (start.x, top, end)))
+        return [(region.pasted(start.x, image), energy - path[0][1]) for image, energy in path]
 
     def _first_leg(
         self, home: State, goal: State, swerve: ndarray, behind: list[State]
@@ -163,11 +172,11 @@ class SaddleFinder:
             inside, outside = (middle, outside) if is_inside(middle) else (inside, middle)
         return (inside + outside) / 2, outside - inside
 
-    def _trace(self, home: State, saddle: ndarray, end: State) -> list[tuple[ndarray, float]]:
+    def _trace(self, home: ndarray, saddle: ndarray, end: ndarray) -> list[tuple[ndarray, float]]:
         tolerance = 100 * self.surface.force_tolerance
         up, down = (
             bands.relax(self.surface, bands.straight(*ends, 7), tolerance, 60)
-            for ends in ((home.x, saddle), (saddle, end.x))
+            for ends in ((home, saddle), (saddle, end))
         )
         return [(image, self.surface.evaluate(image)[0]) for image in (*up, *down[1:])]
 
@@ -227,6 +236,8 @@ class SaddleFinder:
         distance = regions.distance_to(structure, saddle, saddle[main.atoms[:100]])
         mobile = np.flatnonzero(structure.mobile)
         count = min(max(self.hessian_atoms, 6 * len(main.atoms)), 400)
+        # At a fixed volume the far atoms are squeezed, which can lower a prefactor by a quarter.
+        count = len(mobile) if count == 400 and len(mobile) <= 520 else count
         return np.sort(mobile[np.argsort(distance[mobile], kind="stable")[:count]])
 
     def _same(self, first: State, second: State) -> bool:

@@ -4,17 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from driving import AG, VACANCY, hop_into_vacancy, relaxed, script
+from driving import AG, VACANCY, hop_into_vacancy, moved, relaxed, script
 from plain_lammps import INPUTS
 from scipy.spatial.transform import Rotation
 
 import pyamd
 from pyamd.catalogue.discovery import Searches
+from pyamd.catalogue.finder import RecallingFinder
 from pyamd.catalogue.templates import LocalCatalogue
 from pyamd.common.options import SystemOptions
+from pyamd.common.structure import Move
 from pyamd.engine.surroundings import Surroundings
 from pyamd.methods.local_events import open_events
 from pyamd.saddles.local_modes import Block
+from pyamd.saddles.search import SaddleFinder
 from pyamd.systems.reading import read_model
 
 # From constrained scans in stock LAMMPS.
@@ -80,7 +83,7 @@ def ways_out(system, folder, **options):
 def test_all_twelve_jumps_in_an_alloy(tmp_path):
     paths = ways_out(INPUTS / "cuni_vacancy.lmp", tmp_path)
     assert paths["barrier"].tolist() == pytest.approx(CUNI, abs=1e-3)
-    assert paths["prefactor"].between(6, 14).all() and paths["atom"].is_unique
+    assert paths["prefactor"].between(5.5, 13).all() and paths["atom"].is_unique
 
 
 @pytest.mark.parametrize(
@@ -147,6 +150,26 @@ def test_a_template_that_is_wrong_here_is_dropped_and_searched_afresh():
     searches = discovery.searches.done
     assert lowest(refiner).rated.barrier == pytest.approx(0.478, abs=1e-3)
     assert discovery.searches.done > searches
+
+
+def test_the_other_methods_get_a_saddle_from_a_template_and_a_band_where_there_is_none():
+    quencher, state = relaxed(INPUTS / "cuni_vacancy.lmp")
+    finder, ways = (
+        RecallingFinder(quencher.surface, print, 30),
+        state.structure.shortest(7.14 - state.x),
+    )
+    found = []
+    for atom in np.argsort(np.linalg.norm(ways, axis=1))[:12]:
+        end, move = moved(quencher, state, {atom: ways[atom]})
+        found.append(saddle := finder.find(state, move, trace=len(found) == 5))
+        assert np.abs(saddle.end - end.x).max() < 0.03
+    assert sorted(each.barrier for each in found) == pytest.approx(CUNI, abs=1e-3)
+    assert finder.recalled == 11
+    assert max(rise for _, rise in found[5].path) == pytest.approx(found[5].barrier, abs=2e-3)
+    by_band = SaddleFinder(quencher.surface, print, 60).find(
+        state, Move.between(state, found[5].end)
+    )
+    assert np.vdot(by_band.spectrum.crossing, found[5].spectrum.crossing) > 0.99
 
 
 @pytest.mark.long

@@ -115,24 +115,12 @@ class HotCheck:
             segment = walker.run(left, decide=True)
             done.steps += max(segment.steps, settling // 4)
             done.time += max(0.0, segment.time - settling * self.md.timestep)
-            if segment.exit and not self._is_explained(patch.move_to(segment.exit.state.x)):
+            if segment.exit and not self.exits.leading_to(
+                patch.move_to(segment.exit.state.x), keep=False
+            ):
                 done.escapes += self._first_leg(patch, Move.between(home, segment.exit.state.x))
                 break
         return done
-
-    def _is_explained(self, move: Move) -> bool:
-        landscape, main = self.landscape, move.main_part(self.landscape.spacing)
-        for atom in main.atoms[:4].tolist():
-            for each in self.exits.candidates_of(atom):
-                end = landscape.move_of(each.template.end, atom, each.rotation)
-                is_ruled_out = each.rated is not None and each.rated.barrier == math.inf
-                if (
-                    len(end.atoms)
-                    and not is_ruled_out
-                    and end.distance_to(main) < 0.2 * landscape.spacing
-                ):
-                    return True
-        return False
 
     def _first_leg(self, patch: Patch, move: Move) -> list[tuple[Top, End]]:
         finder = SaddleFinder(patch.surface, self.warn, 1)

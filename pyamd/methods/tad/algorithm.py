@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
+from pyamd.catalogue.finder import RecallingFinder
 from pyamd.catalogue.kinds import Kind, Path, Place
 from pyamd.common.errors import InputError
 from pyamd.common.events import Event, Output
@@ -18,7 +19,6 @@ from pyamd.methods.options import DepositionOptions, TadOptions
 from pyamd.methods.tad.deposition import Depositor, Film
 from pyamd.methods.tad.hot_md import HotMd, Searches
 from pyamd.methods.tad.timeline import Escape, Need, Step, Timeline, TimelineState
-from pyamd.saddles.search import SaddleFinder
 from pyamd.states.definitions import PLAIN
 
 
@@ -55,7 +55,7 @@ class HotMethod(Method[Progress]):
             progress = self.progress_type(History.starting_in(state, model))
         self.progress, history, boltzmann = progress, progress.history, model.units.boltzmann
         self.timeline = Timeline(progress.timeline, history.catalogue, md, given, boltzmann)
-        finder = SaddleFinder(
+        finder = RecallingFinder(
             self.quencher.surface, history.warn, self.hessian_atoms, self.open_neb()
         )
         self.hot_md = HotMd(walker, finder, self.timeline, history, progress.searches, self.matters)

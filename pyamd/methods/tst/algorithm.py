@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from pyamd.catalogue.finder import RecallingFinder
 from pyamd.common.errors import InputError
 from pyamd.common.events import Output
 from pyamd.common.options import Limits, pick
@@ -26,7 +27,6 @@ from pyamd.methods.tst.dividing_surface import (
 from pyamd.methods.tst.swarm import Swarm
 from pyamd.methods.tst.umbrella import GROUPS, Umbrella
 from pyamd.methods.tst.walk import Walk
-from pyamd.saddles.search import SaddleFinder
 
 FEWEST_SWEEPS, MOST_SWEEPS = 24, 4000
 PAIRS_IN_A_ROUND = 40  # on each rank; shorter rounds lose time at every meeting of the ranks
@@ -107,7 +107,7 @@ class Tst(Method[TstProgress]):
         kind = catalogue.locate(state, model.units).kind
         kind.temperature = self.md.temperature
         if given.atom:
-            finder = SaddleFinder(self.quencher.surface, history.warn, 200)
+            finder = RecallingFinder(self.quencher.surface, history.warn, 200)
             faces = faces_around_atom(finder, catalogue, kind, given.atom, self.kt, given.shift)
             return TstProgress(history, faces)
         start, saddle = self.subject
