@@ -1,6 +1,7 @@
 """The cost of akmc, in steps of stock LAMMPS on the same input. Rows are (what, ratio, target)."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -86,3 +87,5 @@ def known_saddle():
         costs[0] / costs[1],
         "≥ 20",
     )
+    again = sum(tools.cpu(templates.find, replace(state), move) for move in moves[1:])
+    yield "the same, in a state whose surroundings are known exactly", costs[0] / again, "≥ 20"

@@ -76,8 +76,9 @@ def test_hydrogen_passes_its_tetrahedral_site_within_one_event(tmp_path):
 
 def test_a_silicon_vacancy_finds_its_true_minimum_over_a_ridge_that_is_hardly_there(tmp_path):
     run = pyamd.akmc(INPUTS / "si_vacancy.lmp", 300, tmp_path, events=5, seed=1)
-    assert run.events["barrier"][1:].tolist() == pytest.approx([0.510] * 4, abs=5e-3)
-    assert run.state(0).get_potential_energy() - run.events["energy"][0] > 1.6
+    # A shallow state on the way down may last long enough to be an event of its own.
+    assert run.events["barrier"][2:].tolist() == pytest.approx([0.510] * 3, abs=5e-3)
+    assert run.state(0).get_potential_energy() - run.events["energy"][1] > 1.6
 
 
 def test_an_alloy_on_two_ranks_has_the_whole_cell_s_energies_and_barriers(tmp_path):

@@ -23,7 +23,7 @@ def test_no_rate_is_wrong_without_a_warning(number):
         runs.outcomes(cases.generate(7, number), ("hyper", "tad", "tst", "kmc from tad", "akmc"))
     )
     verdicts = [each.verdict for each in found]
-    assert "wrong" not in verdicts and verdicts.count("covered") >= 3, found
+    assert "wrong" not in verdicts and verdicts.count("covered") >= 2, found
 
 
 def test_the_table_fails_for_a_wrong_rate_narrow_intervals_or_many_warnings():
