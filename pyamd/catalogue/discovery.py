@@ -22,7 +22,6 @@ PATIENCE, DRY = 5, 100  # concerted pushes in a row that find nothing new: at fi
 @dataclass
 class Searches:
     done: int = 0
-    found: int = 0  # saddles that lead out of the state
 
 
 class Discovery:
@@ -99,10 +98,8 @@ class Discovery:
     def concerted_pushes(self, atom: int, count: int) -> list[Move]:
         landscape, random = self.landscape, self._random()
         atoms, vectors = landscape.surroundings.near(landscape.x[atom], 2.4 * landscape.spacing)
-        atoms, vectors = (
-            atoms[landscape.structure.mobile[atoms]],
-            vectors[landscape.structure.mobile[atoms]],
-        )
+        mobile = landscape.structure.mobile[atoms]
+        atoms, vectors = atoms[mobile], vectors[mobile]
         environments, shapes = landscape.catalogue.environments, landscape.surroundings.shapes
         crowding = np.array([len(environments[shape].vectors) for shape in shapes[atoms].tolist()])
         loose = crowding <= crowding[0] + 0.5 * (np.quantile(crowding, 0.7) - crowding[0])
@@ -132,7 +129,6 @@ class Discovery:
             ends = landscape.share([functools.partial(patch.end_of, top) for top in unknown])
             for top, end in zip(unknown, ends, strict=True):
                 if end:
-                    self.searches.found += 1
                     new += self.exits.adopt(top, end, None if landscape.is_divided else patch)[1]
         return new
 

@@ -14,6 +14,7 @@ from pyamd.catalogue.landscape import Landscape
 from pyamd.catalogue.templates import Rated, Template, distinct_images
 from pyamd.common.structure import Move, lengths
 from pyamd.saddles.local import End, Patch, Top
+from pyamd.theory.harmonic import harmonic_rate
 
 MARGIN = 0.2  # by which a barrier may lie below its template's lowest, in typical energies
 SAME_SADDLE, SAME_TEMPLATE = 0.05, 0.1  # in bond lengths
@@ -262,7 +263,7 @@ class Exits:
 
     def _bound(self, template: Template) -> float:
         barrier = max(0.0, template.lowest_barrier - MARGIN * self.typical_energy)
-        return self._prefactor_bound(template) * math.exp(-barrier / self.kt)
+        return harmonic_rate(self._prefactor_bound(template), barrier, self.kt)
 
     def _prefactor_bound(self, template: Template) -> float:
         return 2 * template.highest_prefactor or self._any_prefactor
@@ -306,7 +307,7 @@ class Exits:
         if rated and candidate.exists:
             known = not math.isnan(rated.prefactor)
             prefactor = rated.prefactor if known else self._prefactor_bound(candidate.template)
-            candidate.rate = prefactor * math.exp(-rated.barrier / self.kt)
+            candidate.rate = harmonic_rate(prefactor, rated.barrier, self.kt)
         self._sum(candidate.atom)
 
     def _sum(self, atom: int) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.catalogue.exits import Candidate, Exits
+from pyamd.catalogue.landscape import OFF_CENTRE
 from pyamd.common.structure import Move, lengths
 from pyamd.saddles.local import Compliance, End, Patch, Top
 
@@ -23,8 +24,7 @@ class Refiner:
         # Each rank has its own: points, and the inverse Hessian of their atoms.
         self._compliances: OrderedDict[int, tuple[ndarray, ndarray]] = OrderedDict()
         self._uses: dict[int, int] = {}
-        is_cheap = (self.landscape.surface.model.faster_style or "").endswith("/fast")
-        self._uses_to_pay = 2 if is_cheap else 5
+        self._uses_to_pay = 2 if self.landscape.surface.model.has_fast_eam else 5
 
     def inherit(self, other: "Refiner") -> None:
         """The inverse Hessians of one that worked on another state, with the same catalogue."""
@@ -42,7 +42,8 @@ class Refiner:
         while left:
             middles = np.array([self.middle(each) for each in left])
             offsets = landscape.structure.shortest(middles - middles[0])
-            together = (lengths(offsets) < 1.3 * landscape.spacing) | (not landscape.is_divided)
+            reach = OFF_CENTRE * landscape.spacing if landscape.is_divided else math.inf
+            together = lengths(offsets) < reach
             group = [each for each, near in zip(left, together, strict=True) if near]
             left = [each for each, near in zip(left, together, strict=True) if not near]
             patch = landscape.patch(middles[0] + offsets[together].mean(0))

@@ -17,7 +17,6 @@ class Differs(PyamdError):
             f"pyamd cannot run {model.source} as LAMMPS does: {what}. Write the system with "
             "write_data, and read that in a script that holds only the model"
         )
-        self.what = what
 
 
 def compare(instance: Instance, evaluate: Callable[[ndarray], tuple[float, ndarray]]) -> None:

@@ -65,6 +65,10 @@ class Model:
     def units(self) -> Units:
         return UNITS[self.unit_style]
 
+    @property
+    def has_fast_eam(self) -> bool:
+        return (self.faster_style or "").endswith("/fast")
+
     def members(self, group: str, structure: Structure) -> ndarray:
         if group not in self.group_bits:
             raise InputError(

@@ -125,7 +125,7 @@ class Surface:
 
     def eam_hessian(self, x: ndarray, atoms: ndarray, step: float) -> ndarray | None:
         """Of those atoms, from the tables of a fast EAM style; None for any other model."""
-        if self.model.forces or not (self.model.faster_style or "").endswith("/fast"):
+        if self.model.forces or not self.model.has_fast_eam:
             return None
         self.evaluate(x)
         size, done = 3 * len(atoms), c_int()

@@ -230,11 +230,8 @@ class Patch:
         structure = self.structure
         movers = self._places(top.move.main_part(structure.spacing).atoms[:20])
         mobile = np.flatnonzero(structure.mobile)
-        is_cheap = (self.surface.model.faster_style or "").endswith("/fast")
-        count = min(
-            MOST_ATOMS,
-            max(least, (ATOMS_IF_CHEAP if is_cheap else ATOMS_OTHERWISE) + 6 * len(movers)),
-        )
+        usual = ATOMS_IF_CHEAP if self.surface.model.has_fast_eam else ATOMS_OTHERWISE
+        count = min(MOST_ATOMS, max(least, usual + 6 * len(movers)))
         if len(mobile) > 1.3 * count:
             distance = regions.distance_to(structure, x[mobile], x[movers])
             mobile = np.sort(mobile[np.argsort(distance, kind="stable")[:count]])

@@ -70,10 +70,11 @@ class Block:
         if math.isnan(logarithm):
             return None
         ratio = push @ lapack.dpotrs(factor, push)[0] - 1  # by the matrix determinant lemma
+        if not ratio > 0:
+            return None
         direction = np.zeros(x.shape)
         direction.flat[self.coordinates] = mode / self.roots
-        stable = logarithm + math.log(ratio / -square) if ratio > 0 else math.nan
-        return Pass(stable, direction / np.linalg.norm(direction)) if ratio > 0 else None
+        return Pass(logarithm + math.log(ratio / -square), direction / np.linalg.norm(direction))
 
     def softness(self, x: ndarray, kt: float, unstable: int) -> float:
         """The logarithm of the partition function over the harmonic one, from the softest modes.

@@ -71,8 +71,15 @@ def with_room(structure: Structure, x: ndarray, margin: float) -> Structure:
     """Open faces become fixed ones, at least this far from any atom."""
     cell, origin = structure.cell.copy(), structure.origin.copy()
     for axis in np.flatnonzero(~structure.periodic):
-        across = np.linalg.inv(cell)[:, axis]
-        heights, room = (x - origin) @ across, margin * np.linalg.norm(across)
-        low, high = min(0, heights.min() - room), max(1, heights.max() + room)
-        origin, cell[axis] = origin + low * cell[axis], (high - low) * cell[axis]
+        room = margin * np.linalg.norm(np.linalg.inv(cell)[:, axis])
+        origin, cell[axis] = widened(cell, origin, x, axis, room)
     return replace(structure, cell=cell, origin=origin)
+
+
+def widened(
+    cell: ndarray, origin: ndarray, x: ndarray, axis: np.intp, room: np.floating
+) -> tuple[ndarray, ndarray]:
+    """The origin and the edge that leave this room beyond the atoms, in lengths of that edge."""
+    heights = (x - origin) @ np.linalg.inv(cell)[:, axis]
+    low, high = min(0, heights.min() - room), max(1, heights.max() + room)
+    return origin + low * cell[axis], (high - low) * cell[axis]

@@ -131,10 +131,8 @@ def _write_data(
                 assumed.append(
                     f"Atoms that were wrapped in {'xyz'[axis]} were put back with the rest."
                 )
-        heights = (x - origin) @ np.linalg.inv(cell)[:, axis]
         room = 1 / np.linalg.norm(cell[axis])
-        low, high = min(0, heights.min() - room), max(1, heights.max() + room)
-        origin, cell[axis] = origin + low * cell[axis], (high - low) * cell[axis]
+        origin, cell[axis] = geometry.widened(cell, origin, x, axis, room)
     with open(DATA, "w") as data:
         print(f"structure\n\n{len(x)} atoms\n{types.max()} atom types", file=data)
         for low, high, name in zip(origin, origin + np.diag(cell), "xyz", strict=True):

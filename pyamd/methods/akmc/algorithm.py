@@ -288,10 +288,7 @@ class Akmc(Method[AkmcProgress]):
 
     def _why_stuck(self) -> str:
         units = self.model.units
-        if (
-            any(each.templates for each in self.progress.catalogue.environments)
-            and self.exits.known()
-        ):
+        if self.exits.known():
             return "every rate is zero at this temperature"
         return (
             f"no way out of the state was found below {self.discovery.highest_ceiling:.3g} "

@@ -27,7 +27,6 @@ LINDEMANN = 0.0015  # kT over an atom's stiffness times the squared bond length,
 class HotWork:
     calls: int = 0
     rounds: int = 0
-    missed: int = 0  # paths
 
 
 @dataclass
@@ -141,7 +140,6 @@ class HotCheck:
         if not (is_new and candidate.exists):
             return
         candidate.template.from_hot_md = True
-        self.work.missed += 1
         self.refiner.find_prefactor(candidate)
         if (
             share := (rate := candidate.rate * len(candidate.template.images)) / (others + rate)
