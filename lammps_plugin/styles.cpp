@@ -2,10 +2,13 @@
 #include "bias/fix_bondboost.h"
 #include "bias/fix_hessboost.h"
 #include "bias/fix_localboost.h"
+#include "driver/fix_pyamd_charges.h"
+#include "driver/fix_pyamd_count.h"
 #include "driver/fix_pyamd_langevin.h"
 #include "driver/fix_pyamd_planes.h"
 #include "driver/fix_pyamd_surface.h"
 #include "driver/fix_pyamd_watch.h"
+#include "driver/pair_pyamd_calculator.h"
 #include "eam/pair_eam_fast.h"
 #include "lammps.h"
 
@@ -26,6 +29,10 @@ void *make_fix(LAMMPS_NS::LAMMPS *lmp, int narg, char **arg) {
 template <EamFormat format>
 void *make_pair(LAMMPS_NS::LAMMPS *lmp) {
   return static_cast<LAMMPS_NS::Pair *>(new PairEamFast(lmp, format));
+}
+
+void *make_calculator(LAMMPS_NS::LAMMPS *lmp) {
+  return static_cast<LAMMPS_NS::Pair *>(new PairPyamdCalculator(lmp));
 }
 
 }  // namespace
@@ -49,6 +56,9 @@ extern "C" __attribute__((visibility("default"))) void pyamd_register(void *lmp,
   add("fix", "pyamd/watch", "internal to the pyamd driver", make_fix<FixPyamdWatch>);
   add("fix", "pyamd/surface", "internal to the pyamd driver", make_fix<FixPyamdSurface>);
   add("fix", "pyamd/planes", "internal to the pyamd driver", make_fix<FixPyamdPlanes>);
+  add("fix", "pyamd/count", "internal to the pyamd driver", make_fix<FixPyamdCount>);
+  add("fix", "pyamd/charges", "internal to the pyamd driver", make_fix<FixPyamdCharges>);
+  add("pair", "pyamd/calculator", "internal to the pyamd driver", make_calculator);
   add("pair", "eam/fast", "pyamd vector EAM", make_pair<EamFormat::funcfl>);
   add("pair", "eam/alloy/fast", "pyamd vector EAM", make_pair<EamFormat::setfl>);
   add("pair", "eam/fs/fast", "pyamd vector EAM", make_pair<EamFormat::fs>);

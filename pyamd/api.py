@@ -73,13 +73,14 @@ def resume(
     folder: Folder | Run,
     *,
     state_function: Callable[[Any], object] | None = None,
+    calculator: Any = None,
     progress: Callable[[dict[str, Any]], None] | None = None,
     **limits: Any,
 ) -> Run:
     """Goes on with a run. New limits replace the old, and count from the run's start."""
     from pyamd.runs import runner
 
-    runner.resume(Path(folder), limits, progress, state_function)
+    runner.resume(Path(folder), limits | {"calculator": calculator}, progress, state_function)
     return _with_plot(_finished(folder))
 
 

@@ -5,7 +5,7 @@
 namespace pyamd {
 namespace {
 
-constexpr double push_step = 0.08, climb_step = 0.05, difference_step = 1e-3;  // in bond lengths
+constexpr double push_step = 0.08, climb_step = 0.05;  // in bond lengths
 
 double length(const Vector &vector) { return std::sqrt(dot(vector, vector)); }
 
@@ -94,7 +94,7 @@ class Search {
   }
 
   Vector hessian_times(const Vector &unit) {
-    const double step = difference_step * limits_.bond_length;
+    const double step = limits_.difference_step;
     Vector moved = x_, product(x_.size());
     add_scaled(moved, step, unit);
     call(moved, product);

@@ -9,6 +9,7 @@ struct SearchLimits {
   double bond_length;
   double force_norm;  // converged below this 2-norm
   double ceiling;     // it gives up at this energy
+  double difference_step;
   int evaluations;
 };
 

@@ -123,7 +123,7 @@ PYAMD_EXPORT int pyamd_surface_minimise(LAMMPS *lmp, double *x, double force_nor
 
 PYAMD_EXPORT int pyamd_surface_search(LAMMPS *lmp, double *x, double *mode, int push,
                                       double bond_length, double force_norm, double ceiling,
-                                      int evaluations, double *energy) {
+                                      double difference_step, int evaluations, double *energy) {
   return guarded([&] {
     auto &surface = the<FixPyamdSurface>(lmp);
     Vector positions(x, x + surface.coordinates()), direction(mode, mode + positions.size());
@@ -131,7 +131,7 @@ PYAMD_EXPORT int pyamd_surface_search(LAMMPS *lmp, double *x, double *mode, int 
       return surface.evaluate(at.data(), forces.data());
     };
     *energy = search_saddle(positions, direction, push, evaluate,
-                            {bond_length, force_norm, ceiling, evaluations});
+                            {bond_length, force_norm, ceiling, difference_step, evaluations});
     std::copy(positions.begin(), positions.end(), x);
     std::copy(direction.begin(), direction.end(), mode);
   });

@@ -6,6 +6,8 @@
 #include "core/vec3.h"
 #include "domain.h"
 #include "driver/c_api.h"
+#include "driver/fix_pyamd_count.h"
+#include "driver/pair_pyamd_calculator.h"
 #include "fix.h"
 #include "force.h"
 #include "group.h"
@@ -119,4 +121,14 @@ PYAMD_EXPORT int pyamd_count_sites(LAMMPS *lmp, const char *region_id, double *s
     const double volume = std::max(size.x, 0.0) * std::max(size.y, 0.0) * std::max(size.z, 0.0);
     *sites = domain->lattice->nbasis * volume * inside / samples / cell;
   });
+}
+
+PYAMD_EXPORT int pyamd_calculate_with(LAMMPS *lmp, PairPyamdCalculator::Function function) {
+  return guarded(
+      [&] { dynamic_cast<PairPyamdCalculator &>(*lmp->force->pair).function = function; });
+}
+
+PYAMD_EXPORT int pyamd_call_totals(std::int64_t **totals) {
+  *totals = FixPyamdCount::totals;
+  return 0;
 }

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <stdexcept>
+#include <utility>
 
 #include "atom.h"
 #include "comm.h"
@@ -13,6 +14,7 @@ namespace pyamd {
 void FixPyamdSurface::setup(int) {
   order_.emplace(lmp);
   centre_ = order_->positions();
+  last_x_.clear();
 }
 
 void FixPyamdSurface::centre(const double *x) {
@@ -26,10 +28,24 @@ void FixPyamdSurface::centre(const double *x) {
   int present = atom->nlocal;
   MPI_Allreduce(MPI_IN_PLACE, &present, 1, MPI_INT, MPI_SUM, world);
   if (present != order_->size()) throw std::runtime_error("an atom left the box");
-  call_.interatomic(false);  // a pair style may do its own set-up on the first call after a rebuild
+  // A pair style may do its own set-up on the first call after a rebuild.
+  lists_are_new_ = remembers_;
+  if (!remembers_) call_.interatomic(false);
 }
 
 double FixPyamdSurface::evaluate(const double *x, double *forces) {
+  if (!remembers_) return compute(x, forces);
+  if (last_x_.empty() || !std::equal(last_x_.begin(), last_x_.end(), x)) {
+    last_x_.clear();
+    last_forces_.resize(coordinates());
+    last_energy_ = compute(x, last_forces_.data());
+    last_x_.assign(x, x + coordinates());
+  }
+  std::copy(last_forces_.begin(), last_forces_.end(), forces);
+  return last_energy_;
+}
+
+double FixPyamdSurface::compute(const double *x, double *forces) {
   if (poll_.says_stop(world)) throw Interrupted();
   ++calls;
   order_->nudge(x);
@@ -37,6 +53,7 @@ double FixPyamdSurface::evaluate(const double *x, double *forces) {
     centre(x);
     neighbor->ago = 1;
   }
+  if (std::exchange(lists_are_new_, false)) neighbor->ago = 0;
   comm->forward_comm();
   double energy = call_.interatomic(true);
   modify->post_force(0);

@@ -12,7 +12,9 @@ namespace pyamd {
 
 class FixPyamdSurface : public LAMMPS_NS::Fix {
  public:
-  FixPyamdSurface(LAMMPS_NS::LAMMPS *lmp, int narg, char **arg) : Fix(lmp, narg, arg), call_(lmp) {}
+  // With any argument it remembers its last call, which pays only if calls are costly.
+  FixPyamdSurface(LAMMPS_NS::LAMMPS *lmp, int narg, char **arg)
+      : Fix(lmp, narg, arg), call_(lmp), remembers_(narg > 3) {}
   int setmask() override { return 0; }
   void setup(int) override;
 
@@ -25,7 +27,13 @@ class FixPyamdSurface : public LAMMPS_NS::Fix {
   std::int64_t calls = 0;
 
  private:
+  double compute(const double *x, double *forces);
+
   ForceCall call_;
+  const bool remembers_;
+  bool lists_are_new_ = false;  // the pair style has not seen them
+  Vector last_x_, last_forces_;
+  double last_energy_ = 0;
   std::optional<AtomOrder> order_;
   Vector centre_;
   StopPoll poll_;

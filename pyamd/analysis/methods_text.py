@@ -85,7 +85,8 @@ def paragraph(summary: Summary) -> tuple[str, list[str]]:
             "The surface was divided into {} by {} subpatches".format(*summary["subpatches"])
             + f" by the synchronous sublattice scheme {cite('partad')}."
         )
-    if "force_calls" in summary:
+    is_local = method == "akmc" or (method == "saddle" and "saddle_searches" in summary)
+    if is_local:
         sentences.append(
             f"Saddles were found from the minimum by following the lowest mode {cite('dimer')}, "
             "kept as templates of local events, and converged again wherever the surroundings were "
@@ -96,7 +97,7 @@ def paragraph(summary: Summary) -> tuple[str, list[str]]:
             f"Kinetic Monte Carlo {cite('kmc')} walked on those rates at {given['temperature']:g} "
             f"{units.temperature}, and the dynamics served only to look for missed paths."
         )
-    if method == "saddle" and "force_calls" not in summary:
+    if method == "saddle" and not is_local:
         sentences.append(
             f"The saddle came from a nudged elastic band {cite('neb')} and eigenvector following, "
             f"and the prefactor from harmonic theory {cite('vineyard')}."

@@ -39,8 +39,10 @@ def progress_line(summary: Summary) -> str:
         parts = [f"{summary['sweeps']} sweeps", f"{summary['trajectories']} trajectories"]
     else:
         parts = [f"{summary['events']} events", units.show_time(summary["time"])]
-    if "force_calls" in summary:
+    if summary["method"] in ("akmc", "saddle") and "saddle_searches" in summary:
         parts.append(f"{summary['saddle_searches']:,} searches")
+    if summary["system"].get("costly"):
+        parts.append(f"{summary['force_calls']:,} force calls")
     if summary["boost"]:
         parts.append(f"boost {summary['boost']:.3g}")
     if "coverage" in summary:
@@ -77,6 +79,25 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
 
     def hessian() -> str:
         return f"the {summary['hessian_atoms']} nearest; the others were held for the prefactor"
+
+    def calls() -> str:
+        by_work = summary.get("force_calls_by_work", {}) if summary["system"].get("costly") else {}
+        spent = ", ".join(f"{work} {count:,}" for work, count in by_work.items())
+        return f"{summary['force_calls']:,}" + f" ({spent})" * bool(spent)
+
+    def guide() -> str:
+        own = summary["guide"]
+        parts = [f"{own['source']}, {summary['guide_calls']:,} calls"]
+        parts.append(f"its forces are {own['force_error']:.0%} off")
+        if own["confirmed"]:
+            parts.append(
+                f"its barriers {own['mean_difference']:+.3f} {units.energy} on average, and "
+                f"{own['largest_difference']:+.3f} at worst"
+            )
+        parts.append(
+            f"paths: {own['confirmed']} confirmed, {own['dropped']} dropped, {own['lacked']} lacked"
+        )
+        return "; ".join(parts)
 
     several = bool(summary.get("intermediate_minimum"))
     partial_hessian = summary.get("hessian_atoms", 0) < summary["system"]["mobile_atoms"]
@@ -116,7 +137,7 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
             ),
         ),
         (
-            "t_high",
+            "unseen_barrier",
             "no unseen path below",
             lambda: (
                 f"{energy('unseen_barrier')}, by MD at {summary['t_high']:.4g} {units.temperature}"
@@ -153,7 +174,8 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
         ("f_d_total", "sum of f_d", lambda: with_error("f_d_total")),
         ("diffusion", "diffusion", lambda: with_error("diffusion", units.show_diffusion)),
         ("d_over_d_tst", "D / D_TST", lambda: with_error("d_over_d_tst")),
-        ("force_calls", "force calls", lambda: f"{summary['force_calls']:,}"),
+        ("force_calls", "force calls", calls),
+        ("guide", "guide", guide),
         ("md_steps", "MD steps", lambda: f"{summary['md_steps']:,}"),
         ("cpu_seconds", "CPU", lambda: f"{summary['cpu_seconds']:.1f} s"),
     ]

@@ -16,6 +16,7 @@ from pyamd.catalogue.templates import LocalCatalogue
 from pyamd.common.options import MdOptions
 from pyamd.common.structure import Move, State, lengths
 from pyamd.engine import mpi
+from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
 from pyamd.saddles.search import Saddle
 from pyamd.theory.guards import Guard, guard
@@ -75,6 +76,11 @@ class Outlook:
 def ends_alike(first: Move, second: Move, spacing: float) -> bool:
     reach = min(0.3 * spacing, 0.5 * math.hypot(*first.vectors[0]))
     return first.atoms[0] in second.atoms and first.distance_to(second) < reach
+
+
+def call_cost(model: Model) -> float:
+    """In MD steps, which only for a cheap potential are faster than other calls."""
+    return 1.0 if model.is_costly else CALL_COST
 
 
 class Lookout:
@@ -139,7 +145,11 @@ class Lookout:
         return calls > ALWAYS and self._cost_of(calls) > budget
 
     def _cost_of(self, calls: int) -> float:
-        return CALL_COST * calls * min(1.0, PATCH / len(self.landscape.x))
+        return (
+            call_cost(self.landscape.surface.model)
+            * calls
+            * min(1.0, PATCH / len(self.landscape.x))
+        )
 
     def take_cost(self) -> float:
         """Since it was last taken, in MD steps."""

@@ -3,20 +3,22 @@
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
 
 from pyamd.catalogue.exits import Candidate, Exits
+from pyamd.catalogue.guidance import Proposal
 from pyamd.common.structure import Move, generator, lengths
-from pyamd.saddles import pushes
-from pyamd.saddles.local import Top
+from pyamd.saddles import guide, pushes
+from pyamd.saddles.local import Patch, Top
 
 # In typical energies: searches look this far above the state's lowest barrier, and up to the floor.
 WINDOW, FLOOR, HIGHEST = 0.6, 1.2, 12.0
 APART = math.radians(48)  # between the directions in which one atom is pushed
 PATIENCE, DRY = 5, 100  # concerted pushes in a row that find nothing new: at first, and in all
+DRY_IF_COSTLY, UNGUIDED = 25, 2  # and those that go with a few of the guide's
 
 
 @dataclass
@@ -30,7 +32,10 @@ class Discovery:
         self.landscape = exits.landscape
         self.seed = seed
         self.searches = searches
+        self.model = exits.landscape.surface.model
+        self.guidance = exits.landscape.catalogue.guidance
         self.borrows = False  # whether an environment may rely on its family's searches
+        self._new: list[Top] = []  # of the last search's templates
         # By environment: its lowest barrier, and how high its ways out are known.
         self._lowest, self._known_to = np.zeros(0), np.zeros(0)
         self.least_ceiling = FLOOR * exits.typical_energy
@@ -112,9 +117,12 @@ class Discovery:
             self.landscape.environment(atom),
             max(PATIENCE, self.landscape.comm.size),
         )
-        if environment.dry_searches < DRY:
+        is_dear = self.model.is_costly and not self.model.guide
+        if environment.dry_searches < (DRY_IF_COSTLY if is_dear else DRY):
             ceiling = self.ceiling(environment.lowest_barrier)
             found = self.search(atom, self.concerted_pushes(atom, count), ceiling)
+            if self.model.guide:
+                found += self._check_guide(atom, self.concerted_pushes(atom, UNGUIDED), ceiling)
             environment.dry_searches = 0 if found else environment.dry_searches + count
 
     def search_afresh(self, failed: Candidate) -> None:
@@ -136,7 +144,9 @@ class Discovery:
             main.vectors + spread * size * random.normal(size=main.vectors.shape)
             for spread in (0.03, 0.4)
         ]
-        if self.search(failed.atom, [Move(main.atoms, each) for each in turned], ceiling):
+        if self.search(
+            failed.atom, [Move(main.atoms, each) for each in turned], ceiling, guided=False
+        ):
             template.fruitless = 0
 
     def concerted_pushes(self, atom: int, count: int) -> list[Move]:
@@ -159,25 +169,79 @@ class Discovery:
             for _ in range(count)
         ]
 
-    def search(self, atom: int, moves: list[Move], ceiling: float) -> int:
+    def search(self, atom: int, moves: list[Move], ceiling: float, *, guided: bool = True) -> int:
         """Gives the number of new templates."""
-        landscape, new = self.landscape, 0
+        landscape, self._new = self.landscape, []
         for start in range(0, len(moves), self.landscape.comm.size):
             patch = landscape.patch(landscape.x[atom].copy())
             batch = moves[start : start + self.landscape.comm.size]
             self.searches.done += len(batch)
-            tops = landscape.share(
-                [functools.partial(patch.search, push, ceiling) for push in batch]
-            )
-            unknown = [top for top in tops if top and self._is_unknown(top, ceiling)]
-            ends = landscape.share([functools.partial(patch.end_of, top) for top in unknown])
-            for top, end in zip(unknown, ends, strict=True):
-                if end:
-                    new += self.exits.adopt(top, end, None if landscape.is_divided else patch)[1]
-        return new
+            if guided and self.is_guided(patch):
+                highest = self.guidance.ceiling(ceiling, self.exits.typical_energy)
+                tasks = [functools.partial(guide.propose, patch, push, highest) for push in batch]
+                self.judge(patch, [top for top in landscape.share(tasks) if top], ceiling)
+            else:
+                tasks = [functools.partial(patch.search, push, ceiling) for push in batch]
+                self._adopt(patch, landscape.share(tasks), ceiling)
+        return len(self._new)
 
-    def _is_unknown(self, top: Top, ceiling: float) -> bool:
-        if top.barrier > ceiling or self.exits.twin_of(top.move, top.barrier):
+    def is_guided(self, patch: Patch) -> bool:
+        return bool(self.model.guide and self.landscape.on_one(lambda: bool(guide.twin_of(patch))))
+
+    def judge(self, patch: Patch, proposed: list[Top], ceiling: float) -> None:
+        """The guide's saddles, by the user's potential."""
+        landscape, fresh = self.landscape, []
+        for guess in proposed:
+            proposal = self._proposal(guess, guess.barrier)
+            is_old = self.guidance.has_judged(proposal, ceiling, self.exits.typical_energy)
+            if not (is_old or self.exits.resembling(guess.move)):
+                self.guidance.proposals.append(proposal)
+                fresh.append((proposal, guess))
+        highest = 1.25 * ceiling + 0.5 * self.exits.typical_energy
+        tasks = [functools.partial(guide.confirm, patch, top, highest) for _, top in fresh]
+        for (proposal, guess), top in zip(fresh, landscape.share(tasks), strict=True):
+            if top and top.barrier > ceiling:
+                proposal.barrier = top.barrier
+                continue
+            if not (top and self._adopt(patch, [top], ceiling)):
+                # Where the guide has one hump there may be two, so the way is climbed afresh.
+                push = guess.move.main_part(landscape.spacing)
+                top = landscape.on_one(functools.partial(patch.search, push, ceiling))
+            if top and self._adopt(patch, [top], ceiling):
+                proposal.barrier, proposal.is_dropped = top.barrier, False
+
+    def _proposal(self, top: Top, guide_barrier: float) -> Proposal:
+        shape = int(self.landscape.surroundings.shapes[top.move.atoms[0]])
+        return Proposal(shape, math.hypot(*top.move.vectors[0]), guide_barrier)
+
+    def _check_guide(self, atom: int, moves: list[Move], ceiling: float) -> int:
+        """By searches without it, as it may lack a mechanism."""
+        landscape, exits = self.landscape, self.exits
+        count = self.search(atom, moves, ceiling, guided=False)
+        patch = landscape.patch(landscape.x[atom].copy())
+        for top in self._new if self.is_guided(patch) else ():
+            theirs = landscape.on_one(functools.partial(guide.barrier_under_guide, patch, top))
+            matters = top.barrier < self.lowest_barrier(landscape.present_shapes()) + 5 * exits.kt
+            if matters and theirs > self.guidance.ceiling(ceiling, exits.typical_energy):
+                self.guidance.note_lack(top.barrier)
+            elif theirs < math.inf:
+                both = replace(self._proposal(top, theirs), barrier=top.barrier, is_dropped=False)
+                self.guidance.proposals.append(both)
+        return count
+
+    def _adopt(self, patch: Patch, tops: list[Top | None], ceiling: float) -> bool:
+        """Whether any is a way out, old or new."""
+        landscape = self.landscape
+        low = [top for top in tops if top and top.barrier <= ceiling]
+        unknown = [top for top in low if self._is_unknown(top)]
+        ends = landscape.share([functools.partial(patch.end_of, top) for top in unknown])
+        for top, end in zip(unknown, ends, strict=True):
+            if end and self.exits.adopt(top, end, None if landscape.is_divided else patch)[1]:
+                self._new.append(top)
+        return len(low) > len(unknown) or any(ends)
+
+    def _is_unknown(self, top: Top) -> bool:
+        if self.exits.twin_of(top.move, top.barrier):
             return False
         guessed = self.exits.resembling(top.move)
         return not (
@@ -193,12 +257,21 @@ class Discovery:
         ways = pushes.directions(environment.vectors, environment.symmetries, APART)
         # Off the lines of symmetry, which may lead over a hilltop.
         ways = ways @ landscape.surroundings.rotations[atom] + random.normal(0, 0.04, ways.shape)
-        self.search(atom, [Move(np.array([atom]), way[None]) for way in ways], ceiling)
-        own = environment.lowest_barrier
-        if own < math.inf and own < lowest + 0.5 * WINDOW * self.exits.typical_energy:
-            for _ in range(6):
-                if not self.search(atom, self.concerted_pushes(atom, PATIENCE), ceiling):
-                    break
+        singles = [Move(np.array([atom]), way[None]) for way in ways]
+        self.search(atom, singles, ceiling)
+
+        def leads() -> bool:
+            return environment.lowest_barrier < lowest + 0.5 * WINDOW * self.exits.typical_energy
+
+        for _ in range(6 * leads()):
+            if not self.search(atom, self.concerted_pushes(atom, PATIENCE), ceiling):
+                break
+        if not (self.model.guide and self.guidance.check_is_due(leads())):
+            return
+        # While no way out is known, the guide may lack the only one.
+        self._check_guide(atom, singles if leads() or lowest == math.inf else singles[:2], ceiling)
+        if leads():
+            self._check_guide(atom, self.concerted_pushes(atom, PATIENCE), ceiling)
 
     def _random(self) -> np.random.Generator:
         return generator(self.seed, "search", self.searches.done)

@@ -45,6 +45,7 @@ class Path:
     target: int = -1  # the kind that it leads to, once tad or kmc has taken it
     # Where the first image is known to cross the ridge: its saddle, and frames that led there.
     tops: list[Move] = field(default_factory=list)
+    guide_barrier: float = math.nan
 
     @property
     def known_barrier(self) -> float:
@@ -53,6 +54,7 @@ class Path:
     def verify(self, saddle: Saddle) -> None:
         self.barrier, self.prefactor = saddle.barrier, saddle.spectrum.prefactor
         self.energy_change, self.verified = saddle.energy_change, True
+        self.guide_barrier = saddle.guide_barrier
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy import ndarray
 
+from pyamd.catalogue.guidance import Guidance
 from pyamd.engine import commands
 from pyamd.engine.model import Model
 
@@ -126,6 +127,7 @@ class LocalCatalogue:
     clock: int = 0
     stored: int = 0
     families: list[Family] = field(default_factory=list)
+    guidance: Guidance = field(default_factory=Guidance)
 
     @classmethod
     def empty(cls, model: Model) -> "LocalCatalogue":

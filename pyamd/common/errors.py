@@ -17,3 +17,7 @@ class Interrupted(Exception):
     """Ends work that did not reach a pause soon enough after the run was told to stop."""
 
     known_to_all = False  # ranks
+
+
+class CalculatorError(Interrupted):
+    """The user's calculator failed. As that can happen at any force call, it interrupts work."""

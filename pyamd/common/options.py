@@ -38,6 +38,12 @@ class SystemOptions:
         "EAM table for a structure file; repeat it for one funcfl table an element.",
         (),
     )
+    calculator: str | None = option(
+        SYSTEMS + " resume", "word", "FILE.py:NAME of a function that returns an ASE calculator."
+    )
+    guide: str | None = option(
+        SYSTEMS, "word", "A cheap potential that explores for a costly one: EAM table or script."
+    )
     frozen: str | None = option(
         SYSTEMS, "word", "The script's group that does not move. [default: frozen]"
     )

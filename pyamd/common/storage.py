@@ -37,7 +37,7 @@ def dump(value: Any) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.writestr("tree.json", tree)
-        archive.writestr("arrays.bin", writer.arrays.getvalue())
+        archive.writestr("arrays.bin", writer.arrays.getbuffer())
     return buffer.getvalue()
 
 
@@ -59,17 +59,22 @@ class _Writer:
     def __init__(self) -> None:
         self.arrays = io.BytesIO()
         self.seen: dict[int, int] = {}
+        self.files: dict[bytes, Any] = {}
 
     def encode(self, value: Any) -> Any:
         if isinstance(value, np.generic):
             return value.item()
         if value is None or isinstance(value, int | float | str):
             return value
-        if isinstance(value, bytes):
-            return self.encode(np.frombuffer(value, np.uint8))
+        if isinstance(value, bytes):  # a potential may be large, and have several names
+            if value not in self.files:
+                self.files[value] = self.encode(np.frombuffer(value, np.uint8))
+            return self.files[value]
         if isinstance(value, np.ndarray):
             place = [self.arrays.tell(), value.dtype.str, value.shape]
-            self.arrays.write(value.tobytes())
+            self.arrays.write(
+                value.data if value.ndim == 1 and value.flags.c_contiguous else value.tobytes()
+            )
             return place
         if isinstance(value, list | tuple | set):
             return [self.encode(each) for each in value]

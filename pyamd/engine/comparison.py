@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
-from pyamd.common.errors import PyamdError
+from pyamd.common.errors import InputError, PyamdError
 from pyamd.engine import plugin
 from pyamd.engine.instance import HELD, MOBILE, Instance
 from pyamd.engine.model import Model, Reference
@@ -24,7 +24,15 @@ def compare(instance: Instance, evaluate: Callable[[ndarray], tuple[float, ndarr
     model = instance.model
     if model.reference is None:  # an older run folder
         return
-    what = _atoms(instance) or _cell(instance) or _forces(model, model.reference, evaluate)
+    if what := _atoms(instance) or _cell(instance):
+        raise Differs(model, what)
+    what = _forces(model, model.reference, evaluate)
+    if what and model.calculator:
+        what = what.replace("LAMMPS's", "was")
+        raise InputError(
+            f"the calculator is not the one that the run began with ({model.calculator.name}): "
+            f"for the same atoms, {what}. Use that one, or begin a new run"
+        )
     if what:
         raise Differs(model, what)
 
@@ -77,11 +85,12 @@ def _forces(
     structure, units = model.structure, model.units
     energy, forces = evaluate(reference.x)
     scale = max(units.typical_energy, 1e-3 * abs(reference.energy) / len(structure))
-    if not abs(energy - reference.energy) <= reference.tolerance * scale * len(structure):
+    allowed = reference.tolerance * scale * len(structure) + 10 * model.noise.energy
+    if not abs(energy - reference.energy) <= allowed:
         return f"its energy is {energy:.9g} {units.energy}, and LAMMPS's {reference.energy:.9g}"
     misses = np.abs((forces - reference.forces) * structure.free).max(1)
     largest = max(np.abs(reference.forces).max(), 0.1 * scale / structure.spacing)
-    if not misses.max() <= 100 * reference.tolerance * largest:
+    if not misses.max() <= 100 * reference.tolerance * largest + 12 * model.noise.force:
         return (
             f"the force on atom {structure.ids[misses.argmax()]} is {misses.max():.3g} "
             f"{units.energy}/{units.length} off"

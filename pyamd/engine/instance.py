@@ -8,6 +8,7 @@ from numpy import ndarray
 
 from pyamd.common.structure import Structure
 from pyamd.engine import commands, mpi, plugin
+from pyamd.engine.calculator import Bridge
 from pyamd.engine.model import Model
 
 MOBILE, FROZEN, WATCHED, BIASED = "pyamd_mobile", "pyamd_frozen", "pyamd_watched", "pyamd_biased"
@@ -50,6 +51,7 @@ class Instance:
         )
         self.bits = {name: plugin.group_bit(self.lmp, name) for name in groups}
         self.structure: Structure | None = None
+        self.bridge = Bridge(model) if model.calculator else None
         self.use(model.structure, model.x)
         if not model.placed:  # as in older run folders
             self.run(*model.forces)
@@ -57,6 +59,10 @@ class Instance:
             parts = ["0" if each == axis else "NULL" for each in range(3)]
             self.run(f"fix {name} {name} setforce {' '.join(parts)}")
         self.call("count_fix_energies")
+        if self.bridge:
+            self.call("calculate_with", self.bridge.function)
+        else:
+            self.run("fix pyamd_count all pyamd/count" + " guide" * model.is_guide)
 
     def run(self, *lines: str) -> None:
         for line in lines:
@@ -64,6 +70,14 @@ class Instance:
 
     def call(self, name: str, *arguments: Any) -> None:
         plugin.call(name, self.lmp.lmp, *arguments)
+
+    def set_up_without_forces(self) -> None:
+        """LAMMPS's own styles compute them all the same."""
+        if self.bridge:
+            self.bridge.is_idle = True
+        self.run(commands.SET_UP)
+        if self.bridge:
+            self.bridge.is_idle = False
 
     def close(self) -> None:
         self.lmp.close()
@@ -73,6 +87,8 @@ class Instance:
         old, self.structure = self.structure, structure
         if structure is old:
             return False
+        if self.bridge:
+            self.bridge.use(structure)
         skin = min(self._skin, self._large_skin) if len(x) > LARGE else self._skin
         skin = min(skin, BRIEF_SKIN) if briefly else skin
         self.run(f"neighbor {self.model.skin or skin * self.model.structure.spacing} bin")

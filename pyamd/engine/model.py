@@ -3,7 +3,7 @@
 import contextlib
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +35,25 @@ class Reference:
 
 
 @dataclass(frozen=True, eq=False)
+class Calculation:
+    """What is kept of an ASE calculator, and of the atoms as the user gave them to it."""
+
+    reference: str  # FILE.py:NAME, or empty for an object
+    name: str  # of its class
+    turn: ndarray  # from the user's frame to LAMMPS's
+    per_atom: dict[str, ndarray]  # magnetic moments and the like
+    info: str  # as JSON
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Standard deviations, from rounding or from a solver that stops short."""
+
+    force: float = 0.0
+    energy: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     source: str
     unit_style: str
@@ -61,6 +80,13 @@ class Model:
     tail_energy: float = 0.0
     assumed: list[str] = field(default_factory=list)  # where the files were silent
     single_precision: bool = False  # of the fast EAM styles' forces in trajectories
+    is_costly: bool = False  # only the count of force calls matters
+    calculator: Calculation | None = None
+    noise: Noise = Noise()
+    longest_timestep: float | None = None  # that its vibrations allow
+    has_molecules: bool = False  # that turn freely, so that only bonds tell states apart
+    guide: "Guide | None" = None
+    is_guide: bool = False
 
     @property
     def units(self) -> Units:
@@ -83,3 +109,22 @@ class Model:
             for name, content in self.files.items():
                 Path(Path(name).name).write_bytes(content)
             yield
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """A cheap potential for the same atoms."""
+
+    model: Model
+    types: tuple[int, ...]  # its own, for each of the user's; and their charges
+    charges: tuple[float, ...]
+    force_error: float = 0.0  # on the shaken structure, over the size of the user's forces
+
+    def structure_of(self, structure: Structure) -> Structure:
+        return replace(
+            structure,
+            types=np.array(self.types)[structure.types - 1],
+            charges=np.array(self.charges)[structure.types - 1],
+            groups=np.ones_like(structure.groups),
+            elements=self.model.structure.elements,
+        )

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
-from pyamd.common import deadline, storage
+from pyamd.common import deadline, stopwatch, storage
 from pyamd.common.errors import Interrupted, PyamdError
 from pyamd.common.structure import Structure
 from pyamd.engine import mpi
@@ -34,6 +34,7 @@ class Job:
     band: ndarray
     tolerance: float
     cpu_seconds: float = 0.0
+    force_calls: int = 0
 
 
 class _Image:
@@ -121,6 +122,7 @@ class LammpsNeb:
             self.close()
             raise PyamdError(str(error)) from None
         self.cpu_seconds = done.cpu_seconds
+        stopwatch.call_totals[0] += done.force_calls
         return done.band
 
     def _start(self) -> "subprocess.Popen[bytes]":
@@ -154,9 +156,9 @@ def _serve(folder: Path) -> None:
             image.instance.close()
             return
         job = storage.load(Job, (folder / "job").read_bytes())
-        done = Job(
-            job.structure, image.relax(job), job.tolerance, world.allreduce(time.process_time())
-        )
+        before, band = stopwatch.call_totals[0], image.relax(job)
+        spent = time.process_time(), stopwatch.call_totals[0] - before
+        done = Job(job.structure, band, job.tolerance, *map(world.allreduce, spent))
         if world.rank == 0:
             (folder / "job").write_bytes(storage.dump(done))
             print("done", flush=True)

@@ -13,12 +13,13 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd._autoload import plugin_folder
-from pyamd.common import deadline
-from pyamd.common.errors import Interrupted, PyamdError
+from pyamd.common import deadline, stopwatch
+from pyamd.common.errors import CalculatorError, Interrupted, PyamdError
 from pyamd.common.structure import Structure
 from pyamd.engine import mpi
 
 POTENTIALS = Path(lammps.__file__).parent / "share" / "lammps" / "potentials"
+CALCULATOR = "the calculator "  # begins the message of its failure
 
 
 class LammpsError(PyamdError):
@@ -85,7 +86,11 @@ def command(lmp: Any, text: str) -> None:
     try:
         lmp.command(text)
     except Exception as error:  # the wrapper raises plain Exception
-        raise LammpsError(plain_message(error)) from None
+        raise _failure(plain_message(error)) from None
+
+
+def _failure(message: str) -> Exception:
+    return (CalculatorError if message.startswith(CALCULATOR) else LammpsError)(message)
 
 
 def plain_message(error: Exception) -> str:
@@ -103,6 +108,8 @@ def _styles() -> ctypes.CDLL:
     library = ctypes.CDLL(str(Path(plugin_folder()) / "pyamd_styles.so"))
     library.pyamd_error.restype = c_char_p
     library.pyamd_poll_with(_OVERDUE)
+    library.pyamd_call_totals(byref(totals := ctypes.POINTER(c_int64)()))
+    stopwatch.call_totals = totals
     return library
 
 
@@ -113,7 +120,7 @@ def call(name: str, *arguments: Any) -> None:
         raise Interrupted
     if outcome:
         message = _styles().pyamd_error().decode(errors="replace")
-        raise LammpsError(plain_message(Exception(message)))
+        raise _failure(plain_message(Exception(message)))
 
 
 def _passed(value: Any) -> Any:

@@ -36,16 +36,45 @@ class Surface:
         """The skin is in bond lengths, and for the fast EAM styles."""
         self.model = model
         self.structure = model.structure
-        self.force_tolerance = 3e-4 * model.units.typical_energy / model.structure.spacing
         self._instance = Instance(model, comm, (skin, 0.5, 0.15))
-        self._instance.run(f"fix pyamd_surface {MOBILE} pyamd/surface", "run 0 post no")
+        self._instance.run(
+            f"fix pyamd_surface {MOBILE} pyamd/surface" + " remember" * model.is_costly
+        )
+        self._instance.set_up_without_forces()
+        self._guide: Surface | None = None
         # Pairs of frozen atoms add a constant, which is measured once for each structure.
         self._constant = model.tail_energy
         if model.skip_frozen_pairs:
             self._set_up(model.x)
 
     def close(self) -> None:
+        if self._guide:
+            self._guide.close()
         self._instance.close()
+
+    @property
+    def guide(self) -> "Surface | None":
+        """That of the cheap potential, if there is one."""
+        if self.model.guide and not self._guide:
+            self._guide = Surface(self.model.guide.model, self._instance.comm, 1.2)
+        return self._guide
+
+    def tolerance(self, looser: float = 1.0) -> float:
+        """Of the norm of the forces: so many times that of a sharp minimum, if noise allows."""
+        model = self.model
+        sharp = 3e-4 * model.units.typical_energy / model.structure.spacing
+        floor = 2 * self._noise_norm() * looser**0.15
+        return max(max(looser, 10 * model.is_costly) * sharp, floor)
+
+    def difference_step(self, in_bonds: float) -> float:
+        """That length, or one over which the change of the forces stands out from their noise."""
+        spacing = self.structure.spacing
+        least = 1.5 * self._noise_norm() * spacing**2 / self.model.units.typical_energy
+        return max(in_bonds * spacing, min(least, 0.03 * spacing))
+
+    def _noise_norm(self) -> float:
+        noise = self.model.noise.force
+        return noise and noise * math.sqrt(self.structure.free.sum())
 
     def compare_with_lammps(self) -> None:
         """For a new surface."""
@@ -60,7 +89,7 @@ class Surface:
 
     def _set_up(self, x: ndarray) -> None:
         if not self.model.skip_frozen_pairs:
-            return self._instance.run("run 0 post no")
+            return self._instance.set_up_without_forces()
         energies = []
         for exclude in (False, True):
             self._instance.exclude_frozen_pairs(exclude)
@@ -99,7 +128,7 @@ class Surface:
         self._instance.call(
             "surface_minimise",
             x,
-            float(tolerance or self.force_tolerance),
+            float(tolerance or self.tolerance()),
             0.04 * self.structure.spacing,
             calls,
             *early,
@@ -117,7 +146,8 @@ class Surface:
         is a minimum, from which the atoms are first dragged along the direction.
         """
         x, mode, energy = np.array(x, order="C"), np.array(direction, order="C"), c_double()
-        limits = self.structure.spacing, 100 * self.force_tolerance, ceiling - self._constant
+        step = self.difference_step(1e-3)
+        limits = self.structure.spacing, self.tolerance(100), ceiling - self._constant, step
         self._instance.call(
             "surface_search", x, mode, int(push), *map(float, limits), 500, byref(energy)
         )

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from numpy import ndarray
 
+from pyamd.catalogue.guidance import Guidance
 from pyamd.common.events import Output
 from pyamd.common.options import Limits, MdOptions, Settings, pick
 from pyamd.engine import mpi
@@ -15,6 +16,7 @@ from pyamd.engine.dynamics import Dynamics
 from pyamd.engine.model import Model
 from pyamd.engine.neb import LammpsNeb
 from pyamd.engine.surface import Surface
+from pyamd.methods.disagreement import disagreement
 from pyamd.methods.history import History
 from pyamd.methods.local_events import SKIN
 from pyamd.methods.options import SaddleOptions
@@ -95,6 +97,22 @@ class Method(Generic[Progress]):
         """For summary.json. Only rank 0 asks."""
         return self.rate(0.0)
 
+    def guide_results(self) -> dict[str, Any]:
+        if not self.model.guide:
+            return {}
+        found = disagreement(
+            self.model, self.guidance(), self.guided_bands(), self.history.warnings
+        )
+        return {"guide": found}
+
+    def guidance(self) -> Guidance:
+        """Of its searches from a minimum."""
+        return Guidance()
+
+    def guided_bands(self) -> list[tuple[float, float]]:
+        """The barriers of paths between given ends: the guide's, and the user's."""
+        return [(path.guide_barrier, path.barrier) for _, path in self.history.catalogue.paths()]
+
     def documents(self) -> Documents:
         """They are written anew at each checkpoint."""
         return self.path_table(set(), {})
@@ -136,6 +154,8 @@ class Method(Generic[Progress]):
 
     def open_neb(self) -> LammpsNeb | None:
         """Two ranks are too few for a band, and a job of several may not start more."""
+        if self.model.is_costly:  # the serial band needs fewer calls
+            return None
         if pick(SaddleOptions, self.settings).neb == "lammps" and mpi.WORLD.size != 2:
             self._neb = LammpsNeb(self.model, mpi.WORLD)
             self.resources.callback(self._neb.close)

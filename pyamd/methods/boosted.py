@@ -8,7 +8,7 @@ from typing import Any
 from pyamd.biases.audit import Audit, AuditState, Redo, RewindPoint
 from pyamd.biases.base import BIASES, BiasOptions, Boost
 from pyamd.biases.clock import ClockNoise
-from pyamd.biases.lookout import CALL_COST, Knowledge, Lookout, Outlook
+from pyamd.biases.lookout import Knowledge, Lookout, Outlook, call_cost
 from pyamd.biases.probe import Probe
 from pyamd.biases.thrift import Thrift
 from pyamd.catalogue.finder import RecallingFinder
@@ -87,7 +87,8 @@ class BoostedTrajectory(Trajectory):
             surface, biased = self.walker.quencher.surface, not audit.is_idle
             calls, states = surface.force_calls, (history.state, now.first_exit or now.basin)
             path = audit.examine(*states, now.basin, wait, history.events + 1)
-            cost = MATCH_COST + CALL_COST * (surface.force_calls - calls)
+            cost = call_cost(surface.model) * (surface.force_calls - calls)
+            cost += MATCH_COST * (not surface.model.is_costly)
             if self.thrift:
                 self.thrift.pay_for_event(cost + biased * self.md.correlation_steps, biased=biased)
             if isinstance(path, Redo):

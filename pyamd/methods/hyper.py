@@ -7,6 +7,7 @@ from typing import Any
 
 from pyamd.biases.base import chosen_options, run_boosted
 from pyamd.biases.clock import BLOCK
+from pyamd.catalogue.guidance import Guidance
 from pyamd.common.errors import PyamdError
 from pyamd.common.events import Output
 from pyamd.common.options import Limits, StateOptions, pick
@@ -86,6 +87,9 @@ class Md(Method[HyperProgress]):
             rate = self.rate(local.model_variance(history.time), -unseen)
             return rate | local.results(history.time) | {"time": history.time}
         return self.rate(saved.model_variance()) | self.trajectory.results()
+
+    def guidance(self) -> Guidance:
+        return self.trajectory.saved.guidance()
 
     def documents(self) -> Documents:
         """Plain MD finds no saddles, and domains know no kinds of state."""

@@ -1,16 +1,19 @@
 """What akmc and saddle share: a catalogue of local events, and the machinery around it."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
 
 from pyamd.catalogue.discovery import Discovery, Searches
 from pyamd.catalogue.exits import Exits
+from pyamd.catalogue.guidance import Guidance
 from pyamd.catalogue.landscape import Landscape
 from pyamd.catalogue.refinement import Refiner
 from pyamd.catalogue.templates import LocalCatalogue, fingerprint
 from pyamd.common.errors import InputError
 from pyamd.common.structure import State
+from pyamd.engine import mpi
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
 
@@ -30,17 +33,28 @@ def first_catalogue(model: Model, earlier: EarlierRun | None) -> LocalCatalogue:
     if earlier is None:
         return LocalCatalogue.empty(model)
     catalogue, ours, theirs = earlier.catalogue, model.structure, earlier.model.structure
-    if catalogue.potential != fingerprint(model):
+    if catalogue.potential != fingerprint(model) or not _has_same_calculator(earlier.model):
         raise InputError(
             f"--catalogue: the run in '{earlier.folder}' has another potential, or numbers its "
             "elements differently, so its events do not hold here"
         )
     if len(ours) != len(theirs) or abs(ours.cell - theirs.cell).max() > 1e-6 * ours.spacing:
         catalogue.forget_rates()
+    catalogue.guidance = Guidance()
     for template in catalogue.templates():
         template.taken, template.barrier_sum, template.log_prefactor_sum = 0, 0.0, 0.0
         template.anharmonicity = None
     return catalogue
+
+
+def _has_same_calculator(earlier: Model) -> bool:
+    if earlier.calculator:
+        with contextlib.closing(Surface(earlier, mpi.SELF)) as surface:
+            try:
+                surface.compare_with_lammps()
+            except InputError:
+                return False
+    return True
 
 
 def open_events(

@@ -146,6 +146,9 @@ class SaddleSearch(Method[SaddleProgress]):
             "neb": progress.neb,
         }
 
+    def guided_bands(self) -> list[tuple[float, float]]:
+        return [(leg.guide_barrier, leg.barrier) for leg in self.progress.legs]
+
     def _profile(self) -> list[tuple[ndarray, float]]:
         """Positions and heights along the legs, and then along the band that failed."""
         minima, parts = self._minima(), [leg.path for leg in self.progress.legs]

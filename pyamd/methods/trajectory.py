@@ -8,6 +8,7 @@ from typing import Any
 from pyamd.biases.audit import AuditState
 from pyamd.biases.base import Boost
 from pyamd.biases.clock import ClockNoise
+from pyamd.catalogue.guidance import Guidance
 from pyamd.common.events import Event, Rewind
 from pyamd.common.options import Limits, MdOptions
 from pyamd.common.structure import Frame, Move, State, generator
@@ -31,6 +32,11 @@ class TrajectoryState:
     audit: AuditState | None = None
     early_escapes: int = 0
     unconverged_steps: int = 0
+
+    def guidance(self) -> Guidance:
+        return (
+            self.audit.known.catalogue.guidance if self.audit and self.audit.known else Guidance()
+        )
 
     def clock_variance(self) -> float:
         """Relative, as is the next."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyamd.catalogue.discovery import Searches
 from pyamd.catalogue.exits import MARGIN, Candidate
+from pyamd.catalogue.guidance import Guidance
 from pyamd.catalogue.templates import LocalCatalogue
 from pyamd.common.errors import PyamdError
 from pyamd.common.events import Output
@@ -105,7 +106,9 @@ class WaysOut(Method[WaysOutProgress]):
         progress, landscape = self.progress, self.landscape
         while progress.pushes < MOST_SEARCHES:
             concerted = sum(len(each.end.points) > 1 for each in progress.catalogue.templates())
-            if progress.pushes >= progress.last_find + PATIENCE * (0.5 + concerted):
+            is_dear = self.model.is_costly and not self.model.guide
+            patience = PATIENCE / 5 if is_dear else PATIENCE
+            if progress.pushes >= progress.last_find + patience * (0.5 + concerted):
                 return
             if not (leaders := self._leaders(limit := self._limit())):
                 return
@@ -169,12 +172,15 @@ class WaysOut(Method[WaysOutProgress]):
     def results(self) -> dict[str, Any]:
         progress, ways = self.progress, self.progress.ways
         found: dict[str, Any] = {"energy": self.landscape.energy}
-        found |= {"force_calls": progress.force_calls, "saddle_searches": progress.searches.done}
+        found |= {"saddle_searches": progress.searches.done}
         if ways is None:
             return found
         lowest = {"barrier": ways[0].barrier, "prefactor": ways[0].prefactor} if ways else {}
         counts = {"paths": len(ways), "saddles": sum(way.images for way in ways)}
         return found | lowest | counts | {"max_barrier": progress.max_barrier}
+
+    def guidance(self) -> Guidance:
+        return self.progress.catalogue.guidance
 
     def documents(self) -> Documents:
         ways, state = self.progress.ways or [], self.landscape.state

@@ -1,6 +1,6 @@
 """The two files from which a run goes on: how it began, and where it stands."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -29,6 +29,7 @@ class Checkpoint:
     sizes: dict[str, int]  # of the appended files; what lies beyond came later, and is redone
     limits: Limits
     cpu_seconds: float
+    force_calls: dict[str, int] = field(default_factory=dict)  # by work
 
 
 def read_saved(folder: Path) -> tuple[Start, Checkpoint]:

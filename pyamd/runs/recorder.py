@@ -1,6 +1,7 @@
 """Turns a method's outputs into the files of its run folder. Only rank 0 has one."""
 
 import json
+from collections import Counter
 from dataclasses import asdict, replace
 from importlib import metadata
 from typing import Any
@@ -25,6 +26,7 @@ class Recorder:
         self.method = method
         self.limits = limits
         self.cpu_seconds = 0.0
+        self.force_calls: dict[str, int] = {}  # by work
         self._stopwatch = Stopwatch()
         self._versions = {"pyamd": metadata.version("pyamd"), **plugin.describe()}
         del self._versions["styles"]
@@ -73,14 +75,29 @@ class Recorder:
             self.folder.replace(name, content.encode())
         self._write_summary(self.summary(status))
 
-    def fall_back(self, status: str) -> None:
+    def fall_back(self, status: str, failure: str | None = None) -> None:
         """To the last checkpoint, after work was interrupted in between."""
-        checkpoint = replace(self._checkpoint, cpu_seconds=self.cpu_seconds)
+        checkpoint = replace(
+            self._checkpoint, cpu_seconds=self.cpu_seconds, force_calls=self.force_calls
+        )
         self.folder.replace(layout.CHECKPOINT, storage.dump(checkpoint))
         self.folder.cut_back_to(checkpoint.sizes)
-        self._write_summary(
-            self._summary | {"status": status, "cpu_seconds": round(self.cpu_seconds, 3)}
+        warnings = self._summary["warnings"] + [{"code": "failed", "message": failure}] * bool(
+            failure
         )
+        self._write_summary(
+            self._summary | self._costs() | {"status": status, "warnings": warnings}
+        )
+
+    def _costs(self) -> dict[str, Any]:
+        calls = Counter(self.force_calls)
+        by_guide = calls.pop("guide", 0)
+        return {
+            "cpu_seconds": round(self.cpu_seconds, 3),
+            "cpu_shares": self._stopwatch.shares(),
+            "force_calls": calls.total(),
+            "force_calls_by_work": dict((+calls).most_common()),
+        } | ({"guide_calls": by_guide} if self.start.model.guide else {})
 
     def _write_summary(self, summary: dict[str, Any]) -> None:
         self._summary = summary
@@ -101,12 +118,12 @@ class Recorder:
             "events": history.events,
             "time": history.time,
             "md_steps": history.md_steps,
-            "cpu_seconds": round(self.cpu_seconds, 3),
-            "cpu_shares": self._stopwatch.shares(),
+            **self._costs(),
             "ranks": mpi.WORLD.size,
             "boost": history.time / md_time if md_time and history.time else None,
             "held_atoms": history.catalogue.most_held,
             **method.results(),
+            **method.guide_results(),
             "warnings": [
                 {"code": code, "message": message} for code, message in history.warnings.items()
             ],
@@ -121,6 +138,7 @@ class Recorder:
                 "pair_style": model.pair_style,
                 "pair_style_used": model.faster_style or model.pair_style,
                 "single_precision": model.single_precision,
+                "costly": model.is_costly,
                 "set_aside": model.set_aside,
                 "kept_fixes": model.forces,
                 "assumed": model.assumed,
@@ -134,6 +152,6 @@ class Recorder:
         self.folder.flush(to_disk=True)
         progress = storage.dump(self.method.progress)
         self._checkpoint = Checkpoint(
-            layout.FORMAT, progress, dict(sizes), self.limits, self.cpu_seconds
+            layout.FORMAT, progress, dict(sizes), self.limits, self.cpu_seconds, self.force_calls
         )
         self.folder.replace(layout.CHECKPOINT, storage.dump(self._checkpoint))

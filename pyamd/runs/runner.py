@@ -1,7 +1,6 @@
 """Starts, saves, stops and resumes any method."""
 
 import contextlib
-import secrets
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,28 +11,21 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pyamd.common import deadline
-from pyamd.common.errors import InputError, Interrupted, PyamdError, Stopped
+from pyamd.common.errors import CalculatorError, InputError, Interrupted, PyamdError, Stopped
 from pyamd.common.options import (
     Limits,
-    MdOptions,
-    Settings,
-    SystemOptions,
-    flag,
-    pick,
     read_options,
 )
-from pyamd.common.units import UNITS
-from pyamd.engine import mpi
-from pyamd.engine.model import Model
+from pyamd.engine import calculator, mpi
 from pyamd.methods.base import Method
-from pyamd.methods.options import reject_unknown, setting_groups
-from pyamd.runs import layout, sources
+from pyamd.methods.options import reject_unknown
+from pyamd.runs import intake, layout, sources
 from pyamd.runs.checkpoint import Checkpoint, Start, read_progress, read_saved
 from pyamd.runs.folder import RunFolder, WriteError
 from pyamd.runs.recorder import Recorder
 from pyamd.runs.session import Session, Watcher
 from pyamd.states.definitions import StateFunction
-from pyamd.systems.reading import read_model, read_positions
+from pyamd.systems import calculators
 
 # In seconds. A checkpoint comes sooner where that takes under a hundredth of the time.
 SAVE_EVERY, SAVE_SOONEST = 20.0, 2.0
@@ -49,15 +41,21 @@ def start(
         given = given | {"state_function": getattr(function, "__name__", "function")}
     session = Session(watcher)
     with _opened(session, output, new=True) as folder:
-        session.limit_to(_wall_time(given))
-        with session.counting_children():
-            model, settings, limits, subject = mpi.on_root(lambda: _read_input(name, system, given))
-        method = sources.chosen(name, settings)(model, settings, function)
-        with method.resources:
-            method.subject = subject
-            method.open(None)
-            begun = Start(layout.FORMAT, name, settings, model)
-            _drive(session, folder, begun, method, limits, None)
+        session.limit_to(intake.wall_time(given))
+        named = calculators.given_with(system, given)
+        own = None if named is None else calculators.built(named)
+        given = given | {"calculator": None if own is None else type(own).__name__}
+        with calculator.serving(own):
+            with session.counting_children():
+                model, settings, limits, subject = mpi.on_root(
+                    lambda: intake.read(name, system, given, calculators.reference_to(named))
+                )
+            method = sources.chosen(name, settings)(model, settings, function)
+            with method.resources:
+                method.subject = subject
+                method.open(None)
+                begun = Start(layout.FORMAT, name, settings, model)
+                _drive(session, folder, begun, method, limits, None)
 
 
 def resume(
@@ -69,67 +67,34 @@ def resume(
         begun, checkpoint = mpi.on_root(lambda: read_saved(path))
         method = sources.method_of(path, begun)(begun.model, begun.settings, function)
         given = {name: value for name, value in given.items() if value is not None}
+        own = _calculator_again(begun, given.pop("calculator", None))
         reject_unknown(begun.method, dict.fromkeys(given.keys() - {"wall_time"}))
         limits = Limits(**read_options([Limits], "resume", given, begun.model.units))
         if not limits.has_goal:
             old = checkpoint.limits
             wall_time = limits.wall_time or (
-                None if _has_goal(begun.method, old) else old.wall_time
+                None if intake.has_goal(begun.method, old) else old.wall_time
             )
             limits = replace(old, wall_time=wall_time)
-        _check_limits(begun.method, begun.settings, limits)
+        intake.check_limits(begun.method, begun.settings, limits)
         session.limit_to(limits.wall_time)
-        with method.resources:
+        with calculator.serving(own), method.resources:
             method.open(read_progress(path, checkpoint, method.progress_type))
             _drive(session, folder, begun, method, limits, checkpoint)
 
 
-def _read_input(name: str, system: Any, given: Settings) -> tuple[Model, Settings, Limits, Any]:
-    options = SystemOptions(**read_options([SystemOptions], name, given, UNITS["metal"]))
-    model = sources.model_of(Path(system)) if name == "kmc" else read_model(system, options)
-    final = given.get("final")
-    if final is not None and hasattr(final, "positions"):
-        given = given | {"final": "ase.Atoms"}
-    settings = read_options(setting_groups(), name, given, model.units)
-    if "seed" in settings and given.get("seed") is None:
-        settings["seed"] = secrets.randbelow(10**9)
-    limits = Limits(**read_options([Limits], name, given, model.units))
-    if "min_prefactor" in settings:
-        settings["adapts_prefactor"] = given.get("min_prefactor") is None
-    if name == "tst":
-        settings["damped_swarm"] = given.get("damping") is not None
-        limits = replace(limits, trajectories=limits.trajectories or 1000)
-    _check_limits(name, settings, limits)
-    if final is not None and (settings["max_barrier"] or settings["catalogue"]):
-        raise InputError("--max-barrier and --catalogue are for a search with no --final")
-    if final is None:
-        return model, settings, limits, sources.subject_of(name, system, settings)
-    positions, assumed = read_positions(final, model, options)
-    return replace(model, assumed=model.assumed + assumed), settings, limits, positions
-
-
-def _wall_time(given: Settings) -> float | None:
-    own = {"wall_time": given.get("wall_time")}
-    return read_options([Limits], "resume", own, UNITS["metal"])["wall_time"]
-
-
-def _has_goal(name: str, limits: Limits) -> bool:
-    return limits.has_goal or name == "saddle"
-
-
-def _check_limits(name: str, settings: Settings, limits: Limits) -> None:
-    if not _has_goal(name, limits) and not limits.wall_time:
-        names = ["events", "time", *(["steps"] if "kmc" not in name else []), "wall_time"]
-        raise InputError(f"there is no stop condition: give one of {', '.join(map(flag, names))}")
-    if limits.coverage and not settings.get("deposit"):
-        raise InputError("--coverage needs --deposit")
-    md = pick(MdOptions, settings)
-    if md.timestep and not md.timestep <= md.t_corr <= 1e6 * md.timestep:
-        raise InputError("--t-corr must be between one and a million times --timestep")
-    if name == "akmc" and (settings["t_high"] or md.temperature) < md.temperature:
-        raise InputError("--t-high must not be below the temperature")
-    if md.check_every > 10**6:
-        raise InputError("--check-every is over the limit of a million steps")
+def _calculator_again(begun: Start, given: Any) -> Any:
+    kept = begun.model.calculator if begun.method != "kmc" else None
+    if kept is None:
+        if given is not None:
+            raise InputError("--calculator: this run has none, and its potential cannot change")
+        return None
+    if given is None and not kept.reference:
+        raise InputError(
+            f"the run began with a calculator in Python ({kept.name}). Give it again, as "
+            "calculator= to pyamd.resume or with --calculator FILE.py:NAME"
+        )
+    return calculators.built(kept.reference if given is None else given)
 
 
 @contextlib.contextmanager
@@ -142,7 +107,9 @@ def _opened(session: Session, path: Path, new: bool) -> Iterator[RunFolder | Non
         try:
             yield held[0] if held else None
         except Interrupted as interruption:
-            _tell_others(interruption)
+            if failure := _tell_others(interruption):
+                fate = "Nothing had been saved yet" if new else "The run's folder is as it was"
+                raise PyamdError(f"{failure}. {fate}") from None
             cause = "--wall-time" if session.is_late else "a signal"
             raise Stopped(
                 f"Stopped by {cause} before the run had begun, so nothing was saved: give the "
@@ -156,10 +123,13 @@ def _opened(session: Session, path: Path, new: bool) -> Iterator[RunFolder | Non
     mpi.WORLD.Barrier()
 
 
-def _tell_others(interruption: Interrupted) -> None:
+def _tell_others(interruption: Interrupted) -> str | None:
+    """Gives the failure of a calculator, if that was the cause on any rank."""
     deadline.clear()
     if not interruption.known_to_all:
         mpi.WORLD.roll_call(interrupted=True)
+    own = str(interruption) if isinstance(interruption, CalculatorError) else None
+    return next(filter(None, mpi.WORLD.allgather(own)), None)
 
 
 def _drive(
@@ -172,25 +142,35 @@ def _drive(
 ) -> None:
     recorder = folder and Recorder(folder, begun, method, limits)
     earlier_cpu = checkpoint.cpu_seconds if checkpoint else 0.0
+    earlier_calls = checkpoint.force_calls if checkpoint else {}
+    # A costly potential's work is worth saving at once.
+    soonest, patience = (0.0, 20) if begun.model.is_costly else (SAVE_SOONEST, 100)
 
     def pause() -> bool:
         """Whether any rank has a reason to stop."""
         cpu = session.cpu_seconds + method.helper_cpu_seconds()
-        total = np.empty(3)
-        mpi.WORLD.Allreduce(np.array([session.signalled, session.is_late, cpu]), total)
+        calls = session.force_calls
+        own = np.array([session.signalled, session.is_late, cpu, *calls.values()])
+        mpi.WORLD.Allreduce(own, total := np.empty(len(own)))
         if recorder:
             recorder.cpu_seconds = earlier_cpu + float(total[2])
+            recorder.force_calls = {
+                work: earlier_calls.get(work, 0) + int(count)
+                for work, count in zip(calls, total[3:], strict=True)
+            }
         session.signalled |= bool(total[0])
         return bool(total[0] or total[1])
 
     def stopped() -> str:
-        return "stopped" if session.signalled or _has_goal(begun.method, limits) else "finished"
+        return (
+            "stopped" if session.signalled or intake.has_goal(begun.method, limits) else "finished"
+        )
 
     method.history.warnings.pop("failed", None)
     pause()
     mpi.on_root(lambda: recorder.begin(checkpoint) if recorder else None)
     status, shown = "finished", 0.0
-    next_save = time.monotonic() + min(SAVE_EVERY, SAVE_SOONEST)
+    next_save = time.monotonic() + min(SAVE_EVERY, soonest)
     try:
         if recorder and session.watcher:
             session.watcher(recorder.summary("running"))
@@ -202,7 +182,7 @@ def _drive(
             if pause() and not method.reached(limits):
                 status = stopped()
                 break
-            if recorder and time.monotonic() - shown > SHOW_EVERY:
+            if recorder and time.monotonic() > min(shown + SHOW_EVERY, next_save):
                 shown = time.monotonic()
                 recorder.folder.flush()
                 if session.watcher:
@@ -210,11 +190,17 @@ def _drive(
                 if (before := time.monotonic()) > next_save:
                     recorder.save("running")
                     now = time.monotonic()
-                    next_save = now + min(SAVE_EVERY, max(SAVE_SOONEST, 100 * (now - before)))
+                    next_save = now + min(SAVE_EVERY, max(soonest, patience * (now - before)))
         pause()
     except Interrupted as interruption:
-        _tell_others(interruption)
+        failure = _tell_others(interruption)
         pause()
+        if failure:
+            said = f"The run ended with an error: {failure}."
+            mpi.on_root(lambda: recorder.fall_back("failed", said) if recorder else None)
+            raise PyamdError(
+                f"{failure}. 'pyamd resume' goes on from the last checkpoint"
+            ) from None
         return mpi.on_root(lambda: recorder.fall_back(stopped()) if recorder else None)
     except PyamdError as error:
         if recorder and not isinstance(error, WriteError):

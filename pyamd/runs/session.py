@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyamd.common import deadline
+from pyamd.common import deadline, stopwatch
 
 GRACE = 3.0  # seconds for work to reach a pause, at which nothing is lost
 
@@ -21,6 +21,7 @@ class Session:
     watcher: Watcher | None
     began: float = field(default_factory=time.monotonic)
     began_cpu: float = field(default_factory=time.process_time)
+    began_calls: dict[str, int] = field(default_factory=stopwatch.calls_so_far)
     wall_time: float | None = None
     signalled: bool = False
 
@@ -31,6 +32,10 @@ class Session:
     @property
     def cpu_seconds(self) -> float:
         return time.process_time() - self.began_cpu
+
+    @property
+    def force_calls(self) -> dict[str, int]:
+        return {work: n - self.began_calls[work] for work, n in stopwatch.calls_so_far().items()}
 
     def limit_to(self, wall_time: float | None) -> None:
         self.wall_time = wall_time

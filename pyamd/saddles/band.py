@@ -59,7 +59,7 @@ def tangent(links: ndarray, energies: ndarray, k: int) -> ndarray:
 
 def _typical_stiffness(surface: Surface, x: ndarray) -> float:
     structure = surface.structure
-    shake = np.random.default_rng(0).normal(0, 1e-3 * structure.spacing, x.shape)
+    shake = np.random.default_rng(0).normal(0, surface.difference_step(1e-3), x.shape)
     shake *= structure.free
     response = surface.evaluate(x + shake)[1] - surface.evaluate(x)[1]
     return float(np.linalg.norm(response) / np.linalg.norm(shake))

@@ -13,7 +13,7 @@ from pyamd.common.stopwatch import timed
 from pyamd.common.structure import Move, State, lengths
 from pyamd.engine.plugin import LammpsError
 from pyamd.engine.surface import Surface
-from pyamd.saddles.local_modes import Block, Pass
+from pyamd.saddles.local_modes import Block, Pass, Rows
 from pyamd.saddles.refine import first_order_saddle
 from pyamd.states import regions
 from pyamd.states.curvature import lowest_mode
@@ -23,6 +23,7 @@ from pyamd.states.regions import Region
 # In the Hessian. Without a fast EAM style each costs three force calls.
 ATOMS_IF_CHEAP, ATOMS_OTHERWISE = 130, 80
 MOST_ATOMS = 400
+ATOMS_IF_COSTLY, MOST_IF_COSTLY = 24, 130
 SMALLEST_MOVE = 2e-5  # in bond lengths
 GIVING_WAY = 1.5  # how much softer a bond is once the other atoms relax
 HISTORY = 8  # of Anderson's mixing
@@ -62,6 +63,7 @@ class Patch:
         self.home = State(region.structure, x, energy)
         self.quencher = Quencher(surface)
         self._modes: dict[int, tuple[Top, Block, Pass | None]] = {}
+        self._rows = Rows() if surface.model.is_costly else None
 
     @timed("saddle searches")
     def search(self, push: Move, ceiling: float) -> Top | None:
@@ -162,7 +164,7 @@ class Patch:
         def bond(x: ndarray) -> ndarray:
             return rest + (x - home)[second] - (x - home)[first]
 
-        points, tolerance = [(0.0, 0.0)], 100 * self.surface.force_tolerance
+        points, tolerance = [(0.0, 0.0)], self.surface.tolerance(100)
         for share in (0.25, 0.45, 0.62, 0.78, 0.92):
             x, normal = home + share * way, np.zeros(home.shape)
             normal[[first, second]] = np.outer([-1, 1], bond(x))
@@ -197,7 +199,7 @@ class Patch:
         """Of a typical atom, along any axis."""
         x, structure = self.home.x, self.structure
         self.surface.use(structure, x)
-        shake = np.random.default_rng(0).normal(0, 1e-3 * structure.spacing, x.shape)
+        shake = np.random.default_rng(0).normal(0, self.surface.difference_step(1e-3), x.shape)
         shake *= structure.free
         return float(-np.vdot(self.surface.evaluate(x + shake)[1], shake) / np.vdot(shake, shake))
 
@@ -265,7 +267,7 @@ class Patch:
             )[present]
             step *= self.structure.free
             # Where the force jumps at a cutoff, it may never be small.
-            enough = (150 if turn_number < 14 else 600) * self.surface.force_tolerance
+            enough = self.surface.tolerance(150 if turn_number < 14 else 600)
             if np.linalg.norm(forces) < enough:
                 return x + step, energy - 0.5 * float(np.vdot(forces, step))
             points = [*points[-HISTORY:], x[mobile].ravel()]
@@ -282,11 +284,12 @@ class Patch:
         movers = self._places(top.move.main_part(structure.spacing).atoms[:20])
         mobile = np.flatnonzero(structure.mobile)
         usual = ATOMS_IF_CHEAP if self.surface.model.has_fast_eam else ATOMS_OTHERWISE
-        count = min(MOST_ATOMS, max(least, usual + 6 * len(movers)))
+        usual, most = (ATOMS_IF_COSTLY, MOST_IF_COSTLY) if self._rows else (usual, MOST_ATOMS)
+        count = min(most, max(least, usual + 6 * len(movers)))
         if len(mobile) > 1.3 * count:
             distance = regions.distance_to(structure, x[mobile], x[movers])
             mobile = np.sort(mobile[np.argsort(distance, kind="stable")[:count]])
-        return Block(self.surface, mobile)
+        return Block(self.surface, mobile, self._rows)
 
     def _pass(self, top: Top) -> tuple[Block, Pass | None]:
         if id(top) not in self._modes:
@@ -304,7 +307,7 @@ class Patch:
                     < 5e-3 * self.surface.model.units.typical_energy
                 )
                 if is_same and lengths(sharp[0] - x).max() < 0.1 * self.structure.spacing:
-                    block = Block(self.surface, block.atoms, careful=True)
+                    block = Block(self.surface, block.atoms, self._rows, careful=True)
                     saddle = block.at_saddle(sharp[0], sharp[2])
             self._modes = {id(top): (top, block, saddle)}
         self.surface.use(self.structure, self.home.x)

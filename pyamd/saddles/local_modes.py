@@ -14,12 +14,29 @@ STEP = 4e-3  # of the differences, in bond lengths: long enough to pass over a t
 SOFTEST = 4  # modes that are scanned
 
 
+class Rows:
+    """The responses to single displacements at the last few points, where calls are costly."""
+
+    def __init__(self) -> None:
+        self._points: dict[tuple[int, float], dict[int, ndarray]] = {}
+
+    def at(self, x: ndarray, step: float) -> dict[int, ndarray]:
+        key = hash(x.tobytes()), step
+        self._points[key] = self._points.pop(key, {})
+        if len(self._points) > 6:
+            del self._points[next(iter(self._points))]
+        return self._points[key]
+
+
 class Block:
     """The free coordinates of some atoms, with all others held."""
 
-    def __init__(self, surface: Surface, atoms: ndarray, careful: bool = False) -> None:
+    def __init__(
+        self, surface: Surface, atoms: ndarray, rows: Rows | None = None, careful: bool = False
+    ) -> None:
         """A `careful` one takes its differences on both sides, as a flat surface needs."""
-        self.careful = careful
+        self.careful, self.rows = careful, rows
+        self.step = surface.difference_step(0.1 * STEP)
         structure = surface.structure
         self.surface = surface
         self.atoms = atoms
@@ -36,8 +53,9 @@ class Block:
         surface, structure = self.surface, self.surface.structure
         matrix = surface.eam_hessian(x, self.atoms, STEP * structure.spacing)
         if matrix is None:
-            matrix = self._by_differences(x, 1)
-            matrix = (matrix + self._by_differences(x, -1)) / 2 if self.careful else matrix
+            matrix = self.by_differences(x, 1)
+            if self.careful or self.step > STEP * structure.spacing:
+                matrix = (matrix + self.by_differences(x, -1)) / 2
         elif not self.free.all():
             matrix = matrix[np.ix_(self.free, self.free)]
         if self._is_whole and not structure.anchored:
@@ -48,13 +66,18 @@ class Block:
             )
         return matrix
 
-    def _by_differences(self, x: ndarray, side: int) -> ndarray:
-        step, moved = side * 0.1 * STEP * self.surface.structure.spacing, x.copy()
-        rows, forces = [], self.surface.evaluate(x)[1].take(self.coordinates)
-        for place in self.coordinates:
-            moved.flat[place] += step
-            rows.append(forces - self.surface.evaluate(moved)[1].take(self.coordinates))
-            moved.flat[place] = x.flat[place]
+    def by_differences(self, x: ndarray, side: int) -> ndarray:
+        step, moved, rows = side * self.step, x.copy(), []
+        known = self.rows.at(x, step) if self.rows else {}
+        forces = known[-1] = known[-1] if known else self.surface.evaluate(x)[1]
+        for place in self.coordinates.tolist():
+            if (response := known.get(place)) is None:
+                moved.flat[place] += step
+                response = forces - self.surface.evaluate(moved)[1]
+                moved.flat[place] = x.flat[place]
+                if self.rows:
+                    known[place] = response
+            rows.append(response.take(self.coordinates))
         return (np.array(rows) + np.transpose(rows)) / (2 * step)
 
     def at_minimum(self, x: ndarray) -> float:

@@ -7,9 +7,11 @@ from numpy import ndarray
 
 from pyamd.common.units import Units
 from pyamd.engine.surface import Surface
+from pyamd.saddles.local_modes import Block
 from pyamd.theory.harmonic import vineyard
 
 STEPS = (4e-4, 4e-3)  # of the differences, in bond lengths
+FEW_ATOMS = 30  # for which even a costly potential is worth both steps
 
 
 @dataclass(frozen=True)
@@ -46,17 +48,21 @@ def spectrum(surface: Surface, minimum: ndarray, saddle: ndarray, atoms: ndarray
     coordinates = (3 * atoms[:, None] + np.arange(3))[structure.free[atoms]]
     weights = roots[coordinates // 3]
     whole = len(atoms) == structure.mobile.sum()
-    prefactors, lowest, crossing = [], [], np.zeros_like(saddle)
-    for step in STEPS:
+    prefactors: list[float] = []
+    lowest, crossing = [], np.zeros_like(saddle)
+    steps = [surface.difference_step(each) for each in STEPS]
+    is_frugal = surface.model.is_costly and len(atoms) > FEW_ATOMS
+    one_sided = is_frugal and steps[0] < STEPS[1] * structure.spacing
+    for step in steps[:1] if is_frugal else steps:
         squares = []
         for x in (minimum, saddle):
-            hessian = _hessian(surface, x, coordinates, step * structure.spacing)
+            hessian = _hessian(surface, x, coordinates, step, one_sided)
             weighted, basis = _without(
                 hessian / np.outer(weights, weights),
                 structure.rigid_modes(x, roots)[:, coordinates] if whole else None,
             )
             squares.append(np.linalg.eigvalsh(weighted))
-            if step != STEPS[0]:
+            if prefactors:
                 continue
             if np.ptp(weights) == 0:
                 lowest.append(squares[-1][:4] * weights[0] ** 2)
@@ -70,11 +76,15 @@ def spectrum(surface: Surface, minimum: ndarray, saddle: ndarray, atoms: ndarray
                 crossing.flat[coordinates] = mode * weights
         prefactors.append(vineyard(*squares) / np.sqrt(surface.model.units.mvv2e))
     crossing *= np.sign(np.vdot(crossing, saddle - minimum)) / np.linalg.norm(crossing)
-    return Spectrum(prefactors[0], prefactors[1], lowest[0], lowest[1], crossing, len(atoms))
+    return Spectrum(prefactors[0], prefactors[-1], lowest[0], lowest[1], crossing, len(atoms))
 
 
-def _hessian(surface: Surface, x: ndarray, coordinates: ndarray, step: float) -> ndarray:
+def _hessian(
+    surface: Surface, x: ndarray, coordinates: ndarray, step: float, one_sided: bool
+) -> ndarray:
     surface.centre(x)
+    if one_sided:
+        return Block(surface, np.unique(coordinates // 3)).by_differences(x, 1)
     moved, rows = x.copy(), []
     for place in coordinates:
         moved.flat[place] = x.flat[place] - step

@@ -38,7 +38,7 @@ def _stable_top(
 def _climb(
     surface: Surface, x: ndarray, mode: ndarray, coarse: bool
 ) -> tuple[ndarray, float, ndarray] | None:
-    longest, tolerance = 0.05 * surface.structure.spacing, surface.force_tolerance
+    longest, tolerance = 0.05 * surface.structure.spacing, surface.tolerance()
     last_step, on_ridge = 0.0, None
     for turn in range(25 if coarse else 60):
         curvature, new_mode = lowest_mode(surface, x, mode, iterations=15, coarse=coarse)
@@ -50,7 +50,7 @@ def _climb(
         mode = new_mode if np.vdot(new_mode, mode) > 0 else -new_mode
         energy, forces = surface.evaluate(x)
         enough = (LOOSE if turn < 5 else 8 * LOOSE) if coarse else (3 if turn < 20 else LOOSE)
-        if curvature < 0 and np.linalg.norm(forces) < enough * tolerance:
+        if curvature < 0 and np.linalg.norm(forces) < surface.tolerance(enough):
             return x, energy, mode
         along = float(np.vdot(forces, mode))
         step = along / curvature if curvature < 0 else -np.copysign(longest, along)

@@ -14,6 +14,8 @@ from pyamd.engine.neb import LammpsNeb
 from pyamd.engine.plugin import LammpsError
 from pyamd.engine.surface import Surface
 from pyamd.saddles import band as bands
+from pyamd.saddles import guide
+from pyamd.saddles.local import Patch, Top
 from pyamd.saddles.modes import Spectrum, spectrum
 from pyamd.saddles.refine import first_order_saddle
 from pyamd.states import regions
@@ -30,6 +32,7 @@ class Saddle:
     spectrum: Spectrum
     path: list[tuple[ndarray, float]]  # positions and energy above the start, if traced
     held: int = 0  # mobile atoms that were held, as they are far from the event
+    guide_barrier: float = math.nan
 
 
 class NoSaddle(PyamdError):
@@ -74,7 +77,7 @@ class SaddleFinder:
         region = regions.around(self.surface.model, start.structure, start.x, move)
         if whole:
             region = regions.Region(start.structure, np.arange(len(start.x)))
-        self._highest = math.nan
+        self._highest = self._guide_barrier = math.nan
         self._first_band: list[tuple[ndarray, float]] = []
         try:
             home = self.quencher.quench(region.structure, start.x[region.atoms])
@@ -89,7 +92,8 @@ class SaddleFinder:
                 State(region.structure, each.x[region.atoms], each.energy + shift)
                 for each in behind
             ]
-            x, energy, end = self._first_leg(home, goal, swerve[region.atoms], earlier)
+            guided = None if via else self._by_guide(home, goal, earlier)
+            x, energy, end = guided or self._first_leg(home, goal, swerve[region.atoms], earlier)
             modes = spectrum(self.surface, home.x, x, self._atoms_near(home, x))
             path = self._trace(home.x, x, end.x) if trace else []
         except (LammpsError, NoSaddle) as error:
@@ -107,6 +111,7 @@ class SaddleFinder:
             replace(modes, crossing=region.pasted(0 * start.x, modes.crossing)),
             [(region.pasted(start.x, image), energy - home.energy) for image, energy in path],
             int(start.structure.mobile.sum() - region.structure.mobile.sum()),
+            self._guide_barrier,
         )
 
     def trace(
@@ -117,6 +122,43 @@ class SaddleFinder:
         self.surface.use(region.structure, start.x[region.atoms])
         path = self._trace(*(x[region.atoms] for x in (start.x, top, end)))
         return [(region.pasted(start.x, image), energy - path[0][1]) for image, energy in path]
+
+    def _by_guide(
+        self, home: State, goal: State, behind: list[State]
+    ) -> tuple[ndarray, float, State] | None:
+        """The guide's band stands in for the user's, if its saddle joins the same two minima."""
+        patch = Patch(
+            self.surface,
+            regions.Region(home.structure, np.arange(len(home.x))),
+            home.x,
+            home.energy,
+        )
+        if not (twin := guide.twin_of(patch)):
+            return None
+        try:
+            theirs = SaddleFinder(twin.surface, self.warn, 1).find(
+                twin.home, Move.between(home, goal.x), whole=True
+            )
+        except NoSaddle:
+            return None
+        proposed = Top(twin.move_to(theirs.x), theirs.barrier * guide.energy_scale(patch))
+        ceiling = 3 * proposed.barrier + 2 * self.surface.model.units.typical_energy
+        if not (top := guide.confirm(patch, proposed, ceiling)):
+            return None
+        found = first_order_saddle(
+            self.surface,
+            top.move.applied_to(home.x),
+            theirs.spectrum.crossing + 0.3 * (theirs.x - twin.home.x),
+        )
+        sides = self._sides(home, found[0], found[2]) if found else []
+        others = [side for side in sides if not self._same(side, home)]
+        if not (found and len(sides) == 2 and len(others) == 1):
+            return None
+        is_on_the_way = self._distance(others[0], goal) < 0.8 * self._distance(home, goal)
+        if not is_on_the_way or any(self._same(others[0], each) for each in behind):
+            return None
+        self._guide_barrier = proposed.barrier
+        return found[0], found[1], others[0]
 
     def _first_leg(
         self, home: State, goal: State, swerve: ndarray, behind: list[State]
@@ -173,9 +215,10 @@ class SaddleFinder:
         return (inside + outside) / 2, outside - inside
 
     def _trace(self, home: ndarray, saddle: ndarray, end: ndarray) -> list[tuple[ndarray, float]]:
-        tolerance = 100 * self.surface.force_tolerance
+        tolerance = self.surface.tolerance(100)
+        images, rounds = (5, 6) if self.surface.model.is_costly else (7, 60)
         up, down = (
-            bands.relax(self.surface, bands.straight(*ends, 7), tolerance, 60)
+            bands.relax(self.surface, bands.straight(*ends, images), tolerance, rounds)
             for ends in ((home, saddle), (saddle, end))
         )
         return [(image, self.surface.evaluate(image)[0]) for image in (*up, *down[1:])]
@@ -186,7 +229,7 @@ class SaddleFinder:
         """After a setback the band has more images, and starts less straight."""
         structure = home.structure
         way = structure.displacement(home.x, goal.x)
-        tolerance = 300 * self.surface.force_tolerance / (1 + 2 * setbacks)
+        tolerance = self.surface.tolerance(300 / (1 + 2 * setbacks))
         images = min(
             21, 1 + 4 * max(1, round(lengths(way).max() / structure.spacing)) + 4 * setbacks
         )
@@ -210,7 +253,8 @@ class SaddleFinder:
                 )
                 self.neb = neb = None
         if not neb:
-            band = bands.relax(self.surface, band, tolerance, 100 * (1 + setbacks))
+            rounds = 20 if self.surface.model.is_costly and not setbacks else 100 * (1 + setbacks)
+            band = bands.relax(self.surface, band, tolerance, rounds)
         return band, np.array([self.surface.evaluate(image)[0] for image in band])
 
     def _minimum_on_the_way(
@@ -238,6 +282,9 @@ class SaddleFinder:
         count = min(max(self.hessian_atoms, 6 * len(main.atoms)), 400)
         # At a fixed volume the far atoms are squeezed, which can lower a prefactor by a quarter.
         count = len(mobile) if count == 400 and len(mobile) <= 520 else count
+        if self.surface.model.is_costly and self.hessian_atoms > 1:
+            count = min(max(self.hessian_atoms // 3, 6 * len(main.atoms)), 133)
+            count = len(mobile) if len(mobile) <= 1.3 * count else count
         return np.sort(mobile[np.argsort(distance[mobile], kind="stable")[:count]])
 
     def _same(self, first: State, second: State) -> bool:

@@ -25,7 +25,8 @@ def lowest_mode(
     if avoid is not None:
         known = np.vstack([known, avoid.ravel()])
     iterations = min(iterations, int(structure.free.sum()) - len(known))
-    step = (0.03 if coarse else 1e-3) * structure.spacing
+    step = surface.difference_step(0.03 if coarse else 1e-3)
+    coarse = coarse or step > 0.005 * structure.spacing
     forces = surface.evaluate(x)[1].ravel()
     basis, products = np.zeros((2, iterations, x.size))
     vector = (guess * structure.free).ravel()

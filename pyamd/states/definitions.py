@@ -1,7 +1,6 @@
 """When two minima count as one state."""
 
 import hashlib
-import runpy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +8,13 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common import user_code
 from pyamd.common.errors import InputError
 from pyamd.common.options import StateOptions
 from pyamd.common.structure import State, Structure, lengths
 from pyamd.engine import plugin
 from pyamd.engine.model import Model
+from pyamd.systems import molecules
 
 StateFunction = Callable[[Any], object]
 
@@ -24,6 +25,8 @@ class Definition:
 
     group_bit: int | None = None
     label: Callable[[Structure, ndarray], str] | None = None
+    # Bonds that hold in a warm frame need no quench, and others only a rough one.
+    is_chemical: bool = False
 
     @property
     def is_plain(self) -> bool:
@@ -65,19 +68,29 @@ def chosen_definition(
     if given.state_function:
         return Definition(bit, _user_label(function or _load(given.state_function)))
     if given.state_bonds:
-        return Definition(bit, _bond_label(given.state_bonds, bit))
+        if not len(_bonds(model.structure, model.x, 1.1 * given.state_bonds, bit)):
+            raise InputError(f"--state-bonds: no bond is shorter than {given.state_bonds:g}")
+        return Definition(bit, _bond_label(given.state_bonds, bit), model.is_costly)
+    if model.has_molecules and bit is None:
+        return Definition(None, _bond_label(None, None), True)
     return Definition(bit)
 
 
-def _bond_label(cutoff: float, group_bit: int | None) -> Callable[[Structure, ndarray], str]:
+def _bonds(
+    structure: Structure, x: ndarray, cutoff: float | None, group_bit: int | None
+) -> ndarray:
+    if cutoff is None:
+        return molecules.covalent_bonds(structure, x)
+    pairs = plugin.close_pairs(structure, x, cutoff)[0]
+    if group_bit is None:
+        return pairs
+    return pairs[(structure.groups[pairs] & np.int64(group_bit)).all(1)]
+
+
+def _bond_label(cutoff: float | None, bit: int | None) -> Callable[[Structure, ndarray], str]:
     def label(structure: Structure, x: ndarray) -> str:
-        pairs = plugin.close_pairs(structure, x, cutoff)[0]
-        if group_bit is not None:
-            pairs = pairs[(structure.groups[pairs] & np.int64(group_bit)).all(1)]
-        if not len(pairs):
-            raise InputError(f"--state-bonds: no bond is shorter than {cutoff:g}")
-        bonds = np.sort(np.sort(pairs, axis=1) @ np.array([len(x), 1]))
-        return hashlib.sha1(bonds.tobytes()).hexdigest()
+        bonds = np.sort(_bonds(structure, x, cutoff, bit), axis=1) @ np.array([len(x), 1])
+        return hashlib.sha1(np.sort(bonds).tobytes()).hexdigest()
 
     return label
 
@@ -111,15 +124,9 @@ def _comparable(value: object) -> object:
 
 
 def _load(reference: str) -> StateFunction:
-    path, _, name = reference.rpartition(":")
-    if not path:
+    if not reference.rpartition(":")[0]:
         raise InputError(
             f"the state function '{reference}' is not FILE.py:NAME. "
             "If the run began in Python, pass the function to pyamd.resume"
         )
-    try:
-        return runpy.run_path(path)[name]
-    except Exception as error:
-        raise InputError(
-            f"cannot load '{name}' from '{path}': {type(error).__name__}: {error}"
-        ) from None
+    return user_code.load(reference)

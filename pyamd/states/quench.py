@@ -27,9 +27,13 @@ class Quencher:
         near = None
         if home:
             near = Home(home.x, definition.watched(structure), definition.tolerance(structure))
-        x, energy, outcome = surface.minimise(x, home=near)
+        if definition.is_chemical:  # molecules would drift and turn for thousands of calls
+            x, energy, outcome = surface.minimise(x, calls=300, tolerance=surface.tolerance(100))
+            outcome = Outcome.CONVERGED if np.isfinite(energy) else outcome
+        else:
+            x, energy, outcome = surface.minimise(x, home=near)
         if outcome is Outcome.NOT_CONVERGED:
-            loose = LOOSE * surface.force_tolerance
+            loose = surface.tolerance(LOOSE)
             x, energy, outcome = surface.minimise(x, home=near, tolerance=loose)
         if outcome is not Outcome.CONVERGED:
             return home if outcome is Outcome.NEAR_HOME else None

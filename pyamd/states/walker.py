@@ -1,7 +1,7 @@
 """Runs a trajectory in one state, and finds where it leaves."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyamd.common.options import MdOptions
 from pyamd.common.structure import Frame, State
@@ -129,7 +129,11 @@ class Walker:
         return None
 
     def _quench(self, frame: Frame) -> State | None:
-        return self.quencher.quench(self._home.structure, frame.x, self._home)
+        definition, home = self.quencher.definition, self._home
+        label = definition.label if definition.is_chemical else None
+        if label and label(home.structure, frame.x) == home.label:
+            return replace(home, x=frame.x)
+        return self.quencher.quench(home.structure, frame.x, home)
 
     def _is_home(self, state: State) -> bool:
         return state is self._home or self.quencher.definition.same(self._home, state)

@@ -24,6 +24,10 @@ class Configuration:
     held: ndarray | None = None
     assumed: list[str] = field(default_factory=list)
     doubt: str | None = None  # why it cannot serve as a system, though it can as an end state
+    # For a calculator: the rotation from the user's frame, and what else it may read.
+    turn: ndarray = field(default_factory=lambda: np.eye(3))
+    per_atom: dict[str, ndarray] = field(default_factory=dict)
+    info: str = "{}"
 
     def in_order_of_id(self) -> "Configuration":
         if not len(self.x):
@@ -39,7 +43,8 @@ class Configuration:
             )
         names = ("x", "ids", "types", "symbols", "masses", "held")
         arrays = {name: getattr(self, name) for name in names}
-        return replace(self, **{k: v[order] for k, v in arrays.items() if v is not None})
+        ordered = replace(self, per_atom={k: v[order] for k, v in self.per_atom.items()})
+        return replace(ordered, **{k: v[order] for k, v in arrays.items() if v is not None})
 
 
 def lammps_frame(cell: ndarray) -> tuple[ndarray, ndarray]:

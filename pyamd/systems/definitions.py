@@ -70,6 +70,11 @@ class Definitions:
             self.force_field.remove(text)
         self.force_field.append(text)
 
+    def with_stored_files(self, words: list[str]) -> str:
+        """A fix's command, whose files are kept with the model."""
+        rest = [self._stored(word) if Path(word).is_file() else word for word in words[4:]]
+        return commands.join(words[:4] + rest)
+
     def files_of(self, recipe: list[str]) -> dict[str, bytes]:
         words = {word for line in recipe for word in commands.split(line)}
         return {name: content for name, content in self.files.items() if name in words}

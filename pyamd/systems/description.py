@@ -14,7 +14,7 @@ from pyamd.common.structure import Structure
 from pyamd.common.units import UNITS
 from pyamd.engine import commands, plugin
 from pyamd.engine.model import Model, Reference
-from pyamd.systems import elements, geometry, limits, rules
+from pyamd.systems import calculators, charges, elements, geometry, limits, rules
 from pyamd.systems.configuration import Configuration
 from pyamd.systems.definitions import Definitions
 from pyamd.systems.fixes import Fixes, held_coordinates, take_fixes
@@ -34,13 +34,15 @@ def configuration_of(playback: Playback, _: Remarks, name: str) -> Configuration
 
 def model_of(playback: Playback, remarks: Remarks, name: str) -> Model:
     lmp, definitions, options = playback.lmp, playback.definitions, playback.options
+    if options.calculator:
+        _make_way_for_calculator(playback, remarks, name)
     _require_supported(lmp, definitions, name)
     if not lmp.get_natoms():
         raise InputError(playback.explained(InputError(f"{name} defines no atoms")))
     count = lmp.get_natoms()
     limits.require_room(count, playback.memory)
     try:
-        fixes = take_fixes(lmp, definitions, options.prepare)
+        fixes = take_fixes(lmp, definitions, options.prepare, bool(options.calculator))
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     _add_groups(lmp, remarks.later_groups)
@@ -64,7 +66,13 @@ def model_of(playback: Playback, remarks: Remarks, name: str) -> Model:
             "The open faces of the box were moved away from the atoms, which changes the "
             "long-range energy within the accuracy of kspace_style."
         )
+    if fixes.charges:
+        reference = replace(reference, tolerance=max(reference.tolerance, 1e-5))
+        remarks.assumed.append("Charges are equilibrated at every force call, and more tightly.")
     recipe = _recipe(lmp, definitions, fixes)
+    styles = [
+        word for line in recipe if line.startswith("pair_style") for word in commands.split(line)
+    ]
     plain = lmp.extract_global("atom_style") in ("atomic", "charge") and not fixes.properties
     return Model(
         source=Path(name).name,
@@ -80,7 +88,7 @@ def model_of(playback: Playback, remarks: Remarks, name: str) -> Model:
         cutoff=pair.cutoff,
         pair_style=lmp.extract_global("pair_style"),
         plain_atoms=plain,
-        divisible=plain and not long_range and not fixes.forces,
+        divisible=plain and not (long_range or fixes.forces or fixes.charges),
         skin=options.skin,
         wraps_through_vacuum=bool(structure.drifts.any()) and not long_range and not fixes.forces,
         masses=tuple(lmp.numpy.extract_atom("mass")[1:].tolist()) if plain else (),
@@ -88,14 +96,44 @@ def model_of(playback: Playback, remarks: Remarks, name: str) -> Model:
         reference=reference,
         tail_energy=pair.tail_energy,
         assumed=list(dict.fromkeys(remarks.assumed)),
+        is_costly=bool(fixes.charges) or any(map(rules.COSTLY_STYLE.fullmatch, styles)),
     )
+
+
+def _make_way_for_calculator(playback: Playback, remarks: Remarks, name: str) -> None:
+    """The script's force field has served to build the atoms and to name their elements."""
+    lmp, definitions = playback.lmp, playback.definitions
+    if not lmp.get_natoms():
+        raise InputError(playback.explained(InputError(f"{name} defines no atoms")))
+    if lmp.extract_global("units") == "lj":
+        raise InputError(f"{name} is in lj units, but a calculator needs metal or real")
+    if lmp.extract_global("nbonds") or lmp.extract_setting("rmass_flag"):
+        raise InputError(f"{name} has bonds or per-atom masses, which a calculator cannot use")
+    names = _elements(playback, np.array(lmp.numpy.extract_atom("mass"))[1:], remarks)
+    for kind in np.unique(plugin.per_atom(lmp, "type")):
+        if names[kind - 1] == "X":
+            raise InputError(
+                f"a calculator needs elements, but {name} does not say which type {kind} is: give "
+                "it an element's mass"
+            )
+    if (style := lmp.extract_global("pair_style")) not in (None, "none", "pyamd/calculator"):
+        remarks.set_aside.append(f"pair_style {style}")
+    lines = [f"pair_style {calculators.PAIR_STYLE}", f"pair_coeff * * elements {' '.join(names)}"]
+    for line in ("kspace_style none", "pair_style none", *lines):
+        plugin.command(lmp, line)
+    definitions.force_field = lines
 
 
 def _recipe(lmp: Any, definitions: Definitions, fixes: Fixes) -> list[str]:
     recipe = definitions.opening + definitions.molecules * ("template" in definitions.atom_style)
     recipe += [f"read_restart {RECORD}", *fixes.properties]
     recipe.append("comm_modify mode single")  # pyamd's neighbour lists have one range
-    recipe += [line for line in definitions.force_field if not re.match("comm_modify.*multi", line)]
+    recipe += [
+        charges.with_room_for_bonds(line)
+        for line in definitions.force_field
+        if not re.match("comm_modify.*multi", line)
+    ]
+    recipe += map(definitions.with_stored_files, fixes.charges)
     if not lmp.extract_setting("rmass_flag"):  # reading a table sets them
         masses = lmp.numpy.extract_atom("mass")[1:].tolist()
         recipe += [f"mass {kind} {mass}" for kind, mass in enumerate(masses, start=1)]
@@ -207,11 +245,14 @@ def _atoms(
     ):  # a molecule stays in one piece, and springs and fields see images
         images = [lmp.decode_image_flags(int(flags)) for flags in plugin.per_atom(lmp, "image")]
         x = x + (np.array(images) * periodic) @ cell
+    own_charges = plugin.per_atom(lmp, "q") if lmp.extract_setting("q_flag") else np.zeros(count)
+    for words in fixes.charges:
+        own_charges = charges.by_type(own_charges, types, along([True], words[2])[:, 0])
     structure = Structure(
         ids=plugin.per_atom(lmp, "id"),
         types=types,
         masses=masses,
-        charges=plugin.per_atom(lmp, "q") if lmp.extract_setting("q_flag") else np.zeros(count),
+        charges=own_charges,
         groups=groups,
         mobile=mobile,
         core=np.ones(count, bool),

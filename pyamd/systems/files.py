@@ -83,6 +83,8 @@ def text_of(data: bytes, path: Path) -> str:
 
 
 def clean_copy(path: Path, tidy: bool) -> bytes:
+    if path.stat().st_size > LARGEST_FILE and path.suffix.lower() != ".gz":
+        return path.read_bytes()  # a potential, which no one has edited by hand
     data = read_bytes(path)
     text = as_text(data)
     if text is None:

@@ -9,7 +9,7 @@ from numpy import ndarray
 from pyamd.common.errors import InputError
 from pyamd.engine import commands, plugin
 from pyamd.engine.model import Placed
-from pyamd.systems import rules
+from pyamd.systems import charges, rules
 from pyamd.systems.definitions import Definitions
 
 _PROBE = "fix pyamd_probe all addforce 1 2 4"
@@ -23,6 +23,7 @@ class Fixes:
     holds: list[list[str]] = field(default_factory=list)
     integrated: list[tuple[str, list[bool]]] = field(default_factory=list)  # groups, and axes
     have_prepared: list[str] = field(default_factory=list)
+    charges: list[list[str]] = field(default_factory=list)  # that equilibrate them
 
     def tethers(self) -> list[tuple[str, list[bool], bool]]:
         """The group of each spring to a fixed place, its axes, and whether each atom has one."""
@@ -37,8 +38,10 @@ class Fixes:
         return found
 
 
-def take_fixes(lmp: Any, definitions: Definitions, prepared: bool) -> Fixes:
-    """Leaves LAMMPS with only those that are part of the model."""
+def take_fixes(lmp: Any, definitions: Definitions, prepared: bool, own_charges: bool) -> Fixes:
+    """Leaves LAMMPS with only those that are part of the model. A calculator has its
+    `own_charges`.
+    """
     fixes, others = Fixes(), []
     for name, placed in definitions.fixes.items():
         words = commands.split(placed.text)
@@ -47,6 +50,9 @@ def take_fixes(lmp: Any, definitions: Definitions, prepared: bool) -> Fixes:
             continue
         if style == "property/atom":
             fixes.properties.append(placed.text)
+        elif rules.FIXES_OF_CHARGES.fullmatch(style):
+            others.append(name)
+            fixes.charges += [] if own_charges else charges.converged(words)
         elif rules.FIXES_KEPT.fullmatch(style):
             regions = definitions.regions_of(placed)
             _require_steady(words, regions)
@@ -71,6 +77,8 @@ def take_fixes(lmp: Any, definitions: Definitions, prepared: bool) -> Fixes:
         if lmp.has_id("compute", name):
             plugin.command(lmp, f"uncompute {name}")
     plugin.call("forget_deleted_fixes", lmp.lmp)
+    for words in fixes.charges:
+        plugin.command(lmp, commands.join(words))
     plugin.call("count_fix_energies", lmp.lmp)
     return fixes
 

@@ -14,7 +14,7 @@ from numpy import ndarray
 from pyamd.common.errors import InputError, PyamdError
 from pyamd.common.options import SystemOptions, flag
 from pyamd.engine import commands, mpi, plugin
-from pyamd.engine.model import Model
+from pyamd.engine.model import Calculation, Model
 from pyamd.systems import description, end_states, limits, speedups, structure_files
 from pyamd.systems.configuration import Configuration
 from pyamd.systems.isolation import Crash, Report, Worker
@@ -39,6 +39,7 @@ class _Job:
 
 
 def read_model(system: Any, options: SystemOptions) -> Model:
+    """Of a calculator, the options hold the class's name. Its model must then be probed."""
     return _isolated(_model, system, options)
 
 
@@ -47,11 +48,16 @@ def read_positions(source: Any, model: Model, options: SystemOptions) -> tuple[n
     return _isolated(functools.partial(_positions, model), source, options)
 
 
+def folders_of(source: Any) -> list[Path]:
+    """In which other files are looked for."""
+    is_file = isinstance(source, str | os.PathLike)
+    return [Path(source).absolute().parent, Path.cwd()] if is_file else [Path.cwd()]
+
+
 def _isolated(work: Callable[[_Job, Report], Any], source: Any, options: SystemOptions) -> Any:
-    folders = [Path.cwd()]
+    folders = folders_of(source)
     if isinstance(source, str | os.PathLike):
         source = Path(source)
-        folders.insert(0, source.absolute().parent)
     elif hasattr(source, "get_chemical_symbols"):
         source = structure_files.from_atoms(source, "ase.Atoms")
     else:
@@ -107,13 +113,22 @@ def _model(job: _Job, report: Report) -> Model:
                 raise InputError(
                     f"'{source}' is a LAMMPS script, which names its own {name}: drop {flag(name)}"
                 )
-        return _play(job, content, report, _checked_model)
+        return _with_calculation(_play(job, content, report, _checked_model), None, options)
     text, assumed = script_for(content, options, job.folders)
     try:
         model = _play(job, text, report, _checked_model)
     except ScriptError as error:  # the user did not write the line
         raise InputError(str(error).partition("\n")[0].partition(": ")[2]) from None
-    return replace(model, assumed=assumed + model.assumed, set_aside=[])
+    model = replace(model, assumed=assumed + model.assumed, set_aside=[])
+    return _with_calculation(model, content, options)
+
+
+def _with_calculation(model: Model, atoms: Configuration | None, options: SystemOptions) -> Model:
+    if not options.calculator:
+        return model
+    atoms = atoms or Configuration("script", model.x)
+    calculation = Calculation("", options.calculator, atoms.turn, atoms.per_atom, atoms.info)
+    return replace(model, calculator=calculation, pair_style=f"{options.calculator} (ASE)")
 
 
 def _checked_model(playback: Playback, remarks: Remarks, name: str) -> Model:

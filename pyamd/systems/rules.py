@@ -46,6 +46,7 @@ FIXES_KEPT = re.compile(
     r"wall/(lj93|lj126|lj1043|harmonic|morse|reflect|region)|addforce|efield|gravity|indent"
     r"|spring|spring/self|restrain"
 )
+FIXES_OF_CHARGES = re.compile(r"(qeq|acks2|qtpie)/.*")
 FIXES_THAT_CALL_OUT = re.compile(r"ipi|imd|external|mdi/.*|python/.*")
 
 _FLEXIBLE = "Use flexible bonds and angles with a shorter --timestep, or freeze the group"
@@ -53,13 +54,17 @@ CORE_SHELL = "core-shell and Drude models are not supported. Use a rigid-ion pot
 _FIX_REFUSALS = {
     r"shake|rattle|rigid.*|poems": f"constraints are not supported. {_FLEXIBLE}",
     r"drude.*|.*/drude": CORE_SHELL,
-    r"qeq.*|acks2.*|qtpie.*|electrode/.*": "charge equilibration is not supported. "
-    "Use fixed charges",
+    r"electrode/.*": "electrodes at a set potential are not supported. Use fixed charges",
     r"aveforce|drag": "its force has no energy, so barriers are undefined. Use fix addforce",
     FIXES_THAT_PREPARE.pattern: "it changes the system as it runs. With --prepare it runs first, "
     "and is then set aside",
 }
 EAM_STYLE = re.compile(r"(eam(?:/alloy|/fs)?)(?:/opt|/omp|/fast)?")
+# A list, and not a timing, so that a seed gives the same run on any machine.
+COSTLY_STYLE = re.compile(
+    r"(snap|mliap|pod|uf3|pace|quip|hdnnp|nnp|rann|agni|mgpt|bop|smtbq|reax|comb|deepmd|nequip"
+    r"|allegro|mace|symmetrix|nep|mlip|grace|metatomic|e3gnn|m3gnet|chgnet|pyamd).*"
+)
 POINT_ATOMS = set("atomic charge bond angle molecular full template sphere".split())
 NO_ENERGY_SURFACE = re.compile(
     r"(e|m|t|s)?dpd.*|gran.*|lubricate.*|brownian.*|sph/.*|peri/.*|smd/.*|rheo.*|bpm/.*|dsmc"

@@ -1,5 +1,6 @@
 """Knows a file by its content, and reads the structures among them."""
 
+import json
 import re
 import tempfile
 import warnings
@@ -24,6 +25,7 @@ _LAMMPS_READERS: dict[str, Callable[[str], Configuration]] = {
     "xyz": lammps_files.read_numbered_xyz,
     "neb list": lammps_files.read_neb_list,
 }
+_READ = ("initial_magmoms", "initial_charges", "tags")  # by calculators
 _NUMBER = r"[ \t]*[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 _VECTOR = rf"\s*{_NUMBER}(?:[ \t]{_NUMBER}){{2}}[ \t]*(?:[#!].*)?\n"
 _MARKS = {
@@ -171,6 +173,7 @@ def from_atoms(atoms: Any, kind: str) -> Configuration:
         else:
             held[constraint.index] |= axes
     symbols, origin = np.array(atoms.get_chemical_symbols()), atoms.info.get("Origin")
+    info = {k: v.item() if isinstance(v, np.generic) else v for k, v in atoms.info.items()}
     return Configuration(
         kind,
         atoms.positions @ turn,
@@ -183,6 +186,9 @@ def from_atoms(atoms: Any, kind: str) -> Configuration:
         atoms.pbc.copy(),
         held,
         doubt=doubt,
+        turn=turn,
+        per_atom={name: atoms.arrays[name].copy() for name in _READ if name in atoms.arrays},
+        info=json.dumps({str(k): v for k, v in info.items() if isinstance(v, str | int | float)}),
     ).in_order_of_id()
 
 

@@ -4,16 +4,20 @@ import re
 from pathlib import Path
 
 import numpy as np
+from ase.data import atomic_masses, chemical_symbols
 from numpy import ndarray
 
 from pyamd.common.errors import InputError
 from pyamd.common.options import SystemOptions
-from pyamd.systems import elements, geometry
+from pyamd.systems import calculators, elements, geometry
 from pyamd.systems.configuration import NEB_LIST, Configuration
 from pyamd.systems.tables import Potential, read_potential
 
 DATA = "structure.data"
 VACUUM = 4.0  # Å: an empty layer this wide is not a gap between lattice planes
+_ANY_ELEMENT = Potential(
+    calculators.PAIR_STYLE, dict.fromkeys(chemical_symbols[1:], Path("elements"))
+)
 
 
 def script_for(
@@ -22,24 +26,30 @@ def script_for(
     """It reads a data file, which this writes into the working directory."""
     if atoms.kind == NEB_LIST:
         raise InputError("a list of positions for neb can be an end state, but not the system")
-    if not options.potential:
+    if not (options.potential or options.calculator):
         raise InputError(
-            "a structure needs an EAM table: give --potential FILE, or write a LAMMPS script"
+            "a structure needs an EAM table or an ASE calculator: give --potential FILE or "
+            "--calculator FILE.py:NAME, or write a LAMMPS script"
         )
     if atoms.doubt:
         raise InputError(f"the {atoms.kind} cannot be the system: {atoms.doubt}")
-    potential, assumed = read_potential(options.potential, folders), list(atoms.assumed)
+    potential = _ANY_ELEMENT if options.calculator else read_potential(options.potential, folders)
+    assumed = list(atoms.assumed)
     types, names, masses = _types(atoms, potential, options.elements, assumed)
     periodic = _boundary(atoms, options.boundary, assumed)
-    assumed.append(f"By its layout, the potential is one for pair_style {potential.style}.")
+    if options.calculator:
+        numbers = [chemical_symbols.index(name) for name in names if name in elements.SYMBOLS]
+        masses = dict(enumerate(atomic_masses[numbers].tolist(), start=1)) | masses
+    else:
+        assumed.append(f"By its layout, the potential is one for pair_style {potential.style}.")
     ids = np.arange(1, len(types) + 1) if atoms.ids is None else atoms.ids
     if ids.min() < 1:
         ids = ids - ids.min() + 1
         assumed.append("Atom ids count from 1, and the file's were raised to do so.")
-    _write_data(atoms, ids, types, periodic, assumed)
+    write_data(atoms, ids, types, periodic, assumed, len(names))
     lines = [
         "units metal",
-        "boundary " + " ".join("p" if each else "m" for each in periodic),
+        boundary_line(periodic),
         f"read_data {DATA}",
         *potential.lines(names),
         *(f"mass {kind} {mass}" for kind, mass in masses.items()),  # a table sets its own
@@ -88,7 +98,7 @@ def _types(
             raise InputError(
                 f"the {atoms.kind} does not say which element type {' and '.join(unknown)} is. "
                 "Give the elements of its types in order, as in "
-                f"--elements {','.join(potential.tables)}"
+                f"--elements {'Ni,H' if potential is _ANY_ELEMENT else ','.join(potential.tables)}"
             )
         said = ", ".join(f"type {kind} is {name}" for kind, name in names.items())
         assumed.append(f"{reason}, {said}: --elements names them.")
@@ -118,8 +128,17 @@ def _boundary(atoms: Configuration, given: str | None, assumed: list[str]) -> nd
     return np.full(3, atoms.cell is not None)
 
 
-def _write_data(
-    atoms: Configuration, ids: ndarray, types: ndarray, periodic: ndarray, assumed: list[str]
+def boundary_line(periodic: ndarray) -> str:
+    return "boundary " + " ".join("p" if each else "m" for each in periodic)
+
+
+def write_data(
+    atoms: Configuration,
+    ids: ndarray,
+    types: ndarray,
+    periodic: ndarray,
+    assumed: list[str],
+    type_count: int,
 ) -> None:
     x, cell = atoms.x, np.eye(3) if atoms.cell is None else atoms.cell.copy()
     origin = np.zeros(3) if atoms.origin is None else atoms.origin
@@ -134,7 +153,7 @@ def _write_data(
         room = 1 / np.linalg.norm(cell[axis])
         origin, cell[axis] = geometry.widened(cell, origin, x, axis, room)
     with open(DATA, "w") as data:
-        print(f"structure\n\n{len(x)} atoms\n{types.max()} atom types", file=data)
+        print(f"structure\n\n{len(x)} atoms\n{type_count} atom types", file=data)
         for low, high, name in zip(origin, origin + np.diag(cell), "xyz", strict=True):
             print(low, high, f"{name}lo {name}hi", file=data)
         if np.tril(cell, -1).any():

@@ -32,7 +32,7 @@ class Potential:
 
 def read_potential(names: tuple[str, ...], folders: list[Path]) -> Potential:
     funcfl = {}
-    for path in (_find(name, folders) for name in names):
+    for path in (find(name, folders) for name in names):
         text = files.read_text(path)
         rows = rows_of("".join(text.split("\n", 3)[3:]))
         if len(rows) > 1 and rows[0][0].isdigit() and len(rows[0]) > 1 and rows[0][1][0].isalpha():
@@ -52,7 +52,7 @@ def read_potential(names: tuple[str, ...], folders: list[Path]) -> Potential:
     return Potential("eam", funcfl)
 
 
-def _find(name: str, folders: list[Path]) -> Path:
+def find(name: str, folders: list[Path]) -> Path:
     for folder in (*folders[::-1], *plugin.potential_folders()):
         if (folder / name).exists():
             return folder / name

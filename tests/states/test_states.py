@@ -42,7 +42,7 @@ def test_a_quench_that_stops_on_a_saddle_is_no_state(silver):
 
 def test_a_quench_that_does_not_converge_is_no_state(silver, monkeypatch):
     quencher, state = silver
-    monkeypatch.setattr(quencher.surface, "force_tolerance", 1e-300)
+    monkeypatch.setattr(quencher.surface, "tolerance", lambda *_: 1e-300)
     assert (
         quencher.quench(state.structure, state.x + 0.01 * state.structure.mobile[:, None]) is None
     )

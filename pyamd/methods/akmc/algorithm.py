@@ -11,6 +11,7 @@ import numpy as np
 from pyamd.catalogue.basins import Tally
 from pyamd.catalogue.discovery import Searches
 from pyamd.catalogue.exits import Candidate
+from pyamd.catalogue.guidance import Guidance
 from pyamd.catalogue.templates import LocalCatalogue
 from pyamd.common.errors import PyamdError
 from pyamd.common.events import EVENT_COLUMNS, Event, Output, Record
@@ -37,6 +38,7 @@ FEW_KT, FAR_OFF = 5.0, 3.0
 MOST_IN_A_ROW = 100  # hops with no state that lasts, before they count as an event anyway
 SHARE = 0.2  # of the other force calls, for hot MD and for further searches each
 KNOWN_HOP = 6000  # it makes no force call, but costs as much as one on so many atoms
+COSTLY = 100  # how many times dearer such a call is, at least
 CALLS_BETWEEN_PAUSES, HOPS_BETWEEN_PAUSES = 200, 25
 
 
@@ -116,7 +118,10 @@ class Akmc(Method[AkmcProgress]):
         self._count_inner(progress.staying)  # a resumed run finds its superbasins again
         progress.staying = Tally()
         walker = functools.cache(lambda: self.open_walker(mpi.SELF, surface=surface))
-        self.hot = HotCheck(self.refiner, walker, self.md, progress.hot, self.history.warn)
+        self.hot = HotCheck(
+            self.refiner, self.discovery, walker, self.md, progress.hot, self.history.warn
+        )
+        self.resources.callback(self.hot.close)
         given, self.depositor = pick(DepositionOptions, self.settings), None
         if given.deposit or given.flux:
             self.depositor = Depositor(walker(), self.md, given, self.history, progress.film)
@@ -182,7 +187,6 @@ class Akmc(Method[AkmcProgress]):
         variance = anharmonic_spread(*means) ** 2
         return self.rate(variance, 0.0, progress.staying.transitions) | {
             "hops": progress.hops + round(progress.inner_hops + progress.staying.hops),
-            "force_calls": progress.force_calls,
             "saddle_searches": progress.searches.done,
             "environments": len(progress.catalogue.environments),
             "templates": progress.catalogue.templates_met,
@@ -192,6 +196,9 @@ class Akmc(Method[AkmcProgress]):
             **(self.depositor.results() if self.depositor else {}),
             **solved_results(progress.closed.tensor, progress.closed.kinds, variance),
         }
+
+    def guidance(self) -> Guidance:
+        return self.progress.catalogue.guidance
 
     def documents(self) -> Documents:
         rows = template_rows(self.progress.catalogue)
@@ -247,9 +254,8 @@ class Akmc(Method[AkmcProgress]):
         """By searches and by hot MD, each within its share of the work."""
         progress, catalogue, landscape = self.progress, self.progress.catalogue, self.landscape
         spent = progress.hot.calls + progress.deepening_calls
-        work = (
-            landscape.force_calls - spent + progress.hops * KNOWN_HOP / min(len(landscape.x), 2000)
-        )
+        hop = KNOWN_HOP / min(len(landscape.x), 2000) / (COSTLY if self.model.is_costly else 1)
+        work = landscape.force_calls - spent + progress.hops * hop
         if min(progress.hot.calls, progress.deepening_calls) > SHARE * work or not (
             known := self.exits.known()
         ):
@@ -261,13 +267,13 @@ class Akmc(Method[AkmcProgress]):
             progress.deepening_calls += landscape.force_calls - before
         # Not in a state that only lies on the way between two others.
         lasts = site.rated and site.rated.barrier * progress.warmth >= 0.7 * self.kt * progress.life
-        if progress.hot.calls <= SHARE * work and lasts:
+        if lasts and self.hot.is_affordable(SHARE * work):
             patch = landscape.patch(self.refiner.middle(site))
             if not self.given.t_high:  # the first state may be much shallower than the usual one
                 suited = self.hot.choose_temperature(site, patch)
                 if suited > 1.25 * catalogue.t_high:
                     catalogue.heat_to(suited)
-            self.history.md_steps += self.hot.run(patch)
+            self.history.md_steps += self.hot.run(patch, SHARE * work)
 
     def _draw(self, rates: np.ndarray, random: np.random.Generator) -> Candidate | None:
         site = self.exits.of(one_of(rates, random))

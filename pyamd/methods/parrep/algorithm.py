@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyamd.biases.base import chosen_options
+from pyamd.catalogue.guidance import Guidance
 from pyamd.common.errors import InputError
 from pyamd.common.events import Output
 from pyamd.common.options import Limits, StateOptions, pick
@@ -191,6 +192,9 @@ class Parrep(Method[ParrepProgress]):
                 f"not stay in equilibrium with it. Use a drive {jump / LARGEST_JUMP:.2g} times "
                 "slower, or fewer replicas.",
             )
+
+    def guidance(self) -> Guidance:
+        return self.trajectory.saved.guidance()
 
     def results(self) -> dict[str, Any]:
         counted, offered = self.progress.counted_steps, self.progress.offered_steps

@@ -1,0 +1,109 @@
+"""From what the user gave to a checked model, settings and limits."""
+
+import secrets
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pyamd.common.errors import InputError
+from pyamd.common.options import (
+    Limits,
+    MdOptions,
+    Settings,
+    SystemOptions,
+    flag,
+    pick,
+    read_options,
+)
+from pyamd.common.units import UNITS
+from pyamd.engine.model import Model
+from pyamd.methods.options import setting_groups
+from pyamd.runs import sources
+from pyamd.systems.guides import with_guide
+from pyamd.systems.probing import probed
+from pyamd.systems.reading import folders_of, read_model, read_positions
+
+
+def read(
+    name: str, system: Any, given: Settings, calculator: str
+) -> tuple[Model, Settings, Limits, Any]:
+    """Also gives the method's subject. `calculator` is how a resumed run can find that."""
+    options = SystemOptions(**read_options([SystemOptions], name, given, UNITS["metal"]))
+    model = sources.model_of(Path(system)) if name == "kmc" else _model(system, options, calculator)
+    final = given.get("final")
+    if final is not None and hasattr(final, "positions"):
+        given = given | {"final": "ase.Atoms"}
+    settings = read_options(setting_groups(), name, given, model.units)
+    if "seed" in settings and given.get("seed") is None:
+        settings["seed"] = secrets.randbelow(10**9)
+    limits = Limits(**read_options([Limits], name, given, model.units))
+    model = _suit_to_potential(name, model, settings, given)
+    if "min_prefactor" in settings:
+        settings["adapts_prefactor"] = given.get("min_prefactor") is None
+    if name == "tst":
+        settings["damped_swarm"] = given.get("damping") is not None
+        limits = replace(limits, trajectories=limits.trajectories or 1000)
+    check_limits(name, settings, limits)
+    if final is not None and (settings["max_barrier"] or settings["catalogue"]):
+        raise InputError("--max-barrier and --catalogue are for a search with no --final")
+    if final is None:
+        return model, settings, limits, sources.subject_of(name, system, settings)
+    positions, assumed = read_positions(final, model, options)
+    return replace(model, assumed=model.assumed + assumed), settings, limits, positions
+
+
+def wall_time(given: Settings) -> float | None:
+    own = {"wall_time": given.get("wall_time")}
+    return read_options([Limits], "resume", own, UNITS["metal"])["wall_time"]
+
+
+def has_goal(name: str, limits: Limits) -> bool:
+    return limits.has_goal or name == "saddle"
+
+
+def check_limits(name: str, settings: Settings, limits: Limits) -> None:
+    if not has_goal(name, limits) and not limits.wall_time:
+        names = ["events", "time", *(["steps"] if "kmc" not in name else []), "wall_time"]
+        raise InputError(f"there is no stop condition: give one of {', '.join(map(flag, names))}")
+    if limits.coverage and not settings.get("deposit"):
+        raise InputError("--coverage needs --deposit")
+    md = pick(MdOptions, settings)
+    if md.timestep and not md.timestep <= md.t_corr <= 1e6 * md.timestep:
+        raise InputError("--t-corr must be between one and a million times --timestep")
+    if name == "akmc" and (settings["t_high"] or md.temperature) < md.temperature:
+        raise InputError("--t-high must not be below the temperature")
+    if md.check_every > 10**6:
+        raise InputError("--check-every is over the limit of a million steps")
+
+
+def _model(system: Any, options: SystemOptions, calculator: str) -> Model:
+    model = read_model(system, options)
+    if model.calculator:
+        model = replace(model, calculator=replace(model.calculator, reference=calculator))
+    return with_guide(probed(model), options, folders_of(system))
+
+
+def _suit_to_potential(name: str, model: Model, settings: Settings, given: Settings) -> Model:
+    """Changes the settings that were not given, and tells the user."""
+    notes, warnings, longest = [], {}, model.longest_timestep
+    if longest and given.get("timestep") is None and settings.get("timestep", 0) > 1.01 * longest:
+        settings["timestep"] = longest
+        notes.append(
+            f"The time step is {model.units.show_time(longest)}, for the fastest vibration."
+        )
+    is_biased = name == "hyper" or settings.get("bias")
+    if model.has_molecules and (is_biased or name in ("tad", "partad", "akmc")):
+        model = replace(model, has_molecules=False)
+        warnings["free_molecules"] = (
+            "The system has molecules, and this method takes each turn or shift of one for an "
+            "event. To follow only reactions, use md, or parrep with no bias."
+        )
+    states = ("state_group", "state_bonds", "state_function")
+    if model.has_molecules and name in ("md", "parrep") and not any(map(settings.get, states)):
+        notes.append(
+            "The system has molecules, so a state is a set of chemical bonds. With --state-group "
+            "all, each turn or shift is an event too."
+        )
+    if model.guide and (name in ("md", "parrep") and not is_biased or settings.get("atom")):
+        notes.append("This run searches for no saddle, so it has no use for the guide.")
+    return replace(model, assumed=model.assumed + notes, warnings=model.warnings | warnings)

@@ -1,0 +1,156 @@
+"""What a few force calls tell of a costly potential: its noise, its range and its stiffness."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from pyamd.common.errors import CalculatorError
+from pyamd.common.structure import lengths
+from pyamd.engine import mpi
+from pyamd.engine.model import Model, Noise, Reference
+from pyamd.engine.surface import Surface
+from pyamd.systems import molecules
+
+TIMESTEPS = (2.0, 1.0, 0.5, 0.25, 0.1)  # fs
+STEPS_IN_A_PERIOD = 18
+FELT = 1e-3  # of the force that restores a displaced atom
+LONGEST_RANGE = 5.0  # in bond lengths
+LOUD = 3e-3  # force noise, in eV/Å
+
+
+def probed(model: Model) -> Model:
+    if not model.is_costly:
+        return model
+    assert model.reference
+    with contextlib.closing(Surface(model, mpi.SELF)) as surface:
+        x = model.reference.x
+        energy, forces = surface.evaluate(x)
+        if model.calculator:
+            model = replace(model, reference=Reference(x, energy, forces))
+        model = _with_noise(model, surface, x)
+        model = _with_work_checked(model, surface, x, forces)
+        if model.units.seconds:
+            model = replace(model, longest_timestep=_longest_timestep(model, surface, x, forces))
+        if model.calculator:
+            model = _with_range(_with_symmetry(model, surface, x, forces), surface, x, forces)
+    if model.calculator or model.pair_style.startswith(("reax", "comb")):
+        model = replace(model, has_molecules=molecules.has_molecules(model.structure, model.x))
+    return model
+
+
+def _noted(model: Model, note: str) -> Model:
+    return replace(model, assumed=[*model.assumed, note])
+
+
+def _warned(model: Model, code: str, message: str) -> Model:
+    return replace(model, warnings=model.warnings | {code: message})
+
+
+def _with_noise(model: Model, surface: Surface, x: ndarray) -> Model:
+    """Along a short line, the fourth differences of a smooth function vanish."""
+    structure, units = model.structure, model.units
+    way = np.random.default_rng(2).normal(0, 1e-4 * structure.spacing, x.shape) * structure.free
+    energies, forces = zip(*(surface.evaluate(x + k * way) for k in range(8)), strict=True)
+    rough = np.diff(np.array(forces)[:, structure.free], 4, axis=0), np.diff(energies, 4)
+    # A quantile, as a few forces may have kinks on the line. Of a normal law, this one is 1.28 σ.
+    noise = Noise(*(float(np.quantile(abs(each), 0.8)) / 1.28 / math.sqrt(70) for each in rough))
+    if noise.force < 1e-7 * units.typical_energy and noise.energy < 1e-6 * units.typical_energy:
+        return model
+    said = (
+        f"The forces have a noise of {noise.force:.1g} {units.energy}/{units.length}, and the "
+        f"energy of {noise.energy:.1g} {units.energy}"
+    )
+    model = replace(model, noise=noise)
+    if max(noise.force, noise.energy) > LOUD * units.typical_energy:
+        advice = "Compute them in double precision, or converge them further."
+        return _warned(model, "noisy_forces", f"{said}, which blurs saddles. {advice}")
+    return _noted(model, f"{said}. Tolerances and difference steps allow for that.")
+
+
+def _with_work_checked(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> Model:
+    if not forces.any():
+        return model
+    step = 2e-3 * model.structure.spacing * forces / lengths(forces).max()
+    (before, behind), (after, ahead) = (surface.evaluate(x + sign * step) for sign in (-1, 1))
+    work, drop = float(np.vdot(behind + 4 * forces + ahead, step)) / 3, before - after
+    blur = 8 * (model.noise.energy + model.noise.force * float(np.linalg.norm(step)))
+    if abs(work - drop) <= 0.03 * abs(work) + blur:
+        return model
+    return _warned(
+        model,
+        "not_conservative",
+        f"The forces are not the gradient of the energy: they are {abs(drop / work - 1):.0%} off, "
+        "and barriers may be too. Use a model whose forces are derived from its energy.",
+    )
+
+
+def _longest_timestep(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> float:
+    """From the fastest vibration, by power iteration."""
+    structure, units = model.structure, model.units
+    assert units.seconds
+    masses, step = structure.masses[:, None], 4e-3 * structure.spacing
+    way, square = np.random.default_rng(3).normal(size=x.shape) * structure.free / masses, 0.0
+    for _ in range(4):
+        way *= step / lengths(way).max()
+        pull = (forces - surface.evaluate(x + way)[1]) / masses
+        if not pull.any():
+            break
+        square = math.sqrt((masses * pull**2).sum() / (masses * way**2).sum()) / units.mvv2e
+        way = pull
+    steps = np.array(TIMESTEPS) * 1e-15 / units.seconds
+    fitting = steps[steps * STEPS_IN_A_PERIOD * math.sqrt(square) < 2 * math.pi]
+    return float(fitting.max(initial=steps[-1]))
+
+
+def _with_symmetry(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> Model:
+    """A calculator may hold a field of its own, which tells places apart."""
+    structure, given, noise = model.structure, model.calculator, model.noise
+    assert given and model.reference
+    energy, shifted = surface.evaluate(x + structure.spacing * np.array([0.11, 0.17, 0.23]))
+    typical = model.units.typical_energy
+    misses = np.abs(shifted - forces).max(), abs(energy - model.reference.energy)
+    if max(misses[0] - 20 * noise.force, misses[1] - 20 * noise.energy) > 2e-3 * typical:
+        structure = replace(structure, symmetric=False, anchored=True)
+        note = "The calculator's forces change when all atoms shift, so no two places are alike."
+        return _noted(replace(model, structure=structure, divisible=False), note)
+    kinds = len(np.unique(structure.types))
+    for name in given.per_atom.keys() - {"tags"}:
+        if len(np.unique(np.column_stack([structure.types, given.per_atom[name]]), axis=0)) > kinds:
+            return replace(model, structure=replace(structure, symmetric=False), divisible=False)
+    return model
+
+
+def _with_range(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> Model:
+    """Messages pass over several cutoffs, so the range is how far a displaced atom is felt."""
+    structure, reach, is_seen = model.structure, 1.5 * model.structure.spacing, True
+    mobile = np.flatnonzero(structure.free.any(1))
+    for atom in mobile[np.unique(structure.types[mobile], return_index=True)[1]][:4]:
+        moved = x.copy()
+        moved[atom] += 0.03 * structure.spacing * structure.free[atom]
+        change = lengths(surface.evaluate(moved)[1] - forces)[mobile]
+        distance = lengths(structure.shortest(x[mobile] - x[atom]))
+        felt = change > max(FELT * change.max(), 10 * model.noise.force)
+        own = float(distance[felt].max(initial=0))
+        reach, is_seen = max(reach, own), is_seen and own < 0.95 * distance.max()
+    is_short = model.divisible and is_seen and reach < LONGEST_RANGE * structure.spacing
+    model = replace(model, cutoff=reach)
+    return replace(model, divisible=is_short and _can_be_cut(model, surface, x, forces, mobile[0]))
+
+
+def _can_be_cut(model: Model, surface: Surface, x: ndarray, forces: ndarray, atom: int) -> bool:
+    """Whether an atom feels the same in a part of the system. It leaves the surface there."""
+    structure = model.structure
+    distance = lengths(structure.shortest(x - x[atom]))
+    kept = np.flatnonzero(distance < model.cutoff + 1.2 * structure.spacing)
+    if len(x) < 400 or len(kept) == len(x):  # so few are never cut
+        return True
+    try:
+        surface.use(structure.select(kept), x[kept])
+        own = surface.evaluate(x[kept])[1][np.searchsorted(kept, atom)]
+    except CalculatorError:  # it is made for this set of atoms
+        return False
+    allowed = 5e-3 * model.units.typical_energy + 10 * model.noise.force
+    return bool(np.abs(own - forces[atom]).max() < allowed)
