@@ -4,7 +4,7 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import domains, local_events, methods, steps, superbasins
+from benchmarks import calculators, domains, local_events, methods, steps, superbasins
 
 USUAL = [
     steps.fast_step,
@@ -17,6 +17,7 @@ USUAL = [
     methods.saddle_size,
     local_events.akmc_iron,
     local_events.known_saddle,
+    calculators.calculator_overhead,
 ]
 LONG = [
     methods.tad,

@@ -6,6 +6,7 @@ import sys
 import time
 
 import numpy as np
+import pandas as pd
 from plain_lammps import BIN, INPUTS
 
 from pyamd.common.options import SystemOptions
@@ -64,6 +65,10 @@ def wait_for(condition, process):
 
 def summary(folder):
     return json.loads((folder / "summary.json").read_text())
+
+
+def paths(run):
+    return pd.read_csv(run.path / "paths.csv")
 
 
 def codes(run):

@@ -147,3 +147,8 @@ def test_the_manual_has_every_warning_and_no_dead_link_or_option():
         assert set(re.findall(r"`(--[a-z-]+)", text.replace("--no-", "--"))) <= options | {
             "--help"
         }, path
+
+
+def test_the_manuals_calculator(tmp_path):
+    (tmp_path / "example.py").write_text(blocks("docs/costly-potentials.md", "python")[0])
+    assert re.search(r"force calls +[\d,]+ \(", shell("python example.py", tmp_path))

@@ -16,6 +16,7 @@ from pyamd.saddles.local import Patch, Top
 
 # In typical energies: searches look this far above the state's lowest barrier, and up to the floor.
 WINDOW, FLOOR, HIGHEST = 0.6, 1.2, 12.0
+FRUGAL_WINDOW = 0.35
 APART = math.radians(48)  # between the directions in which one atom is pushed
 PATIENCE, DRY = 5, 100  # concerted pushes in a row that find nothing new: at first, and in all
 DRY_IF_COSTLY, UNGUIDED = 25, 2  # and those that go with a few of the guide's
@@ -38,7 +39,11 @@ class Discovery:
         self._new: list[Top] = []  # of the last search's templates
         # By environment: its lowest barrier, and how high its ways out are known.
         self._lowest, self._known_to = np.zeros(0), np.zeros(0)
-        self.least_ceiling = FLOOR * exits.typical_energy
+        # Where calls are costly, higher paths are looked for only when a state needs them.
+        self.is_frugal = self.model.is_costly
+        self.is_dear = self.is_frugal and not self.model.guide  # each search is
+        self.window = (FRUGAL_WINDOW if self.is_frugal else WINDOW) * exits.typical_energy
+        self.least_ceiling = self.window if self.is_frugal else FLOOR * exits.typical_energy
         self.highest_ceiling = max(HIGHEST * exits.typical_energy, 50 * exits.kt)
 
     def lowest_barrier(self, shapes: ndarray) -> float:
@@ -46,7 +51,7 @@ class Discovery:
         return float(self._lowest[shapes].min(initial=math.inf))
 
     def ceiling(self, lowest: float) -> float:
-        window = max(WINDOW * self.exits.typical_energy, 10 * self.exits.kt)
+        window = max(self.window, 10 * self.exits.kt)
         return max(self.least_ceiling, min(lowest + window, self.highest_ceiling))
 
     def look_no_higher_than(self, life: float) -> None:
@@ -74,6 +79,7 @@ class Discovery:
         counts = np.bincount(all_shapes[mobile])
         present = np.flatnonzero(counts)
         present, trying = present[np.argsort(counts[present], kind="stable")], self.least_ceiling
+        trying = max(trying, FLOOR * typical * self.is_frugal * insist)
         environments = landscape.catalogue.environments
         while True:
             lowest = self.lowest_barrier(present)
@@ -91,8 +97,8 @@ class Discovery:
                 self.exits.unsettled.add(shape)
                 continue
             alike = np.flatnonzero((all_shapes == shape) & mobile)
-            self._search_environment(int(alike[len(alike) // 2]), ceiling, lowest)
-            environments[shape].ceiling = ceiling
+            atom = int(alike[len(alike) // 2])
+            environments[shape].ceiling = self._search_environment(atom, ceiling, lowest)
             families.count_search(shape)
             self.exits.unsettled.add(shape)
             yield None
@@ -117,8 +123,7 @@ class Discovery:
             self.landscape.environment(atom),
             max(PATIENCE, self.landscape.comm.size),
         )
-        is_dear = self.model.is_costly and not self.model.guide
-        if environment.dry_searches < (DRY_IF_COSTLY if is_dear else DRY):
+        if environment.dry_searches < (DRY_IF_COSTLY if self.is_dear else DRY):
             ceiling = self.ceiling(environment.lowest_barrier)
             found = self.search(atom, self.concerted_pushes(atom, count), ceiling)
             if self.model.guide:
@@ -176,7 +181,11 @@ class Discovery:
             patch = landscape.patch(landscape.x[atom].copy())
             batch = moves[start : start + self.landscape.comm.size]
             self.searches.done += len(batch)
-            if guided and self.is_guided(patch):
+            is_guided = guided and self.is_guided(patch)
+            if guided and self.model.guide:
+                self.guidance.searches += len(batch)
+                self.guidance.unguided += len(batch) * (not is_guided)
+            if is_guided:
                 highest = self.guidance.ceiling(ceiling, self.exits.typical_energy)
                 tasks = [functools.partial(guide.propose, patch, push, highest) for push in batch]
                 self.judge(patch, [top for top in landscape.share(tasks) if top], ceiling)
@@ -217,9 +226,10 @@ class Discovery:
     def _check_guide(self, atom: int, moves: list[Move], ceiling: float) -> int:
         """By searches without it, as it may lack a mechanism."""
         landscape, exits = self.landscape, self.exits
+        if not self.is_guided(patch := landscape.patch(landscape.x[atom].copy())):
+            return 0
         count = self.search(atom, moves, ceiling, guided=False)
-        patch = landscape.patch(landscape.x[atom].copy())
-        for top in self._new if self.is_guided(patch) else ():
+        for top in self._new:
             theirs = landscape.on_one(functools.partial(guide.barrier_under_guide, patch, top))
             matters = top.barrier < self.lowest_barrier(landscape.present_shapes()) + 5 * exits.kt
             if matters and theirs > self.guidance.ceiling(ceiling, exits.typical_energy):
@@ -251,7 +261,8 @@ class Discovery:
             < 0.01 * self.exits.typical_energy
         )
 
-    def _search_environment(self, atom: int, ceiling: float, lowest: float) -> None:
+    def _search_environment(self, atom: int, ceiling: float, lowest: float) -> float:
+        """Gives the ceiling that it kept to."""
         landscape, random = self.landscape, self._random()
         environment = landscape.environment(atom)
         ways = pushes.directions(environment.vectors, environment.symmetries, APART)
@@ -259,6 +270,8 @@ class Discovery:
         ways = ways @ landscape.surroundings.rotations[atom] + random.normal(0, 0.04, ways.shape)
         singles = [Move(np.array([atom]), way[None]) for way in ways]
         self.search(atom, singles, ceiling)
+        if self.is_frugal and environment.lowest_barrier < math.inf:
+            ceiling = min(ceiling, self.ceiling(environment.lowest_barrier))
 
         def leads() -> bool:
             return environment.lowest_barrier < lowest + 0.5 * WINDOW * self.exits.typical_energy
@@ -266,12 +279,12 @@ class Discovery:
         for _ in range(6 * leads()):
             if not self.search(atom, self.concerted_pushes(atom, PATIENCE), ceiling):
                 break
-        if not (self.model.guide and self.guidance.check_is_due(leads())):
-            return
-        # While no way out is known, the guide may lack the only one.
-        self._check_guide(atom, singles if leads() or lowest == math.inf else singles[:2], ceiling)
-        if leads():
-            self._check_guide(atom, self.concerted_pushes(atom, PATIENCE), ceiling)
+        if self.model.guide and self.guidance.check_is_due(leads()):
+            # While no way out is known, the guide may lack the only one.
+            is_whole = leads() or lowest == math.inf
+            self._check_guide(atom, singles if is_whole else singles[:2], ceiling)
+            self._check_guide(atom, self.concerted_pushes(atom, PATIENCE * leads()), ceiling)
+        return ceiling
 
     def _random(self) -> np.random.Generator:
         return generator(self.seed, "search", self.searches.done)

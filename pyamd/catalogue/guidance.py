@@ -20,6 +20,8 @@ class Proposal:
 class Guidance:
     proposals: list[Proposal] = field(default_factory=list)
     lacked: list[float] = field(default_factory=list)  # barriers that matter
+    searches: int = 0  # that were meant for the guide
+    unguided: int = 0  # of those, as it had no minimum there
     # Environments that were searched without the guide too, since it last lacked a path; and
     # those that were not, since the last that was. First those that lead events, then the others.
     dry: list[int] = field(default_factory=lambda: [0, 0])

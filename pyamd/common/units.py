@@ -47,7 +47,7 @@ class Units:
             for name in ("fs", "ps", "ns", "µs", "ms", "s")
             if SECONDS[name] <= 1.00001 * seconds
         ]
-        name = fitting[-1] if fitting else "ps"
+        name = fitting[-1] if fitting else "fs" if time else "ps"
         return f"{seconds / SECONDS[name]:.4g} {name}"
 
     @property

@@ -17,6 +17,7 @@ from pyamd.engine.plugin import CALCULATOR
 _MESSAGE_SIZE = 2000  # as in the plugin
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 _serving: list[Any] = []
+_last: dict[bytes, ndarray] = {}  # the last answer, which several instances may ask for
 
 
 @contextlib.contextmanager
@@ -26,6 +27,7 @@ def serving(calculator: Any) -> Iterator[None]:
         yield
     finally:
         _serving.pop()
+        _last.clear()
 
 
 class Bridge:
@@ -51,7 +53,7 @@ class Bridge:
             own[first[places] != structure.ids] = 0  # deposited since
             self.atoms.set_array(name, own)
         self.atoms.calc = self.calculator
-        self._last: tuple[ndarray, ndarray] = np.zeros(0), np.zeros(0)
+        self._key = structure.ids.tobytes() + cell.tobytes()
 
     def _call(self, positions: int, results: int, message: int) -> None:
         """ctypes would swallow an exception."""
@@ -59,7 +61,8 @@ class Bridge:
             return
         size = 3 * len(self.atoms)
         x, answer = _doubles(positions, size), _doubles(results, size + 1)
-        if not np.array_equal(x, self._last[0]):
+        if (key := self._key + x.tobytes()) not in _last:
+            _last.clear()
             try:
                 fault = self._calculate(x.reshape(-1, 3), answer)
             except BaseException as error:
@@ -69,8 +72,8 @@ class Bridge:
                 text = text.decode(errors="ignore").encode()  # with no half of a letter
                 ctypes.memmove(message, text, len(text))
                 return
-            self._last = x.copy(), answer.copy()
-        answer[:] = self._last[1]
+            _last[key] = answer.copy()
+        answer[:] = _last[key]
 
     def _calculate(self, x: ndarray, answer: ndarray) -> str | None:
         atoms, turn, calculator = self.atoms, self.given.turn, self.calculator

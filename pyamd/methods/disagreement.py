@@ -22,6 +22,13 @@ def disagreement(
             "searches without it found. That path is used, but the guide may lack others: compare "
             "with a run that has another guide, or none."
         )
+    warnings.pop("guide_useless", None)
+    if guidance.unguided > 0.5 * guidance.searches:
+        warnings["guide_useless"] = (
+            f"The guide has no minimum near the state, so {guidance.unguided} of "
+            f"{guidance.searches} searches ran without it. The results hold, but a guide that is "
+            "closer to the potential would save force calls."
+        )
     return {
         "source": model.guide.model.source,
         "force_error": model.guide.force_error,

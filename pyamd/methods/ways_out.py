@@ -26,6 +26,7 @@ from pyamd.states.quench import Quencher
 BATCH = 8
 # Concerted pushes go on until so many have found nothing new, for each template of several atoms.
 PATIENCE, MOST_SEARCHES = 150, 4000
+PATIENCE_IF_DEAR = 32  # in all
 MOST_FRAMES = 100
 SHOWN_ABOVE_LOWEST = 0.6  # in typical energies
 
@@ -73,6 +74,7 @@ class WaysOut(Method[WaysOutProgress]):
         )
         self.landscape = self.refiner.landscape
         self.landscape.force_calls = progress.force_calls
+        self.discovery.window = SHOWN_ABOVE_LOWEST * self.model.units.typical_energy
         self.discovery.least_ceiling = self.given.max_barrier or self.discovery.least_ceiling
 
     def reached(self, limits: Limits) -> bool:
@@ -106,9 +108,8 @@ class WaysOut(Method[WaysOutProgress]):
         progress, landscape = self.progress, self.landscape
         while progress.pushes < MOST_SEARCHES:
             concerted = sum(len(each.end.points) > 1 for each in progress.catalogue.templates())
-            is_dear = self.model.is_costly and not self.model.guide
-            patience = PATIENCE / 5 if is_dear else PATIENCE
-            if progress.pushes >= progress.last_find + patience * (0.5 + concerted):
+            patience = PATIENCE_IF_DEAR if self.discovery.is_dear else PATIENCE * (0.5 + concerted)
+            if progress.pushes >= progress.last_find + patience:
                 return
             if not (leaders := self._leaders(limit := self._limit())):
                 return

@@ -7,12 +7,12 @@ import numpy as np
 
 from pyamd.common.stopwatch import timed
 from pyamd.common.structure import Move, lengths
-from pyamd.engine.plugin import LammpsError
+from pyamd.engine.plugin import LammpsError, close_pairs
 from pyamd.saddles.local import Compliance, Patch, Top
 from pyamd.states.quench import Quencher
 from pyamd.states.regions import Region
 
-SAME_PLACE = 0.25  # in bond lengths
+SAME_PLACE = 0.35  # in bond lengths
 
 _twins: weakref.WeakKeyDictionary[Patch, Patch | None] = weakref.WeakKeyDictionary()
 
@@ -29,8 +29,13 @@ def twin_of(patch: Patch) -> Patch | None:
         except LammpsError:
             return None
         if home:
-            apart = lengths(structure.displacement(patch.home.x, home.x)).max()
-            if apart < SAME_PLACE * structure.spacing:
+            # By bonds, as a slab swells under a guide whose atoms are larger.
+            way = structure.displacement(patch.home.x, home.x)
+            pairs = close_pairs(structure, patch.home.x, 1.3 * structure.spacing)[0]
+            if (
+                lengths(way[pairs[:, 0]] - way[pairs[:, 1]]).max(initial=0)
+                < SAME_PLACE * structure.spacing
+            ):
                 region = Region(structure, patch.region.atoms)
                 _twins[patch] = Patch(surface, region, home.x, home.energy)
     return _twins[patch]

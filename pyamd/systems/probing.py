@@ -31,7 +31,7 @@ def probed(model: Model) -> Model:
         if model.calculator:
             model = replace(model, reference=Reference(x, energy, forces))
         model = _with_noise(model, surface, x)
-        model = _with_work_checked(model, surface, x, forces)
+        _check_work(model, surface, x, forces)
         if model.units.seconds:
             model = replace(model, longest_timestep=_longest_timestep(model, surface, x, forces))
         if model.calculator:
@@ -45,45 +45,43 @@ def _noted(model: Model, note: str) -> Model:
     return replace(model, assumed=[*model.assumed, note])
 
 
-def _warned(model: Model, code: str, message: str) -> Model:
-    return replace(model, warnings=model.warnings | {code: message})
-
-
 def _with_noise(model: Model, surface: Surface, x: ndarray) -> Model:
-    """Along a short line, the fourth differences of a smooth function vanish."""
+    """Along a short line, the higher differences of a smooth function vanish."""
     structure, units = model.structure, model.units
     way = np.random.default_rng(2).normal(0, 1e-4 * structure.spacing, x.shape) * structure.free
     energies, forces = zip(*(surface.evaluate(x + k * way) for k in range(8)), strict=True)
-    rough = np.diff(np.array(forces)[:, structure.free], 4, axis=0), np.diff(energies, 4)
-    # A quantile, as a few forces may have kinks on the line. Of a normal law, this one is 1.28 σ.
-    noise = Noise(*(float(np.quantile(abs(each), 0.8)) / 1.28 / math.sqrt(70) for each in rough))
+    # Quantiles, scaled as for a normal law, pass over the few jumps where a pair meets a cutoff.
+    rough, bends = np.diff(np.array(forces)[:, structure.free], 4, axis=0), np.diff(energies, 2)
+    noise = Noise(
+        float(np.quantile(abs(rough), 0.8)) / 1.28 / math.sqrt(70),
+        float(np.median(abs(bends - np.median(bends)))) / 0.67 / math.sqrt(6),
+    )
     if noise.force < 1e-7 * units.typical_energy and noise.energy < 1e-6 * units.typical_energy:
         return model
-    said = (
-        f"The forces have a noise of {noise.force:.1g} {units.energy}/{units.length}, and the "
-        f"energy of {noise.energy:.1g} {units.energy}"
-    )
-    model = replace(model, noise=noise)
-    if max(noise.force, noise.energy) > LOUD * units.typical_energy:
+    said = f"The forces have a noise of {noise.force:.1g} {units.energy}/{units.length}"
+    assert model.reference
+    reference = replace(model.reference, tolerance=max(model.reference.tolerance, 3e-6))
+    model = replace(model, noise=noise, reference=reference)
+    if noise.force > LOUD * units.typical_energy:
         advice = "Compute them in double precision, or converge them further."
-        return _warned(model, "noisy_forces", f"{said}, which blurs saddles. {advice}")
+        model.warnings["noisy_forces"] = f"{said}, which blurs saddles. {advice}"
+        return model
     return _noted(model, f"{said}. Tolerances and difference steps allow for that.")
 
 
-def _with_work_checked(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> Model:
+def _check_work(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> None:
     if not forces.any():
-        return model
-    step = 2e-3 * model.structure.spacing * forces / lengths(forces).max()
-    (before, behind), (after, ahead) = (surface.evaluate(x + sign * step) for sign in (-1, 1))
-    work, drop = float(np.vdot(behind + 4 * forces + ahead, step)) / 3, before - after
-    blur = 8 * (model.noise.energy + model.noise.force * float(np.linalg.norm(step)))
-    if abs(work - drop) <= 0.03 * abs(work) + blur:
-        return model
-    return _warned(
-        model,
-        "not_conservative",
+        return
+    for size in (2e-3, 1e-4):  # the long step may meet a jump of the energy at a cutoff
+        step = size * model.structure.spacing * forces / lengths(forces).max()
+        (before, behind), (after, ahead) = (surface.evaluate(x + sign * step) for sign in (-1, 1))
+        work, drop = float(np.vdot(behind + 4 * forces + ahead, step)) / 3, before - after
+        blur = 4 * (model.noise.energy + model.noise.force * float(np.linalg.norm(step)))
+        if abs(work - drop) <= 0.03 * abs(work) + blur:
+            return
+    model.warnings["not_conservative"] = (
         f"The forces are not the gradient of the energy: they are {abs(drop / work - 1):.0%} off, "
-        "and barriers may be too. Use a model whose forces are derived from its energy.",
+        "and barriers may be too. Use a model whose forces are derived from its energy."
     )
 
 
