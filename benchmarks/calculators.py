@@ -11,7 +11,7 @@ from benchmarks import tools
 
 
 class Springs(Calculator):
-    """Next to free. It times itself, with ASE's own comparing and copying of the atoms."""
+    """Next to free. It times itself."""
 
     implemented_properties = ["energy", "forces"]
 
@@ -20,16 +20,12 @@ class Springs(Calculator):
         self.sites, self.marks, self.seconds = sites.copy(), [], 0.0
 
     def calculate(self, atoms, *more):
+        began = time.process_time()
+        self.marks.append((began, self.seconds))
         super().calculate(atoms, *more)
         way = atoms.positions - self.sites
         self.results = {"energy": 2 * np.vdot(way, way), "forces": -4 * way}
-
-    def get_forces(self, atoms):
-        began = time.process_time()
-        self.marks.append((began, self.seconds))
-        forces = super().get_forces(atoms)
         self.seconds += time.process_time() - began
-        return forces
 
 
 def calculator_overhead():
@@ -38,4 +34,3 @@ def calculator_overhead():
     pyamd.md(atoms, 300, tools.scratch(), steps=5000, calculator=springs)
     whole, own = np.subtract(springs.marks[-1], springs.marks[-4501]) / 4500 * 1e3
     yield "ms that pyamd adds to a calculator's call, on 250 atoms", whole - own, "≤ 0.2"
-    yield "the same, with ASE's own handling of the atoms", whole, ""

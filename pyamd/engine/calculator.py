@@ -18,6 +18,7 @@ _MESSAGE_SIZE = 2000  # as in the plugin
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 _serving: list[Any] = []
 _last: dict[bytes, ndarray] = {}  # the last answer, which several instances may ask for
+_last_atoms = [b""]
 
 
 @contextlib.contextmanager
@@ -28,6 +29,7 @@ def serving(calculator: Any) -> Iterator[None]:
     finally:
         _serving.pop()
         _last.clear()
+        _last_atoms[0] = b""
 
 
 class Bridge:
@@ -37,6 +39,7 @@ class Bridge:
         assert model.calculator
         self.model, self.given, self.calculator = model, model.calculator, _serving[-1]
         self.function = _Function(self._call)
+        self._is_plain = _has_only_ases_caching(self.calculator)
         self.is_idle = False  # in a set-up whose forces nobody reads
 
     def use(self, structure: Structure) -> None:
@@ -79,7 +82,16 @@ class Bridge:
         atoms, turn, calculator = self.atoms, self.given.turn, self.calculator
         atoms.positions = x @ turn.T
         stopwatch.call_totals[0] += 1
-        forces = np.asarray(calculator.get_forces(atoms), float)
+        if self._is_plain and self._key == _last_atoms[0]:
+            # ASE would compare all arrays to find that, which costs more than a small model.
+            calculator.atoms, calculator.results = atoms, {}
+            calculator.calculate(atoms, ["energy", "forces"], ["positions"])
+            forces = np.asarray(calculator.results["forces"], float)
+            if calculator.atoms is atoms:  # whose positions will change
+                calculator.atoms = atoms.copy()
+        else:
+            forces = np.asarray(calculator.get_forces(atoms), float)
+        _last_atoms[0] = self._key
         # Asking again would compare the atoms again. Forces are the gradient of a free energy.
         known = getattr(calculator, "results", {})
         energy = known.get("free_energy", known.get("energy"))
@@ -92,6 +104,12 @@ class Bridge:
             return f"gave {what} that is NaN or infinite"
         answer *= self.model.units.typical_energy  # which is 1 eV
         return None
+
+
+def _has_only_ases_caching(calculator: Any) -> bool:
+    names = ("get_forces", "get_property", "check_state")
+    homes = {getattr(getattr(calculator, name, None), "__module__", None) for name in names}
+    return homes <= {"ase.calculators.calculator", "ase.calculators.abc"}
 
 
 def _doubles(address: int, count: int) -> ndarray:

@@ -70,7 +70,7 @@ def test_the_eam_hessian_is_that_of_the_forces(name):
     quencher, state = relaxed(INPUTS / f"{name}.lmp")
     x = state.x + np.random.default_rng(1).normal(0, 0.05, state.x.shape) * state.structure.free
     block = Block(quencher.surface, np.arange(len(x))[-25:])
-    by_forces = (block._by_differences(x, 1) + block._by_differences(x, -1)) / 2
+    by_forces = (block.by_differences(x, 1) + block.by_differences(x, -1)) / 2
     misses = np.abs(block.hessian(x) - by_forces)
     # A few pairs lie on a knot or the end of the table, which only the differences feel.
     assert np.quantile(misses, 0.99) < 0.02 and misses.mean() < 2e-3 < np.abs(by_forces).mean() / 20

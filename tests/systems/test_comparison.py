@@ -7,9 +7,11 @@ import pytest
 from driving import AG, script
 
 import pyamd
+from pyamd.common.options import SystemOptions
 from pyamd.engine.dynamics import Dynamics
 from pyamd.engine.instance import MOBILE, Instance
-from pyamd.runs import runner
+from pyamd.runs.checkpoint import read_saved
+from pyamd.systems.reading import read_model
 from validation import examples
 
 WALLED = AG.read_text() + "fix w all wall/harmonic zhi 12 0.1 0 3 units box"
@@ -32,7 +34,7 @@ WALLED = AG.read_text() + "fix w all wall/harmonic zhi 12 0.1 0 3 units box"
 def test_each_kind_of_difference_is_named(tmp_path, monkeypatch, command, named):
     text = WALLED.replace("create_box      1", "create_box 2").replace("pair_", "#")
     text += "\nmass * 107\npair_style morse 6\npair_coeff * * 0.3 1.4 2.9"
-    model = runner.read_model(script(tmp_path, text), runner.SystemOptions(fast=False))
+    model = read_model(script(tmp_path, text), SystemOptions(fast=False))
     build = Instance.__init__
 
     def broken(self, *arguments):
@@ -50,7 +52,7 @@ def test_each_kind_of_difference_is_named(tmp_path, monkeypatch, command, named)
 def test_a_lost_line_of_the_recipe_is_found_by_the_surface_and_at_a_resume(tmp_path, monkeypatch):
     system = script(tmp_path, AG.read_text() + "neigh_modify exclude group mobile frozen")
     run = pyamd.md(system, 10, tmp_path / "run", steps=1, fast=False)
-    begun, checkpoint = runner.read_saved(Path(run))
+    begun, checkpoint = read_saved(Path(run))
     model = replace(
         begun.model, recipe=[line for line in begun.model.recipe if "exclude" not in line]
     )
