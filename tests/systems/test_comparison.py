@@ -10,6 +10,7 @@ import pyamd
 from pyamd.common.options import SystemOptions
 from pyamd.engine.dynamics import Dynamics
 from pyamd.engine.instance import MOBILE, Instance
+from pyamd.runs import intake, runner
 from pyamd.runs.checkpoint import read_saved
 from pyamd.systems.reading import read_model
 from validation import examples
@@ -41,7 +42,7 @@ def test_each_kind_of_difference_is_named(tmp_path, monkeypatch, command, named)
         build(self, *arguments)
         self.run(*command.split("\n"))
 
-    monkeypatch.setattr(runner, "read_model", lambda *_: model)
+    monkeypatch.setattr(intake, "read_model", lambda *_: model)
     monkeypatch.setattr(Instance, "__init__", broken)
     for method, options in ((pyamd.md, {"steps": 1}), (pyamd.tst, {"atom": 91})):
         with pytest.raises(pyamd.PyamdError, match=named):
