@@ -25,6 +25,7 @@ __all__ = [  # noqa: F405
     "report",
     "resume",
     "saddle",
+    "splice",
     "tad",
     "tst",
 ]

@@ -31,6 +31,11 @@ def parrep(system: System, temperature: float, output: Folder, **options: Any) -
     return _start("parrep", system, output, temperature=temperature, **options)
 
 
+def splice(system: System, temperature: float, output: Folder, **options: Any) -> Run:
+    """Parallel trajectory splicing, on all the ranks of the MPI job."""
+    return _start("splice", system, output, temperature=temperature, **options)
+
+
 def tad(
     system: System, temperature: float, output: Folder, *, t_high: float, **options: Any
 ) -> Run:

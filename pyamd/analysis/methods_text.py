@@ -8,6 +8,9 @@ PAPERS = {
     "hyper": "A. F. Voter, Phys. Rev. Lett. 78, 3908 (1997).",
     "domains": "S. Y. Kim, D. Perez and A. F. Voter, J. Chem. Phys. 139, 144110 (2013).",
     "parrep": "A. F. Voter, Phys. Rev. B 57, R13985 (1998).",
+    "splice": "D. Perez, E. D. Cubuk, A. Waterland, E. Kaxiras and A. F. Voter, J. Chem. Theory "
+    "Comput. 12, 18 (2016).",
+    "mixing": "A. Binder, T. Lelièvre and G. Simpson, arXiv:1404.6191 (2014).",
     "clock": "D. Aristoff, T. Lelièvre and G. Simpson, arXiv:1401.4500 (2014).",
     "tad": "M. R. Sørensen and A. F. Voter, J. Chem. Phys. 112, 9599 (2000).",
     "revisits": "F. Montalenti and A. F. Voter, J. Chem. Phys. 116, 4819 (2002).",
@@ -45,7 +48,7 @@ def paragraph(summary: Summary) -> tuple[str, list[str]]:
             f"Langevin dynamics used a time step of {step}, a damping time of {damping} and the "
             f"seed {given['seed']}."
         )
-    if method in ("md", "hyper", "parrep"):
+    if method in ("md", "hyper", "parrep", "splice"):
         sentences.append(
             f"At {given['temperature']:g} {units.temperature}, a transition counted once the new "
             f"state, found by minimisation, had lasted {lasting}."
@@ -63,6 +66,13 @@ def paragraph(summary: Summary) -> tuple[str, list[str]]:
             f"Parallel-replica dynamics {cite('parrep')} ran {summary['replicas']} replicas on "
             f"the discrete-time clock {cite('clock')}."
         )
+    if method == "splice":
+        sentences.append(
+            f"Trajectory splicing {cite('splice')} joined the segments of {summary['replicas']} "
+            "workers, in the order of their launch."
+        )
+    if "dephasing_time" in summary:
+        sentences.append(f"Dephasing times came from a Fleming-Viot process {cite('mixing')}.")
     if method in ("tad", "partad"):
         sentences.append(
             f"Temperature-accelerated dynamics {cite('tad', 'revisits')} extrapolated from "

@@ -12,6 +12,7 @@ TO_TRY = {
     "md": "a higher temperature, or hyper or tad",
     "hyper": "a higher temperature, --bias-group for the atoms that matter, or tad",
     "parrep": "more ranks, a higher temperature, or --bias bond",
+    "splice": "more ranks, a higher temperature, or --bias bond",
     "akmc": "or a higher temperature",
     "tad": _HOTTER,
     "partad": _HOTTER,
@@ -117,6 +118,7 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
             "efficiency",
             lambda: f"{summary['efficiency']:.2f} with {summary['replicas']} replicas",
         ),
+        ("dephasing_time", "dephasing time", lambda: units.show_time(summary["dephasing_time"])),
         (
             "most_useful_replicas",
             "replicas pay up to",

@@ -142,8 +142,29 @@ class Audit:
         self.catalogue.prune(saved.kinds)
         self.here = saved.kinds.setdefault(kind.number, KindUnderBias(point))
         saved.origin = saved.origin if point.events else point
-        limits = (each.bias for each in reversed(saved.limits) if kind.shape.has(each.signature))
-        self.bias = next(limits, saved.bias)
+        self.bias = self._bias_in(kind)
+
+    def _bias_in(self, kind: Kind) -> Bias | None:
+        limits = reversed(self.state.limits)
+        return next((e.bias for e in limits if kind.shape.has(e.signature)), self.state.bias)
+
+    def boost_in(self, kind: Kind) -> Boost | None:
+        """For its representative. None until the trajectory has been there and prepared it."""
+        under, bias = self.state.kinds.get(kind.number), self._bias_in(kind)
+        if not (under and bias and under.pays) or (self.state.known and not under.outlook):
+            return None
+        if bias.needs_calibration and not under.samples.calibration:
+            return None
+        limits = under.outlook.limits if under.outlook else None
+        tuned = self._tuned(bias, kind, under)
+        return Boost(tuned, under.learned, under.samples.calibration, limits)
+
+    def learn_in(self, kind: Kind, learned: Learned | None, *, failed: bool) -> None:
+        """From a run in its representative, which `failed` if the state would not last."""
+        if (under := self.state.kinds.get(kind.number)) and learned:
+            under.learned = learned
+        if under and failed:
+            under.pays = False
 
     def boost(self) -> Boost | None:
         """With what was learned in this kind of state, for the atoms of this one."""
@@ -154,10 +175,12 @@ class Audit:
             known and Learned(partner[known.atoms], known.counts)
             for known in (here.learned, here.outlook.limits if here.outlook else None)
         )
-        return Boost(self._tuned(self.bias), learned, here.samples.calibration, limits)
+        return Boost(
+            self._tuned(self.bias, self.place.kind, here), learned, here.samples.calibration, limits
+        )
 
-    def _tuned(self, bias: Bias) -> Bias:
-        here, escapes = self.here, sum(path.taken for path in self.place.kind.paths)
+    def _tuned(self, bias: Bias, kind: Kind, here: KindUnderBias) -> Bias:
+        escapes = sum(path.taken for path in kind.paths)
         wait = here.samples.biased_steps / self.probe.md.correlation_steps / (escapes + 1)
         return bias.bolder(wait) if here.outlook and here.outlook.limits else bias
 
@@ -260,7 +283,7 @@ class Audit:
         probe = Probe(self.probe.dynamics, self.probe.md, limits)
         judge, boost = (
             Judge(self.given, probe, kind.state, saddle, event),
-            Boost(self._tuned(self.bias), here.learned, None, limits),
+            Boost(self._tuned(self.bias, kind, here), here.learned, None, limits),
         )
         found = judge.judge(boost, passages + 1, here.samples.biased_steps, saved.warned)
         saved.paths[key] = PathUnderBias(found.loss, AGAIN_AFTER * (passages + 1))

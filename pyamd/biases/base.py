@@ -22,9 +22,7 @@ FORMS: dict[str, str] = {}  # the bias of each --form
 
 @dataclass(frozen=True)
 class BiasOptions:
-    bias: str | None = option(
-        BIASED, BIASES, "The bias. [default: bond for hyper, none for parrep]"
-    )
+    bias: str | None = option(BIASED, BIASES, "The bias. [default: bond for hyper, otherwise none]")
     bias_group: str | None = option(
         BIASED, "word", "The group to bias. [default: all mobile atoms]"
     )

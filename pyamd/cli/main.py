@@ -20,6 +20,7 @@ RUNS = {
     "md": "Plain MD, with events detected.",
     "hyper": "Hyperdynamics: a bias that tunes and audits itself.",
     "parrep": "Parallel-replica dynamics on MPI ranks.",
+    "splice": "Trajectory splicing: for many ranks, where events are frequent.",
     "tad": "Temperature-accelerated dynamics.",
     "partad": "Spatially parallel TAD, for large surfaces.",
     "saddle": "Barriers and prefactors: between two minima, or of every way out.",

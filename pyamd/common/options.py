@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 from pyamd.common.errors import InputError
 from pyamd.common.units import SECONDS, Units, split_suffix
 
-WALKS = "md hyper parrep tad partad"
+WALKS = "md hyper parrep splice tad partad"
 DYNAMIC = WALKS + " tst akmc"
 SYSTEMS = DYNAMIC + " saddle"
-BIASED = "hyper parrep"
+REPLICAS = "parrep splice"
+BIASED = "hyper " + REPLICAS
 HOT = "tad partad"
 GROWTH = HOT + " akmc"
 
@@ -107,12 +108,18 @@ class MdOptions:
         lj=1.0,
     )
     t_corr: float = option(
-        DYNAMIC, "time", "How long a new state must last to count.", 0.0, usual="2ps", lj=2.0
+        DYNAMIC,
+        "time",
+        "How long a new state must last to count. Replicas can dephase by 'auto'.",
+        0.0,
+        usual="2ps",
+        lj=2.0,
     )
     seed: int = option(
         DYNAMIC + " kmc", "natural", "Random seed. [default: drawn, and recorded]", 0
     )
     check_every: int = option(WALKS, "count", "Steps between routine minimisations.", 2000)
+    adapts_t_corr: bool = False  # it was given as auto, and so is only the least dephasing time
 
     @property
     def correlation_steps(self) -> int:
@@ -122,13 +129,13 @@ class MdOptions:
 @dataclass(frozen=True)
 class StateOptions:
     state_group: str | None = option(
-        "md parrep", "word", "Only this group's positions define the state."
+        "md " + REPLICAS, "word", "Only this group's positions define the state."
     )
     state_bonds: float | None = option(
-        "md parrep", "positive", "The network of bonds shorter than this defines the state."
+        "md " + REPLICAS, "positive", "The network of bonds shorter than this defines the state."
     )
     state_function: str | None = option(
-        "md parrep", "word", "FILE.py:NAME of a function from ase.Atoms to a state's label."
+        "md " + REPLICAS, "word", "FILE.py:NAME of a function from ase.Atoms to a state's label."
     )
 
 

@@ -63,6 +63,7 @@ class Method(Generic[Progress]):
 
     progress_type: ClassVar[type]
     columns: ClassVar[tuple[str, ...]] = ()  # that it adds to events.csv
+    has_crew: ClassVar[bool] = False  # only rank 0 has a progress and pauses; the others serve it
     progress: Progress
     subject: Any = None  # of a new run, beside the model: an end state, a saddle or rates
 

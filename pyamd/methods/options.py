@@ -9,6 +9,7 @@ from pyamd.common.errors import InputError
 from pyamd.common.options import (
     GROWTH,
     HOT,
+    REPLICAS,
     Limits,
     MdOptions,
     StateOptions,
@@ -21,12 +22,17 @@ from pyamd.common.options import (
 @dataclass(frozen=True)
 class ReplicaOptions:
     replicas: int | None = option(
-        "parrep", "count", "Replicas. [default: as many as the ranks allow]"
+        REPLICAS, "count", "Replicas. [default: as many as the ranks allow]"
     )
-    ranks_per_replica: int = option("parrep", "count", "MPI ranks that share one replica.", 1)
+    ranks_per_replica: int = option(REPLICAS, "count", "MPI ranks that share one replica.", 1)
     balance: bool = option(
-        "parrep", "flag", "Give slow ranks fewer steps. Without it a seed fixes the events.", True
+        REPLICAS, "flag", "Give slow ranks less work. Without it a seed fixes the events.", True
     )
+
+
+@dataclass(frozen=True)
+class SpliceOptions:
+    segment_memory: float = option("splice", "positive", "Megabytes for stored segments.", 256.0)
 
 
 @dataclass(frozen=True)
@@ -143,7 +149,7 @@ class TstOptions:
 def setting_groups() -> list[type]:
     """Those whose values stay with a run, unlike its limits."""
     biases = [bias.options_type for bias in BIASES.values()]
-    parrep = [ReplicaOptions, StateOptions, DriveOptions]
+    parrep = [ReplicaOptions, StateOptions, DriveOptions, SpliceOptions]
     tad = [TadOptions, SaddleOptions, SubpatchOptions, DepositionOptions]
     local = [WaysOutOptions, AkmcOptions, SuperbasinOptions]
     return [MdOptions, *biases, *parrep, *tad, TstOptions, *local]

@@ -117,6 +117,17 @@ class Trajectory:
             now.frame, now.settling = self.walker.frame(), now.settling - segment.steps
             now.unsettled_crossings *= bool(now.settling)
 
+    def stay(self, steps: int, limits: Limits) -> None:
+        """Runs on unbiased in the settled state, for up to so many steps."""
+        history = self.history
+        steps = min(steps, history.steps_left(limits))
+        segment = self.walker.run(steps, history.time_left(limits), decide=True)
+        self.spend(segment.time, segment.steps, 0)
+        if segment.exit:
+            self.cross(segment.exit)
+        else:
+            self.saved.frame = self.walker.frame()
+
     def has_new_state(self) -> bool:
         now = self.saved
         return not now.settling and not self.definition.same(now.basin, self.history.state)

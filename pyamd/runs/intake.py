@@ -7,6 +7,7 @@ from typing import Any
 
 from pyamd.common.errors import InputError
 from pyamd.common.options import (
+    REPLICAS,
     Limits,
     MdOptions,
     Settings,
@@ -33,7 +34,10 @@ def read(
     final = given.get("final")
     if final is not None and hasattr(final, "positions"):
         given = given | {"final": "ase.Atoms"}
+    is_auto = name in REPLICAS.split() and given.get("t_corr") == "auto"
+    given = given | {"t_corr": None} if is_auto else given
     settings = read_options(setting_groups(), name, given, model.units)
+    settings |= {"adapts_t_corr": True} if is_auto else {}
     if "seed" in settings and given.get("seed") is None:
         settings["seed"] = secrets.randbelow(10**9)
     limits = Limits(**read_options([Limits], name, given, model.units))
@@ -92,6 +96,7 @@ def _suit_to_potential(name: str, model: Model, settings: Settings, given: Setti
             f"The time step is {model.units.show_time(longest)}, for the fastest vibration."
         )
     is_biased = name == "hyper" or settings.get("bias")
+    is_plain_md = name in ("md", *REPLICAS.split()) and not is_biased
     if model.has_molecules and (is_biased or name in ("tad", "partad", "akmc")):
         model = replace(model, has_molecules=False)
         warnings["free_molecules"] = (
@@ -99,11 +104,11 @@ def _suit_to_potential(name: str, model: Model, settings: Settings, given: Setti
             "event. To follow only reactions, use md, or parrep with no bias."
         )
     states = ("state_group", "state_bonds", "state_function")
-    if model.has_molecules and name in ("md", "parrep") and not any(map(settings.get, states)):
+    if model.has_molecules and is_plain_md and not any(map(settings.get, states)):
         notes.append(
             "The system has molecules, so a state is a set of chemical bonds. With --state-group "
             "all, each turn or shift is an event too."
         )
-    if model.guide and (name in ("md", "parrep") and not is_biased or settings.get("atom")):
+    if model.guide and (is_plain_md or settings.get("atom")):
         notes.append("This run searches for no saddle, so it has no use for the guide.")
     return replace(model, assumed=model.assumed + notes, warnings=model.warnings | warnings)

@@ -146,12 +146,12 @@ def _drive(
     # A costly potential's work is worth saving at once.
     soonest, patience = (0.0, 20) if begun.model.is_costly else (SAVE_SOONEST, 100)
 
-    def pause() -> bool:
+    def pause(*, alone: bool = False) -> bool:
         """Whether any rank has a reason to stop."""
         cpu = session.cpu_seconds + method.helper_cpu_seconds()
         calls = session.force_calls
         own = np.array([session.signalled, session.is_late, cpu, *calls.values()])
-        mpi.WORLD.Allreduce(own, total := np.empty(len(own)))
+        (mpi.SELF if alone else mpi.WORLD).Allreduce(own, total := np.empty(len(own)))
         if recorder:
             recorder.cpu_seconds = earlier_cpu + float(total[2])
             recorder.force_calls = {
@@ -166,7 +166,8 @@ def _drive(
             "stopped" if session.signalled or intake.has_goal(begun.method, limits) else "finished"
         )
 
-    method.history.warnings.pop("failed", None)
+    if recorder:
+        method.history.warnings.pop("failed", None)
     pause()
     mpi.on_root(lambda: recorder.begin(checkpoint) if recorder else None)
     status, shown = "finished", 0.0
@@ -174,13 +175,14 @@ def _drive(
     try:
         if recorder and session.watcher:
             session.watcher(recorder.summary("running"))
-        for output in method.run(limits):
+        for output in (outputs := method.run(limits)):
             if output is not None:
                 if recorder:
                     recorder.take(output)
                 continue
-            if pause() and not method.reached(limits):
+            if pause(alone=method.has_crew) and not method.reached(limits):
                 status = stopped()
+                outputs.close()  # type: ignore[attr-defined]
                 break
             if recorder and time.monotonic() > min(shown + SHOW_EVERY, next_save):
                 shown = time.monotonic()

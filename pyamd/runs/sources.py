@@ -15,6 +15,7 @@ from pyamd.methods.local_events import EarlierRun
 from pyamd.methods.parrep.algorithm import Parrep
 from pyamd.methods.partad.algorithm import Partad
 from pyamd.methods.saddle import SaddleSearch
+from pyamd.methods.splice.algorithm import Splice
 from pyamd.methods.tad.algorithm import Tad
 from pyamd.methods.tst.algorithm import Tst
 from pyamd.methods.ways_out import WaysOut
@@ -25,6 +26,7 @@ METHODS: dict[str, type[Method]] = {
     "md": Md,
     "hyper": Hyper,
     "parrep": Parrep,
+    "splice": Splice,
     "tad": Tad,
     "partad": Partad,
     "saddle": SaddleSearch,

@@ -296,7 +296,7 @@ class Kmc(Method[KmcProgress]):
             for kind in source.catalogue.kinds
             if any(path.rate > 0 if elementary else has_rate(path) for path in kind.paths)
         ]
-        if not kinds or source.method not in ("tst", "tad", "hyper", "parrep"):
+        if not kinds or source.method not in ("tst", "tad", "hyper", "parrep", "splice"):
             raise InputError(
                 f"the {source.method} folder holds no rates to walk on: kmc needs a tst, tad or "
                 "hyper run that has found a path, and in a large cell one with --domain 0"

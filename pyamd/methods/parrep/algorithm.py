@@ -5,14 +5,16 @@ from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyamd.biases.base import chosen_options
+from pyamd.biases.base import Boost, chosen_options
 from pyamd.catalogue.guidance import Guidance
 from pyamd.common.errors import InputError
 from pyamd.common.events import Output
 from pyamd.common.options import Limits, StateOptions, pick
+from pyamd.common.structure import Frame, State
 from pyamd.engine import mpi
 from pyamd.methods.base import Method, PauseInterval
 from pyamd.methods.boosted import open_trajectory
+from pyamd.methods.fleming_viot import Mixing
 from pyamd.methods.history import History
 from pyamd.methods.options import DriveOptions, ReplicaOptions
 from pyamd.methods.parrep.drive import LARGEST_JUMP, SteadyDrive
@@ -35,6 +37,7 @@ class ParrepProgress:
     drift: float = 0.0  # see Round
     churn: float = 0.0
     waits: dict[int, list[float]] = field(default_factory=dict)  # by the state's energy
+    mixing: Mixing = field(default_factory=Mixing)
 
     @property
     def history(self) -> History:
@@ -78,7 +81,8 @@ class Parrep(Method[ParrepProgress]):
             if self.reached(limits):
                 return
             # 2. Replicate its configuration, and dephase the copies.
-            yield from self._replicate_and_dephase(limits)
+            if not (yield from self._replicate_and_dephase(limits)):
+                continue
             # 3. Run all replicas, summing their times, until the first one escapes.
             if escape := (yield from self._run_until_escape(limits)):
                 # 4. That replica's trajectory becomes the physical one.
@@ -101,7 +105,8 @@ class Parrep(Method[ParrepProgress]):
             progress.offered_steps += (history.md_steps - before) * self.teams.replicas
             yield None
 
-    def _replicate_and_dephase(self, limits: Limits) -> Iterator[None]:
+    def _replicate_and_dephase(self, limits: Limits) -> Generator[None, None, bool]:
+        """Whether the replicas may take over."""
         trajectory, history = self.trajectory, self.history
         history.starts += 1
         if self.leading:
@@ -109,11 +114,62 @@ class Parrep(Method[ParrepProgress]):
                 pass  # the other teams cannot pause with it
             trajectory.switch_bias_on()
         yield from self._calibrate()
-        original = history.state, trajectory.saved.frame, trajectory.boost(), history.starts
-        for turn in self.replicas.dephase(*mpi.WORLD.bcast(original)):
+        if self.md.adapts_t_corr:
+            return (yield from self._dephase_by_data(limits))
+        for turn in self.replicas.dephase(*self._original()):
             self._count(turn)
             yield None
         self.progress.dephasings += self.teams.replicas
+        return True
+
+    def _original(self) -> tuple[State, Frame, Boost | None, int]:
+        trajectory, history = self.trajectory, self.history
+        own = history.state, trajectory.saved.frame, trajectory.boost(), history.starts
+        return mpi.WORLD.bcast(own)
+
+    def _dephase_by_data(self, limits: Limits) -> Generator[None, None, bool]:
+        """The trajectory itself must last as long as the replicas need to mix."""
+        mixing, state, self._stayed = self.progress.mixing, self.history.state, 0
+        key = mpi.WORLD.bcast(state.label or str(self._level()))
+        known = mixing.known.get(key, 0)
+        if not (yield from self._stay(known or mixing.patience, limits)):
+            return False
+        rounds = self.replicas.dephase_together(*self._original(), known, mixing.least)
+        for turn in rounds:
+            self._count(turn)
+            yield None
+        particles = self.replicas.particles
+        if known:
+            return True
+        mixing.learn(key, particles.dephasing, self._stayed + particles.elapsed)
+        if self.leading:
+            self.trajectory.resume()
+        if not (particles.dephasing and (yield from self._stay(particles.dephasing, limits))):
+            return False
+        self.replicas.change_boost(self.replicas.boost)
+        return True
+
+    def _stay(self, steps: int, limits: Limits) -> Generator[None, None, bool]:
+        """Follows the trajectory until it has been so long in its state. False if it leaves, or
+        the run ends. A bias has one minimum, in which --t-corr is enough.
+        """
+        trajectory, history, progress = self.trajectory, self.history, self.progress
+        steps *= mpi.WORLD.bcast(trajectory.boost() is None)
+        while (left := steps - self._stayed - self.md.correlation_steps) > 0:
+            before = history.md_steps
+            if self.leading:
+                trajectory.stay(self.interval.steps(left), limits)
+            self._follow_leader()
+            self._stayed += history.md_steps - before
+            progress.counted_steps += history.md_steps - before
+            progress.offered_steps += (history.md_steps - before) * self.teams.replicas
+            yield None
+            if trajectory.saved.settling or self.reached(limits):
+                return False
+        return True
+
+    def _level(self) -> int:
+        return round(self.history.state.energy / (2e-3 * self.model.units.typical_energy))
 
     def _run_until_escape(self, limits: Limits) -> Generator[None, None, Exit | None]:
         trajectory, history, replicas = self.trajectory, self.history, self.replicas
@@ -168,14 +224,20 @@ class Parrep(Method[ParrepProgress]):
                 "not_mixed",
                 "The replicas were still spreading through the superstate after they had "
                 "dephased, so it does not mix within --t-corr and the rate is wrong. Use a longer "
-                "--t-corr, smaller superstates, or md.",
+                "--t-corr or --t-corr auto, smaller superstates, or md.",
             )
 
     def _check_wait(self) -> None:
         """With a bias the audit does this, for each kind of state."""
         now, waits = self.trajectory.saved, self.progress.waits
-        level = round(self.history.state.energy / (2e-3 * self.model.units.typical_energy))
-        if now.audit or self.drive or (level not in waits and len(waits) > MOST_LEVELS):
+        level = self._level()
+        # Only an exit after the dephasing time is exponential.
+        if (
+            now.audit
+            or self.drive
+            or self.md.adapts_t_corr
+            or (level not in waits and len(waits) > MOST_LEVELS)
+        ):
             return
         own = waits.setdefault(level, [])
         if doubt := add_wait(own, now.crossed_at - now.entered_at, len(own) + 1):
@@ -199,10 +261,14 @@ class Parrep(Method[ParrepProgress]):
     def results(self) -> dict[str, Any]:
         counted, offered = self.progress.counted_steps, self.progress.offered_steps
         overhead = 2 * self.md.correlation_steps * self.progress.stages  # dephasing and settling
+        self.progress.mixing.check(self.history.warnings)
+        mixing = self.progress.mixing.results(self.md.timestep) if self.md.adapts_t_corr else {}
+        overhead *= not self.progress.mixing.patience
         overhead *= "not_mixed" not in self.history.warnings  # then no number of replicas is right
         return {
             **self.rate(self.trajectory.saved.model_variance()),
             **self.trajectory.results(),
+            **mixing,
             "replicas": self.teams.replicas,
             "efficiency": counted / offered if offered else None,
             "most_useful_replicas": max(1, counted // overhead) if overhead else None,

@@ -14,6 +14,7 @@ from pyamd.common.options import MdOptions
 from pyamd.common.structure import Frame, State, generator, lengths
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import Bath
+from pyamd.methods.fleming_viot import FEWEST_PARTICLES, FlemingViot
 from pyamd.states.walker import Exit, Walker
 
 DEPHASING_TRIES = 100
@@ -106,6 +107,26 @@ class Replicas:
             total, early = self._sum(steps, failures)
             longest = teams.world.allreduce(steps, MPI.MAX)
             yield Round(0.0, 0, int(total), longest * teams.count, None, int(early))
+
+    def dephase_together(
+        self, state: State, frame: Frame, boost: Boost | None, stage: int, known: int, least: int
+    ) -> Iterator[Round]:
+        """As a Fleming-Viot process: for the `known` steps, or else until the replicas agree."""
+        self.state, self.boost, self._stage_steps, self._entry = state, boost, 0, frame
+        teams, md, dynamics = self.teams, self.md, self.walker.dynamics
+        count = max(len(teams.mine), 0 if known else math.ceil(FEWEST_PARTICLES / teams.count))
+        randoms = (generator(md.seed, "particle", stage, teams.number, k) for k in range(count))
+        frames = [
+            dynamics.thermal_frame(state.structure, frame.x, md.temperature, e) for e in randoms
+        ]
+        self.particles = particles = FlemingViot(
+            self.walker, md, state, frames, boost, stage, teams.world
+        )
+        while particles.elapsed < known if known else not particles.is_decided(least):
+            steps = particles.advance()
+            yield Round(0.0, 0, steps, steps, None)
+        self.frames = particles.frames[: len(teams.mine)]
+        self._start(self.frames[0])
 
     def round(self, clock: float, steps_left: float = math.inf) -> Round:
         """Every replica runs its quota. The clock takes them in order, up to the first that left.

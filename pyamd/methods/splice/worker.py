@@ -1,0 +1,118 @@
+"""Makes the pieces of segments."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from pyamd.biases.base import Boost, run_boosted
+from pyamd.common.options import MdOptions
+from pyamd.common.structure import Frame, State, generator
+from pyamd.engine.dynamics import Bath
+from pyamd.methods.fleming_viot import FEWEST_PARTICLES, FlemingViot
+from pyamd.methods.splice.segments import Crossing, Minimum, Report, Start, Task
+from pyamd.states.walker import Walker
+
+DEPHASING_TRIES = 10
+ATOM_STEPS = 1_000_000  # between two calls of `poll`
+
+
+class Worker:
+    def __init__(self, walker: Walker, md: MdOptions) -> None:
+        self.walker = walker
+        self.md = md
+        self.bath = Bath(md.temperature, md.damping)
+        self.structure = walker.dynamics.model.structure
+        self._slice = max(20, ATOM_STEPS // len(self.structure))
+
+    def run(self, task: Task, poll: Callable[[], object] = lambda: None) -> Report:
+        report, state = Report(task.number), self._state(task.start.settled)
+        if task.is_probe:
+            return self._probe(task, state, report)
+        frame = task.start.frame
+        if task.dephasing:
+            frame = self._dephase(task, state, report)
+        elif frame is None:
+            random = generator(self.md.seed, "segment", task.number)
+            frame = self.walker.dynamics.warm_frame(state, self.md.temperature, random)
+        if frame:
+            self._follow(task, state, frame, report, poll)
+        return report
+
+    def _dephase(self, task: Task, state: State, report: Report) -> Frame | None:
+        """By rejection. It leaves the walker at the frame."""
+        for attempt in range(DEPHASING_TRIES):
+            self.walker.start(state, self._fresh(task, state, attempt), self.bath, task.boost)
+            segment = self.walker.run(task.dephasing, decide=True)
+            report.steps += segment.steps
+            if not segment.exit:
+                return self.walker.frame()
+            report.early_escapes += 1
+        return None
+
+    def _fresh(self, task: Task, state: State, attempt: int, copy: int = 0) -> Frame:
+        dynamics, temperature = self.walker.dynamics, self.md.temperature
+        random = generator(self.md.seed, "segment", task.number, attempt, copy)
+        if task.start.frame is None or attempt >= DEPHASING_TRIES // 2:  # it may lie on a ridge
+            return dynamics.warm_frame(state, temperature, random)
+        return dynamics.thermal_frame(state.structure, task.start.frame.x, temperature, random)
+
+    def _follow(
+        self, task: Task, settled: State, frame: Frame, report: Report, poll: Callable[[], object]
+    ) -> None:
+        """As md does. Under a bias it ends once the first exit has settled."""
+        walker, start, definition = self.walker, task.start, self.walker.quencher.definition
+        basin = self._state(start.basin) if start.basin else settled
+        first, settling, crossed_at = start.first_exit, start.settling, start.crossed_at
+        boost: Boost | None = task.boost
+        stayed, lasting = max(start.stayed, task.dephasing), self.md.correlation_steps
+        if not task.dephasing:
+            noise = int(generator(self.md.seed, "noise", task.number).integers(2**62))
+            walker.start(basin, frame := replace(frame, seed=noise), self.bath, boost)
+        # A state that never settles must not keep a worker for ever.
+        while left := settling or max(0, task.steps - report.counted):
+            if report.counted > task.steps + 4 * lasting:
+                break
+            steps = min(left, self._slice)
+            segment, boost, unconverged = run_boosted(walker, boost, steps, decide=steps == left)
+            report.time, report.counted = report.time + segment.time, report.counted + segment.steps
+            report.unconverged += unconverged
+            report.learned = boost.learned if boost else report.learned
+            if segment.exit:
+                if first is None or definition.same(basin, settled):
+                    first = _minimum(segment.exit.state)
+                basin, frame, boost = segment.exit.state, segment.exit.frame, None
+                settling, crossed_at, stayed = lasting, report.time, 0
+                walker.start(basin, frame, self.bath)
+                continue
+            stayed += segment.steps
+            if settling and not (settling := settling - segment.steps):
+                if not definition.same(basin, settled):
+                    report.crossings.append(
+                        Crossing(crossed_at, report.time, _minimum(basin), first)
+                    )
+                    settled = basin
+                first = None
+                if task.boost:
+                    break
+            poll()
+        report.steps += report.counted
+        report.end = Start(_minimum(settled), walker.frame(), boost is not None, stayed)
+        if settling:
+            report.end = replace(report.end, basin=_minimum(basin), first_exit=first)
+            report.end = replace(report.end, settling=settling, crossed_at=crossed_at - report.time)
+        elif not definition.is_plain:  # the frame lies in another of the superstate's minima
+            report.end = replace(report.end, settled=_minimum(basin))
+
+    def _probe(self, task: Task, state: State, report: Report) -> Report:
+        frames = [self._fresh(task, state, 0, k) for k in range(FEWEST_PARTICLES)]
+        particles = FlemingViot(self.walker, self.md, state, frames, task.boost, task.number)
+        while not particles.is_decided(task.steps):
+            report.steps += particles.advance()
+        report.dephasing, report.counted = particles.dephasing or 0, particles.elapsed
+        return report
+
+    def _state(self, minimum: Minimum) -> State:
+        return State(self.structure, minimum.x, minimum.energy, minimum.label)
+
+
+def _minimum(state: State) -> Minimum:
+    return Minimum(state.x, state.energy, state.label)
