@@ -17,7 +17,7 @@ import pyamd
 from validation.fingerprint import ROOT
 
 calculator = CHGNetCalculator(use_device="cpu")
-start = bulk("Al", a=4.04, cubic=True).repeat(2)
+start = bulk("Cu", a=3.62, cubic=True).repeat(2)
 del start[0]
 end = start.copy()
 end.positions[np.linalg.norm(end.positions, axis=1).argmin()] = 0

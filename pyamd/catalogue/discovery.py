@@ -181,6 +181,7 @@ class Discovery:
             patch = landscape.patch(landscape.x[atom].copy())
             batch = moves[start : start + self.landscape.comm.size]
             self.searches.done += len(batch)
+            ceiling = self._lowered(ceiling)
             is_guided = guided and self.is_guided(patch)
             if guided and self.model.guide:
                 self.guidance.searches += len(batch)
@@ -193,6 +194,13 @@ class Discovery:
                 tasks = [functools.partial(patch.search, push, ceiling) for push in batch]
                 self._adopt(patch, landscape.share(tasks), ceiling)
         return len(self._new)
+
+    def _lowered(self, ceiling: float) -> float:
+        """A costly search keeps to what the ways out that were just found call for."""
+        lowest = (
+            self.lowest_barrier(self.landscape.present_shapes()) if self.is_frugal else math.inf
+        )
+        return ceiling if lowest == math.inf else min(ceiling, self.ceiling(lowest))
 
     def is_guided(self, patch: Patch) -> bool:
         return bool(self.model.guide and self.landscape.on_one(lambda: bool(guide.twin_of(patch))))
@@ -270,8 +278,6 @@ class Discovery:
         ways = ways @ landscape.surroundings.rotations[atom] + random.normal(0, 0.04, ways.shape)
         singles = [Move(np.array([atom]), way[None]) for way in ways]
         self.search(atom, singles, ceiling)
-        if self.is_frugal and environment.lowest_barrier < math.inf:
-            ceiling = min(ceiling, self.ceiling(environment.lowest_barrier))
 
         def leads() -> bool:
             return environment.lowest_barrier < lowest + 0.5 * WINDOW * self.exits.typical_energy
@@ -284,7 +290,7 @@ class Discovery:
             is_whole = leads() or lowest == math.inf
             self._check_guide(atom, singles if is_whole else singles[:2], ceiling)
             self._check_guide(atom, self.concerted_pushes(atom, PATIENCE * leads()), ceiling)
-        return ceiling
+        return self._lowered(ceiling)
 
     def _random(self) -> np.random.Generator:
         return generator(self.seed, "search", self.searches.done)

@@ -18,7 +18,7 @@ from pyamd.states.walker import Walker
 
 TOLERANCE = 0.1  # of the ratio of the two variances
 FEWEST_PARTICLES = 16
-LIFETIMES = 1.5  # after which a state that has not mixed never usefully will
+LIFETIMES = 0.7  # after which a state that has not mixed never usefully will
 # A slow mode shows only when some replica crosses it. By so many exits, any faster one has.
 EXITS_IF_THOROUGH = 3
 MOST_KNOWN = 1000

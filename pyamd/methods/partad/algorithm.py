@@ -1,5 +1,6 @@
 """Spatially parallel TAD (Shim, Amar, Uberuaga and Voter 2007): TAD on the sublattice scheme."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,14 +10,17 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.catalogue.kinds import Kind, Path, Place
+from pyamd.catalogue.templates import LocalCatalogue
 from pyamd.common.events import Event, Output
 from pyamd.common.options import Limits, pick
 from pyamd.common.structure import Move, State, lengths
+from pyamd.engine import mpi
 from pyamd.methods.options import SubpatchOptions
+from pyamd.methods.partad.pool import Pool, PooledTimeline
 from pyamd.methods.partad.sublattice import Cycle
 from pyamd.methods.partad.tiling import tile
 from pyamd.methods.tad.algorithm import HotMethod, TadProgress
-from pyamd.methods.tad.timeline import Need
+from pyamd.methods.tad.timeline import Need, Timeline
 from pyamd.states import regions
 
 # The paths of a state that was just entered may be unknown, so recent ones speak for it.
@@ -37,6 +41,7 @@ class PartadProgress(TadProgress):
     # The phase under way:
     lived: dict[int, float] = field(default_factory=dict)
     accepted: dict[int, list[Accepted]] = field(default_factory=dict)
+    pool: Pool | None = None  # an older folder goes on without one
 
 
 @dataclass
@@ -56,10 +61,20 @@ class Partad(HotMethod[PartadProgress]):
     def open(self, progress: PartadProgress | None) -> None:
         given = pick(SubpatchOptions, self.settings)
         self.grid, self.ghost = tile(self.model, given.subpatch)
+        self._is_new = progress is None
         super().open(progress)
         self.cycle = self.progress.cycle
         self._fixed_duration = given.cycle_time
         self._views: dict[int, View] = {}  # of the subpatches that have not changed
+
+    def open_timeline(self, plain: Timeline) -> Timeline:
+        progress = self.progress
+        if self._is_new and plain.given.synthetic_after:
+            progress.pool = Pool(LocalCatalogue.empty(self.model))
+        if progress.pool is None:
+            return plain
+        surface = self.quencher.surface
+        return PooledTimeline(plain, progress.pool, self.history, surface, self._are_clear)
 
     def run(self, limits: Limits) -> Iterator[Output]:
         cycle, history, given = self.cycle, self.history, self.timeline.given
@@ -96,6 +111,7 @@ class Partad(HotMethod[PartadProgress]):
     def _advance_all(self, subpatches: list[int]) -> dict[Kind, float]:
         """The hot times that are needed before the subpatches can go further."""
         wanted: dict[Kind, float] = {}
+        self._open_views(subpatches)
         for subpatch in subpatches:
             if need := self._advance(subpatch, self.cycle.duration):
                 kind = self._views[subpatch].place.kind
@@ -107,8 +123,15 @@ class Partad(HotMethod[PartadProgress]):
         progress, duration, span = self.progress, self.cycle.duration, self.cycle.duration / 4
         events = [(patch, each) for patch, found in progress.accepted.items() for each in found]
         progress.lived, progress.accepted = {}, {}
-        for subpatch, accepted in sorted(events, key=lambda pair: pair[1].time):
-            yield self._commit(subpatch, accepted, start + span * accepted.time / duration)
+        events.sort(key=lambda pair: pair[1].time)
+        while events:
+            # Those of different subpatches are so far apart that their relaxations add up.
+            patches = [patch for patch, _ in events[: mpi.WORLD.size]]
+            count = next((k for k, each in enumerate(patches) if each in patches[:k]), len(patches))
+            batch, events = events[:count], events[count:]
+            tasks = [functools.partial(self._relax_around, each.move) for _, each in batch]
+            for (patch, each), relaxed in zip(batch, mpi.shared_out(tasks, mpi.WORLD), strict=True):
+                yield self._commit(patch, each, relaxed, start + span * each.time / duration)
         self.history.time = start + span
         self.timeline.prune([view.place.kind for view in self._views.values()])
 
@@ -119,15 +142,20 @@ class Partad(HotMethod[PartadProgress]):
         rates = [
             self.timeline.cold_rate(kind, path) / len(path.images)
             for kind, path in self.history.catalogue.paths()
-            if kind.number in used and path.sightings and not math.isnan(path.barrier)
+            if kind.number in used
+            and (path.sightings or path.verified)
+            and not math.isnan(path.barrier)
         ]
         return max(rates, default=0.0)
 
     def matters(self, kind: Kind, move: Move) -> bool:
         """An escape far out in the ghost region is no event for any subpatch of this kind."""
+        return bool(self._are_clear(kind, _centre(move, kind.state)[None])[0])
+
+    def _are_clear(self, kind: Kind, points: ndarray) -> ndarray:
         state = kind.state
-        offsets = state.structure.shortest(state.x[~state.structure.core] - _centre(move, state))
-        return bool(lengths(offsets[:, :2]).min(initial=np.inf) > 0.6 * self.ghost)
+        offsets = state.structure.shortest(state.x[~state.structure.core] - points[:, None])
+        return lengths(offsets[..., :2]).min(1, initial=np.inf) > 0.6 * self.ghost
 
     def rate_variance(self) -> float:
         """Subpatches add up like independent walks, unless their time is spent in traps."""
@@ -168,28 +196,44 @@ class Partad(HotMethod[PartadProgress]):
         return None
 
     def _view(self, subpatch: int) -> View:
-        if subpatch not in self._views:
-            whole = self.history.state
-            x = whole.x
-            for accepted in self.progress.accepted.get(subpatch, []):
-                x = accepted.move.applied_to(x)
-            outside = self.grid.outside(subpatch, x)
-            kept = outside < self.ghost + regions.shell_width(self.model)
-            region = regions.cut(whole.structure, outside < self.ghost, kept)
-            state = self.quencher.settle(region.structure, x[region.atoms])
-            place = self.history.catalogue.locate(state, self.model.units)
-            self._views[subpatch] = View(region, state, place)
+        self._open_views([subpatch])
         return self._views[subpatch]
 
-    def _commit(self, subpatch: int, accepted: Accepted, time: float) -> Event:
-        """Puts an event into the whole system, and relaxes across the seams around it."""
-        old, move, path = self.history.state, accepted.move, accepted.path
+    def _open_views(self, subpatches: list[int]) -> None:
+        missing = [each for each in subpatches if each not in self._views]
+        parts = mpi.shared_out([functools.partial(self._cut, e) for e in missing], mpi.WORLD)
+        for subpatch, (region, state) in zip(missing, parts, strict=True):
+            place = self.history.catalogue.locate(state, self.model.units)
+            self._views[subpatch] = View(region, state, place)
+
+    def _cut(self, subpatch: int) -> tuple[regions.Region, State]:
+        whole = self.history.state
+        x = whole.x
+        for accepted in self.progress.accepted.get(subpatch, []):
+            x = accepted.move.applied_to(x)
+        outside = self.grid.outside(subpatch, x)
+        kept = outside < self.ghost + regions.shell_width(self.model)
+        region = regions.cut(whole.structure, outside < self.ghost, kept)
+        return region, self.quencher.settle(region.structure, x[region.atoms])
+
+    def _relax_around(self, move: Move) -> tuple[Move, float]:
+        """Across the seams. Gives all that the event displaces, and its change of energy."""
+        old = self.history.state
         region = regions.around(self.model, old.structure, old.x, move)
         self.quencher.surface.use(region.structure, old.x[region.atoms])
         before = self.quencher.surface.evaluate(old.x[region.atoms])[0]
         x = move.applied_to(old.x)
         rest = self.quencher.settle(region.structure, x[region.atoms])
-        new = State(old.structure, region.pasted(x, rest.x), old.energy + rest.energy - before)
+        way = region.pasted(x, rest.x) - old.x
+        moved = np.flatnonzero(way.any(1))
+        return Move(moved, way[moved]), rest.energy - before
+
+    def _commit(
+        self, subpatch: int, accepted: Accepted, relaxed: tuple[Move, float], time: float
+    ) -> Event:
+        """Puts an event into the whole system."""
+        old, move, path = self.history.state, accepted.move, accepted.path
+        new = State(old.structure, relaxed[0].applied_to(old.x), old.energy + relaxed[1])
         main = move.main_part(old.structure.spacing).atoms
         outside = self.grid.outside(subpatch, np.vstack([old.x[main], new.x[main]])).max()
         if outside > self.ghost - 0.7 * old.structure.spacing:
@@ -207,11 +251,8 @@ class Partad(HotMethod[PartadProgress]):
         now, spacing = self.history.state.x, self.model.structure.spacing
         moved = lengths(now[: len(before)] - before) > 0.03 * spacing
         points = np.vstack([before[moved], now[: len(before)][moved], now[len(before) :]])
-        self._views = {
-            subpatch: view
-            for subpatch, view in self._views.items()
-            if self.grid.outside(subpatch, points).min(initial=np.inf) > self.ghost + 0.5 * spacing
-        }
+        for subpatch in self.grid.near(points, self.ghost + 0.5 * spacing):
+            self._views.pop(subpatch, None)
 
 
 def _centre(move: Move, state: State) -> ndarray:

@@ -32,6 +32,15 @@ class Grid:
             for j in range(number % 2, columns, 2)
         ]
 
+    def near(self, points: ndarray, reach: float) -> list[int]:
+        """The subpatches that some point lies no further beyond."""
+        within = []
+        for axis, edges in enumerate(self.edges):
+            middles, period = (edges[1:] + edges[:-1]) / 2, edges[-1] - edges[0]
+            offsets = (points[:, axis, None] - middles + period / 2) % period - period / 2
+            within.append((np.abs(offsets) - np.diff(edges) / 2 <= reach).astype(float))
+        return np.flatnonzero(within[0].T @ within[1]).tolist()
+
     def outside(self, subpatch: int, points: ndarray) -> ndarray:
         """How far each point lies beyond the subpatch along x or y; negative within it."""
         beyond = []

@@ -55,13 +55,17 @@ class HotMethod(Method[Progress]):
             state = self.quencher.ground(model.structure, model.x)
             progress = self.progress_type(History.starting_in(state, model))
         self.progress, history, boltzmann = progress, progress.history, model.units.boltzmann
-        self.timeline = Timeline(progress.timeline, history.catalogue, md, given, boltzmann)
+        plain = Timeline(progress.timeline, history.catalogue, md, given, boltzmann)
+        self.timeline = self.open_timeline(plain)
         finder = RecallingFinder(
             self.quencher.surface, history.warn, self.hessian_atoms, self.open_neb()
         )
         self.hot_md = HotMd(walker, finder, self.timeline, history, progress.searches, self.matters)
         deposition = pick(DepositionOptions, self.settings)
         self.depositor = Depositor(walker, md, deposition, history, progress.film)
+
+    def open_timeline(self, plain: Timeline) -> Timeline:
+        return plain
 
     def matters(self, kind: Kind, move: Move) -> bool:
         return True

@@ -20,7 +20,7 @@ def check_saddle(
             "prefactor_step",
             f"Path {path.number}: "
             + found.spectrum.step_warning(units)
-            + " TAD's times do not use it.",
+            + " TAD's times do not use it." * (not timeline.uses_prefactors),
         )
     prefactor, assumed = path.prefactor * len(path.images), timeline.min_prefactor
     if prefactor < assumed and timeline.given.adapts_prefactor:

@@ -172,6 +172,7 @@ class HotMd:
         if not path.tops:
             path.tops = routes.on_first_image(kind, path, move, routes.top(kind, move, found.x))[:1]
         check_saddle(self.history, self.timeline, self.units, kind, path, found)
+        self.timeline.note_saddle(kind, path, found)
 
     def _route(self, kind: Kind, path: Path, move: Move, crossing: Move) -> Path:
         """Of the paths that end where this one does, the one whose saddle the escape crossed."""
@@ -187,5 +188,6 @@ class HotMd:
                     kt = self.units.boltzmann * self.md.temperature
                     path = routes.over(self.history.catalogue, kind, path, found, kt)
                     check_saddle(self.history, self.timeline, self.units, kind, path, found)
+                    self.timeline.note_saddle(kind, path, found)
             path.tops.append(turned[0])
         return path

@@ -14,6 +14,7 @@ from pyamd.catalogue.kinds import Catalogue, Kind, Path
 from pyamd.common.options import MdOptions
 from pyamd.common.structure import generator
 from pyamd.methods.options import TadOptions
+from pyamd.saddles.search import Saddle
 from pyamd.theory import tad
 from pyamd.theory.harmonic import harmonic_rate
 
@@ -43,6 +44,7 @@ class Family:
     temperature: float
     sightings: int = 0
     exposure: float = 0.0  # summed over all the paths' images
+    expected: float | None = None  # sightings by harmonic theory, if it is a template's
 
 
 @dataclass
@@ -68,6 +70,8 @@ class Step:
 
 
 class Timeline:
+    uses_prefactors = False
+
     def __init__(
         self, saved: TimelineState, catalogue: Catalogue, md: MdOptions, given: TadOptions, k: float
     ) -> None:
@@ -110,6 +114,9 @@ class Timeline:
             line.pending.append(
                 Escape(max(self._slowed(kind, path, hot_time), line.time), path, image)
             )
+
+    def note_saddle(self, kind: Kind, path: Path, saddle: Saddle) -> None:
+        """Before the path's first sighting."""
 
     def advance(self, kind: Kind, horizon: float) -> Need | Step:
         line = self.line(kind)
