@@ -4,7 +4,7 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import calculators, domains, local_events, methods, steps, superbasins
+from benchmarks import calculators, domains, local_events, methods, ranks, steps, superbasins
 
 USUAL = [
     steps.fast_step,
@@ -28,6 +28,9 @@ LONG = [
     methods.partad_ranks,
     local_events.akmc_alloy,
     superbasins.flickers,
+    ranks.splice_ranks,
+    ranks.splice_scheduler,
+    ranks.serial_shares,
     domains.domain_scaling,
     domains.never_slower,
 ]

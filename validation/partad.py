@@ -4,6 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import ase.io
 import numpy as np
 from ase.neighborlist import neighbor_list
 from scipy.sparse import coo_array
@@ -25,8 +26,6 @@ def cost(folder):
 
 def islands(run, substrate):
     """Groups of deposited atoms that touch."""
-    import ase.io
-
     atoms = ase.io.read(run.path / "film.extxyz", parallel=False)
     film = atoms[atoms.positions[:, 2] > substrate + 0.9]
     pairs = neighbor_list("ij", film, 3.0)
@@ -48,4 +47,5 @@ def film(folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         chosen = sys.argv[1:] or ["cost", "film"]
-        sys.exit(not all([globals()[name](Path(scratch) / name) for name in chosen]))
+        verdicts = [globals()[name](Path(scratch) / name) for name in chosen]
+    sys.exit(not all(verdicts))

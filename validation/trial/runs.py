@@ -13,7 +13,7 @@ from pyamd.analysis.frames import read_frames
 from validation.trial import cases
 
 METHODS = (
-    *("md", "parrep", "hyper", "hyper, local", "hyper, hessian"),
+    *("md", "parrep", "splice", "hyper", "hyper, local", "hyper, hessian"),
     *("tad", "partad", "tst", "kmc from hyper", "kmc from tad", "akmc"),
 )
 FEWEST = 20  # events that plain dynamics must expect within its steps, or that a source must have
@@ -75,6 +75,10 @@ def outcomes(case, methods=METHODS):
         "parrep": (
             pyamd.parrep,
             (budget if direct else brief | {"bias": "bond"}) | {"replicas": 4},
+        ),
+        "splice": (
+            pyamd.splice,
+            (budget if direct else brief | {"bias": "bond"}) | {"replicas": 16},
         ),
         "hyper": (pyamd.hyper, budget),
         "hyper, local": small and (pyamd.hyper, brief | {"bias": "local"}),
