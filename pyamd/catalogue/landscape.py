@@ -246,12 +246,13 @@ class Landscape:
         if not (self.reuses_rates and template.rated):
             return None
         inner, reach = self.exact_radius - 0.05 * self.spacing, 0.3 * self.spacing
+        unit = self.spacing * (3 if self.surface.model.is_rough else 1)  # ripples break symmetry
         for rated in template.rated.get(self.key(template, atom, rotation), ()):
             colours = rated.colours, self.structure.colours
             best, largest, typical = self.surroundings.fit(
                 atom, rotation, rated.points, colours, inner, reach
             )
-            fits = largest < LARGEST_MISS * self.spacing and typical < TYPICAL_MISS * self.spacing
+            fits = largest < LARGEST_MISS * unit and typical < TYPICAL_MISS * unit
             if fits and (rated.edges is None or self._are_edges(rated.edges @ best)):
                 self.catalogue.touch(rated)
                 return rated, best

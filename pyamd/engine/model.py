@@ -83,6 +83,7 @@ class Model:
     is_costly: bool = False  # only the count of force calls matters
     calculator: Calculation | None = None
     noise: Noise = Noise()
+    is_rough: bool = False  # ripples, far finer than a vibration, spoil its curvature
     longest_timestep: float | None = None  # that its vibrations allow
     has_molecules: bool = False  # that turn freely, so that only bonds tell states apart
     guide: "Guide | None" = None

@@ -14,6 +14,9 @@ from pyamd.engine.instance import MOBILE, Instance
 from pyamd.engine.model import Model
 
 
+OVER_RIPPLES = 0.02  # a difference step, in bond lengths
+
+
 class Outcome(enum.Enum):
     CONVERGED = 0
     NEAR_HOME = 1
@@ -70,6 +73,7 @@ class Surface:
         """That length, or one over which the change of the forces stands out from their noise."""
         spacing = self.structure.spacing
         least = 1.5 * self._noise_norm() * spacing**2 / self.model.units.typical_energy
+        in_bonds = max(in_bonds, OVER_RIPPLES * self.model.is_rough)
         return max(in_bonds * spacing, min(least, 0.03 * spacing))
 
     def _noise_norm(self) -> float:

@@ -50,7 +50,7 @@ def spectrum(surface: Surface, minimum: ndarray, saddle: ndarray, atoms: ndarray
     whole = len(atoms) == structure.mobile.sum()
     prefactors: list[float] = []
     lowest, crossing = [], np.zeros_like(saddle)
-    steps = [surface.difference_step(each) for each in STEPS]
+    steps = sorted({surface.difference_step(each) for each in STEPS})
     is_frugal = surface.model.is_costly and len(atoms) > FEW_ATOMS
     one_sided = is_frugal and steps[0] < STEPS[1] * structure.spacing
     for step in steps[:1] if is_frugal else steps:

@@ -18,6 +18,7 @@ TIMESTEPS = (2.0, 1.0, 0.5, 0.25, 0.1)  # fs
 STEPS_IN_A_PERIOD = 18
 FELT = 1e-3  # of the force that restores a displaced atom
 LONGEST_RANGE = 5.0  # in bond lengths
+ROUGH = 0.03
 LOUD = 3e-3  # force noise, in eV/Å
 
 
@@ -35,6 +36,7 @@ def probed(model: Model) -> Model:
         if model.units.seconds:
             model = replace(model, longest_timestep=_longest_timestep(model, surface, x, forces))
         if model.calculator:
+            model = _with_roughness(model)
             model = _with_range(_with_symmetry(model, surface, x, forces), surface, x, forces)
     if model.calculator or model.pair_style.startswith(("reax", "comb")):
         model = replace(model, has_molecules=molecules.has_molecules(model.structure, model.x))
@@ -101,6 +103,27 @@ def _longest_timestep(model: Model, surface: Surface, x: ndarray, forces: ndarra
     steps = np.array(TIMESTEPS) * 1e-15 / units.seconds
     fitting = steps[steps * STEPS_IN_A_PERIOD * math.sqrt(square) < 2 * math.pi]
     return float(fitting.max(initial=steps[-1]))
+
+
+def _with_roughness(model: Model) -> Model:
+    """A network can have cusps where atoms lie in a row, as they do in a minimum."""
+    structure = model.structure
+    with contextlib.closing(Surface(model, mpi.SELF)) as surface:
+        x = surface.minimise(model.x, calls=25, tolerance=surface.tolerance(30))[0]
+        way = np.random.default_rng(4).normal(size=x.shape) * structure.free
+        steps = surface.difference_step(4e-4), 8e-3 * structure.spacing
+        changes = (
+            (surface.evaluate(x - step * way)[1] - surface.evaluate(x + step * way)[1]) / step
+            for step in steps
+        )
+        fine, coarse = (float(np.vdot(each, way)) for each in changes)
+    if abs(fine - coarse) <= ROUGH * abs(coarse):
+        return model
+    note = (
+        f"The surface is rough: its curvature changes by {abs(fine / coarse - 1):.0%} with the "
+        "length of a difference step. Hessians use a long one, as a warm atom does."
+    )
+    return _noted(replace(model, is_rough=True), note)
 
 
 def _with_symmetry(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> Model:

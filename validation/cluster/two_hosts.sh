@@ -18,6 +18,7 @@ for k in 1 2; do
   ip -n pyamd-$$-$k link set link0 up
   ip -n pyamd-$$-$k link set lo up
 done
+sleep 2  # until the link has a carrier
 # It stands in for ssh. A host name of its own keeps MPI from taking the two for one node.
 cat > remote << REMOTE
 #!/bin/bash
