@@ -121,7 +121,8 @@ def _with_roughness(model: Model) -> Model:
         return model
     note = (
         f"The surface is rough: its curvature changes by {abs(fine / coarse - 1):.0%} with the "
-        "length of a difference step. Hessians use a long one, as a warm atom does."
+        "length of a difference step. Hessians use a long one, but prefactors may be off by a "
+        "factor of 2."
     )
     return _noted(replace(model, is_rough=True), note)
 

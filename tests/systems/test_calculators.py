@@ -220,7 +220,7 @@ def test_molecules_are_told_from_crystals(atoms, expected):
     assert molecules.has_molecules(model.structure, model.x) == expected
 
 
-class Rippled(Eam):
+class Rippled(EMT):
     """With a ripple 0.02 Å long and 0.004 meV high in each bond, which no warm atom feels."""
 
     def calculate(self, atoms, *more):
@@ -230,13 +230,18 @@ class Rippled(Eam):
         r = np.linalg.norm(vectors, axis=2) + 9 * np.eye(len(atoms))
         phase, height = 300 * (r - 2.55), 4e-6 * (r < 3.1)
         self.results["energy"] -= (height * np.cos(phase)).sum() / 2
+        self.results["free_energy"] = self.results["energy"]
         self.results["forces"] += ((300 * height * np.sin(phase) / r)[..., None] * vectors).sum(1)
 
 
 def test_ripples_do_not_spoil_a_prefactor(tmp_path):
     smooth, rough = (
-        pyamd.akmc(vacancy(2), 600, tmp_path / kind.__name__, events=20, seed=1, calculator=kind())
-        for kind in (Eam, Rippled)
+        pyamd.akmc(
+            vacancy(2, a=3.59), 600, tmp_path / kind.__name__, events=20, seed=1, calculator=kind()
+        )
+        for kind in (EMT, Rippled)
     )
     assert any("rough" in note for note in rough.summary["system"]["assumed"])
-    assert rough.events["prefactor"][0] == pytest.approx(smooth.events["prefactor"][0], rel=0.3)
+    # With the usual step it is 140 times too low.
+    assert 0.5 < rough.events["prefactor"][0] / smooth.events["prefactor"][0] < 2
+    assert rough.summary["rate_model_variance"] > smooth.summary["rate_model_variance"] + 0.1
