@@ -24,6 +24,7 @@ __all__ = [  # noqa: F405
     "partad",
     "report",
     "resume",
+    "run",
     "saddle",
     "splice",
     "tad",

@@ -1,7 +1,7 @@
 """The Python API. Keyword options are those of the command line, with `_` for `-`."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,17 @@ if TYPE_CHECKING:
 
 Folder = str | os.PathLike[str]
 System = Any  # the path of a LAMMPS script or a structure file, or ase.Atoms
+
+
+def run(
+    system: System, temperature: float | Iterable[float], output: Folder, **options: Any
+) -> Run:
+    """Chooses a method, runs it at each temperature, and checks its answer by another."""
+    from pyamd.study import conductor
+
+    progress = options.pop("progress", None)
+    conductor.start(system, Path(output), options | {"temperature": temperature}, progress)
+    return _with_report(_finished(output))
 
 
 def md(system: System, temperature: float, output: Folder, **options: Any) -> Run:
@@ -83,9 +94,15 @@ def resume(
     **limits: Any,
 ) -> Run:
     """Goes on with a run. New limits replace the old, and count from the run's start."""
-    from pyamd.runs import runner
+    from pyamd.engine import mpi
+    from pyamd.runs import layout, runner
+    from pyamd.study import conductor
 
-    runner.resume(Path(folder), limits | {"calculator": calculator}, progress, state_function)
+    given = limits | {"calculator": calculator}
+    if mpi.on_root((Path(folder) / layout.STUDY).exists):
+        conductor.resume(Path(folder), given, progress, state_function)
+        return _with_report(_finished(folder))
+    runner.resume(Path(folder), given, progress, state_function)
     return _with_plot(_finished(folder))
 
 
@@ -100,9 +117,7 @@ def report(*folders: Folder | Run, output: Folder | None = None) -> Path:
 
     if not folders:
         raise InputError("report needs at least one run folder")
-    return write_report(
-        [Run(folder) for folder in folders], Path(output or Path(folders[0]) / "report.html")
-    )
+    return write_report(_runs_in(folders), Path(output or Path(folders[0]) / "report.html"))
 
 
 def arrhenius(*folders: Folder | Run, what: str | None = None) -> "pd.DataFrame":
@@ -111,7 +126,7 @@ def arrhenius(*folders: Folder | Run, what: str | None = None) -> "pd.DataFrame"
     """
     from pyamd.analysis import report, tables, transport
 
-    runs = report.distinct([Run(folder) for folder in folders])
+    runs = report.distinct(_runs_in(folders))
     return transport.arrhenius(runs, what) if what and runs else tables.arrhenius(runs)
 
 
@@ -142,6 +157,18 @@ def _start(
     }
     runner.start(name, system, Path(output), options, progress)
     return _finished(output)
+
+
+def _runs_in(folders: Iterable[Folder | Run]) -> list[Run]:
+    return [each for folder in folders for each in Run(folder).runs]
+
+
+def _with_report(study: Run) -> Run:
+    from pyamd.engine import mpi
+
+    if study.summary["status"] == "finished":
+        mpi.on_root(lambda: report(study))
+    return study
 
 
 def _finished(folder: Folder | Run) -> Run:

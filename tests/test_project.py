@@ -21,7 +21,7 @@ USER = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
 SOURCES = sorted((ROOT / "pyamd").rglob("*.py"))
 MANUAL = {path: path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
 LAYERS = """_autoload common theory engine systems states saddles catalogue biases methods runs
-    analysis api __init__ cli __main__""".split()
+    analysis study api __init__ cli __main__""".split()
 
 
 def blocks(page, language):

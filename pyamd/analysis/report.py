@@ -4,19 +4,16 @@ import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from pyamd.analysis import methods_text, pictures, plots, tables, text
+from pyamd.analysis import answer, methods_text, plots, tables, text
 from pyamd.analysis.diffusion import diffusion
-from pyamd.analysis.frames import read_frames
-from pyamd.analysis.mechanisms import mechanisms
 from pyamd.analysis.page import Html, document, image, table, tag
 from pyamd.analysis.report_evolution import evolution_section, transport_section
+from pyamd.analysis.report_mechanisms import MOST_MECHANISMS, interval, mechanisms_section
 from pyamd.analysis.results import Results
 from pyamd.common.errors import InputError
 from pyamd.common.units import UNITS, Units
 from pyamd.runs import layout
 from pyamd.theory.rates import rate_interval
-
-MOST_MECHANISMS = 12
 
 
 def write_report(runs: Sequence[Results], output: Path) -> Path:
@@ -50,6 +47,9 @@ def distinct(runs: Sequence[Results]) -> list[Results]:
 
 
 def _sections(runs: list[Results], units: Units) -> Iterator[Html]:
+    yield tag(
+        "div", *(tag("p", each) for each in answer.sentences(runs)), attributes='class="answer"'
+    )
     yield tag("h2", "Warnings")
     notes = [
         tag("div", tag("b", name), " ", message, attributes='class="warning"')
@@ -71,6 +71,7 @@ def _sections(runs: list[Results], units: Units) -> Iterator[Html]:
     yield from transport_section(runs, units)
     for run in (each for each in runs if each.summary["time"] > 0 and each.summary["events"]):
         yield from evolution_section(run, f" in {run.path.resolve().name}" * (len(runs) > 1), units)
+    yield from _checks(runs, units)
     if (law := tables.arrhenius(runs)).attrs:
         fit = law.attrs
         yield tag("h2", "Arrhenius law")
@@ -86,6 +87,21 @@ def _sections(runs: list[Results], units: Units) -> Iterator[Html]:
         paragraph, papers = methods_text.paragraph(run.summary)
         yield tag("p", paragraph)
         yield tag("ol", *(tag("li", paper) for paper in papers))
+
+
+def _checks(runs: list[Results], units: Units) -> Iterator[Html]:
+    yield tag("h2", "Checks")
+    for run in runs:
+        summary = run.summary
+        if len(runs) > 1:
+            yield tag("h3", text.title(summary))
+        if choice := summary.get("choice"):
+            yield tag(
+                "p", answer.choice_in_words(run.method, choice, units, summary["temperature"])
+            )
+        for name, lines in zip(("Checked:", "Not checked:"), answer.checks(summary), strict=True):
+            yield tag("p", tag("b", name))
+            yield tag("ul", *(tag("li", line) for line in lines))
 
 
 def _warnings(runs: list[Results]) -> Iterator[tuple[str, str]]:
@@ -116,46 +132,21 @@ def _warnings(runs: list[Results]) -> Iterator[tuple[str, str]]:
 
 def _walks(runs: list[Results], where: str, units: Units) -> Iterator[Html]:
     events, time, _ = tables.pooled(runs)
-    yield tag("h2", "Course" + where)
+    course = [image(figure, name) for name, figure in plots.figures(runs).items()]
     if len(runs) > 1:
-        yield tag(
+        pooled = tag(
             "p",
             f"{len(runs)} folders pooled: {events:,} events in {units.show_time(time)}, a rate of "
-            f"{_interval(*rate_interval(*tables.pooled_rate(runs)), units)}.",
+            f"{interval(*rate_interval(*tables.pooled_rate(runs)), units)}.",
         )
-    yield from (image(figure, name) for name, figure in plots.figures(runs).items())
+        course.insert(0, pooled)
     if not events:
+        yield from (tag("h2", "Course" + where), *course)
         yield tag("p", " ".join(text.without_events(runs[0].summary)) or "There were no events.")
         return
-    found = mechanisms(runs)
-    shown, rows = found.head(MOST_MECHANISMS), []
-    spacing = runs[0].summary["system"]["bond_length"]
-    frames = [
-        read_frames(run.path, set(shown["event"][shown["run"] == number]))
-        for number, run in enumerate(runs)
-    ]
-    for row in shown.to_dict("records"):
-        atoms = frames[row["run"]].get(row["event"])
-        picture = atoms and image(pictures.mechanism(atoms, spacing), f"event {row['event']}")
-        barrier = (
-            "unknown" if math.isnan(row["barrier"]) else f"{row['barrier']:.3f} {units.energy}"
-        )
-        rate = _interval(row["rate"], row["rate_low"], row["rate_high"], units)
-        distance = f"{row['distance']:.2f} {units.length}"
-        rows.append((f"{row['count']:,}", rate, barrier, row["n_moved"], distance, picture or ""))
-    yield tag("h2", "Mechanisms" + where)
-    yield table(
-        ("count", "rate (95% interval)", "barrier", "atoms", "net distance", "first example"), rows
-    )
-    if len(found) > len(shown):
-        yield tag(
-            "p",
-            f"{len(found) - len(shown)} rarer mechanisms make up "
-            f"{found['count'].sum() - shown['count'].sum():,} more events. "
-            "Run.mechanisms() lists all.",
-        )
-    if any(run.method == "akmc" and "transitions" in run.summary for run in runs):
-        yield tag("p", "These leave out the hops inside superbasins, whose own rates are higher.")
+    yield from mechanisms_section(runs, where, units)
+    yield tag("h2", "Course" + where)
+    yield from course
     if not runs[0].summary.get("impacts"):  # events in a growing film are no random walk
         yield from _diffusion(runs, where, units)
 
@@ -199,7 +190,3 @@ def _final_states(run: Results, units: Units) -> Html:
         ("final state at", "atoms", "equivalent states", "adjacent", "f_d of each", "rate to each"),
         rows,
     )
-
-
-def _interval(rate: float, low: float, high: float, units: Units) -> str:
-    return f"{units.show_rate(rate)} ({units.shown_rate(low):.3g} to {units.shown_rate(high):.3g})"

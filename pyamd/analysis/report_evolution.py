@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 
-import pandas as pd
-
 from pyamd.analysis import evolution, plots, transport
 from pyamd.analysis.page import Html, image, table, tag
 from pyamd.analysis.results import Results
@@ -14,12 +12,8 @@ MOST_STATES = 8
 
 
 def transport_section(runs: Sequence[Results], units: Units) -> Iterator[Html]:
-    walks = [run for run in runs if run.summary["time"] > 0 and not run.summary.get("impacts")]
-    if not walks:
+    if not len(found := transport.of_walks(runs)):
         return
-    found = pd.concat(
-        [transport.transport(run).assign(temperature=run.summary["temperature"]) for run in walks]
-    )
 
     def short(value: float) -> str:
         return "" if math.isnan(value) else f"{units.shown_diffusion(value):.3g}"

@@ -22,6 +22,7 @@ class Results:
     def __init__(self, folder: "str | os.PathLike[str]") -> None:
         self.path = Path(folder)
         self.summary: dict[str, Any] = layout.read_summary(self.path)
+        self.derived: dict[str, Any] = {}  # what is costly to work out again
         try:
             self.method: str = self.summary["method"]
             if not all(isinstance(self.summary[name], int | float) for name in _NUMBERS):
@@ -60,6 +61,8 @@ class Results:
         import pandas as pd
 
         file = self.path / f"{name}.csv"
+        if "runs" in self.summary:
+            raise InputError(f"'{self.path}' has a run for each temperature: take one of Run.runs")
         if not file.is_file():
             if name == "events":
                 raise layout.damaged(self.path, file.name, "it is missing")

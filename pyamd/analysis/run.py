@@ -1,5 +1,6 @@
 """The public Run: a folder's results, and what follows from them."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pyamd.analysis.results import Results
@@ -11,6 +12,12 @@ if TYPE_CHECKING:
 
 class Run(Results):
     """The results in a run folder. Numbers are in the script's units."""
+
+    @property
+    def runs(self) -> "list[Run]":
+        """Of a study, one for each temperature. Otherwise this one."""
+        names = self.summary.get("runs")
+        return [self] if names is None else [Run(self.path / Path(name).name) for name in names]
 
     def mechanisms(self) -> "pd.DataFrame":
         """The kinds of event, each with its count, rate, 95% interval and barrier."""
@@ -26,9 +33,13 @@ class Run(Results):
 
     def transport(self) -> "pd.DataFrame":
         """The net diffusion tensor and each element's tracer one, with 95% intervals."""
-        from pyamd.analysis.transport import transport
+        from pyamd.analysis.transport import of_walks, transport
 
-        return transport(self)
+        return (
+            of_walks(self.runs).drop(columns="folder")
+            if "runs" in self.summary
+            else transport(self)
+        )
 
     def evolution(self) -> "pd.DataFrame":
         """Vacancies, interstitials, adatoms, their clusters and short-range order, against time."""

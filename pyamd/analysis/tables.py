@@ -24,7 +24,8 @@ def pooled(runs: Sequence[Results], name: str = "rate_extra_variance") -> tuple[
 def pooled_rate(runs: Sequence[Results]) -> tuple[float, float, float]:
     """The same with transitions for events, which counts those inside superbasins too."""
     summaries = [run.summary for run in runs]
-    return float(sum(e.get("transitions", e["events"]) for e in summaries)), *pooled(runs)[1:]
+    time = sum(each["time"] / each.get("cross_check", {}).get("factor", 1) for each in summaries)
+    return float(sum(e.get("transitions", e["events"]) for e in summaries)), time, pooled(runs)[2]
 
 
 def by_temperature(runs: Sequence[Results]) -> dict[float, list[Results]]:

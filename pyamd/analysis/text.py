@@ -48,9 +48,10 @@ def progress_line(summary: Summary) -> str:
         parts.append(f"boost {summary['boost']:.3g}")
     if "coverage" in summary:
         parts.append(f"{summary['coverage']:.2f} monolayers")
-    return ", ".join(
-        [*parts, f"{summary['md_steps']:,} steps", f"{summary['cpu_seconds']:.0f} s of CPU"]
-    )
+    parts += [f"{summary['md_steps']:,} steps", f"{summary['cpu_seconds']:.0f} s of CPU"]
+    if (left := summary.get("seconds_left")) is not None:
+        parts.append(f"about {left / 60:.0f} min left" if left > 90 else f"about {left:.0f} s left")
+    return ", ".join(parts)
 
 
 def facts(summary: Summary) -> list[tuple[str, str]]:
@@ -80,6 +81,13 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
 
     def hessian() -> str:
         return f"the {summary['hessian_atoms']} nearest; the others were held for the prefactor"
+
+    def check() -> str:
+        own = summary["cross_check"]
+        if "factor" not in own:
+            return f"not made: {own.get('not_made')}"
+        fate = "applied" if own["factor"] != 1 else "allowed for in the interval"
+        return f"{own['method']} gives {own['found']:.2f} times the harmonic rate, which is {fate}"
 
     def calls() -> str:
         by_work = summary.get("force_calls_by_work", {}) if summary["system"].get("costly") else {}
@@ -111,6 +119,7 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
             lambda: f"{summary['hops']:,}",
         ),
         ("rate", "rate", rate),
+        ("cross_check", "cross-check", check),
         ("boost", "boost", lambda: f"{summary['boost']:.4g}"),
         ("bias", "bias", lambda: _bias(summary["bias"])),
         (
@@ -215,6 +224,8 @@ def title(summary: Summary) -> str:
 
 
 def closing(summary: Summary, folder: str) -> str:
+    if "runs" in summary:
+        return _closing_of_study(summary, folder)
     advice = without_events(summary) if summary["status"] != "failed" else []
     lines = [f"{title(summary)}: {summary['status']}{' with no event' * bool(advice)}, in {folder}"]
     lines += [f"  {name + ' ':20}{value}" for name, value in facts(summary)]
@@ -226,6 +237,23 @@ def closing(summary: Summary, folder: str) -> str:
     if summary["status"] == "stopped":
         lines.append("'pyamd resume' goes on from here.")
     return "\n".join(lines)
+
+
+def _closing_of_study(summary: Summary, folder: str) -> str:
+    count, unit = len(summary["runs"]), UNITS[summary["units"]].temperature
+    lines = [f"{title(summary)} at {count} temperatures: {summary['status']}, in {folder}"]
+    lines += [textwrap.fill(each, 100, break_on_hyphens=False) for each in summary["answer"]]
+    lines += [
+        textwrap.fill(
+            f"Warning ({each['code']}) at {each['temperature']:g} {unit}: {each['message']}",
+            100,
+            subsequent_indent="  ",
+        )
+        for each in summary["warnings"]
+    ]
+    return "\n".join(
+        lines + ["'pyamd resume' goes on from here."] * (summary["status"] == "stopped")
+    )
 
 
 def bias_of(parameters: dict[str, Any]) -> type[Bias]:

@@ -50,6 +50,12 @@ def transport(run: Results) -> pd.DataFrame:
         )
     if run.summary.get("impacts"):
         raise InputError("a growing film has no diffusion coefficient: see Run.evolution()")
+    if "transport" not in run.derived:
+        run.derived["transport"] = _table(run)
+    return run.derived["transport"].copy()
+
+
+def _table(run: Results) -> pd.DataFrame:
     axes, rows = endless_axes(run), []
     for what, found in _estimates(run, axes):
         factor = math.exp(min(WIDTH * math.hypot(found.sampling_error, found.model_error), 50))
@@ -59,6 +65,16 @@ def transport(run: Results) -> pd.DataFrame:
         errors = found.sampling_error, found.model_error
         rows.append((what, *values, len(axes), *parts, *errors, found.bound, found.note))
     return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def of_walks(runs: Sequence[Results]) -> pd.DataFrame:
+    """The rows of all those that have a D, each with its `temperature` and `folder`."""
+    walks = [run for run in runs if run.summary["time"] > 0 and not run.summary.get("impacts")]
+    tables = [
+        transport(run).assign(temperature=run.summary["temperature"], folder=run.path)
+        for run in walks
+    ]
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=["folder"])
 
 
 def arrhenius(runs: Sequence[Results], what: str) -> pd.DataFrame:
@@ -171,7 +187,11 @@ def _from_walk(
 ) -> Estimate:
     """For each of `count` atoms, or without one for the sum of all."""
     summary, spacing = run.summary, run.summary["system"]["bond_length"]
-    total, time = summary["events"], summary["time"] or math.nan
+    total, time, check = (
+        summary["events"],
+        summary["time"] or math.nan,
+        summary.get("cross_check", {}),
+    )
     model = summary.get("rate_model_variance") or 0.0
     times = np.append(0.0, run.events["time"].to_numpy(float))
     marks = np.append(np.arange(0, total, 1 + total // 1024), total)
@@ -184,7 +204,7 @@ def _from_walk(
         legs = legs.sum(1, keepdims=True) if count is None else legs
         return legs.transpose(0, 2, 1) @ legs
 
-    points, scale = len(track) - 1, 1 / (2 * (count or 1))
+    points, scale = len(track) - 1, check.get("factor", 1.0) / (2 * (count or 1))
     first = moments(1) if points else np.zeros((0, 3, 3))
     square = float(first.trace(axis1=1, axis2=2).mean()) if points else 0.0
     curve, tensors = walks.tensor_slopes(moments, points)

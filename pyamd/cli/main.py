@@ -17,6 +17,7 @@ from pyamd.methods.options import all_groups
 FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 
 RUNS = {
+    "run": "Start here: chooses a method, runs it, checks it and writes a report.",
     "md": "Plain MD, with events detected.",
     "hyper": "Hyperdynamics: a bias that tunes and audits itself.",
     "parrep": "Parallel-replica dynamics on MPI ranks.",
@@ -28,6 +29,7 @@ RUNS = {
     "tst": "The TST rate with dynamical corrections.",
     "kmc": "Kinetic Monte Carlo on the rates in a run folder.",
 }
+MAIN_OPTIONS = "events time wall_time potential calculator final atom replicas help".split()
 METAVARS = {
     "time": "TIME",
     "seconds": "SECONDS",
@@ -39,7 +41,28 @@ METAVARS = {
 }
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _Group(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(self.commands, key=lambda name: name not in ("run", "resume", "report"))
+
+
+class _Command(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """The few that matter come first."""
+        for heading, is_main in (("Options", True), ("More options", False)):
+            rows = [
+                row
+                for each in self.get_params(ctx)
+                if (each.required or each.name in MAIN_OPTIONS) == is_main
+                and (row := each.get_help_record(ctx))
+            ]
+            with formatter.section(heading):
+                formatter.write_dl(rows)
+
+
+@click.group(
+    cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
 @click.version_option(package_name="pyamd", prog_name="pyamd")
 def cli() -> None:
     """Accelerated molecular dynamics for LAMMPS.
@@ -51,13 +74,15 @@ def cli() -> None:
     """
 
 
-def _option(declaration: Field) -> click.Option:
+def _option(declaration: Field, command: str) -> click.Option:
     facts, name = declaration.metadata, flag(declaration.name)
     kind, text = facts["kind"], facts["help"]
     if kind == "flag" and not declaration.default:
         return click.Option([name], is_flag=True, help=text)
     if kind == "flag":
         return click.Option([f"{name}/--no-{name[2:]}"], default=True, show_default=True, help=text)
+    is_repeated = (command, declaration.name) == ("run", "temperature")
+    text += " Repeat it for an Arrhenius law." * is_repeated
     if "usual" in facts:
         usual = facts["usual"] if isinstance(facts["usual"], str) else f"{facts['usual']:g}"
         text += f" [default: {usual}, or {facts['lj']:g} in lj]"
@@ -66,14 +91,14 @@ def _option(declaration: Field) -> click.Option:
     return click.Option(
         [*([facts["short"]] if "short" in facts else []), name, declaration.name],
         metavar=METAVARS.get(kind, "X") if isinstance(kind, str) else "|".join(kind),
-        multiple=kind == "words",
+        multiple=kind == "words" or is_repeated,
         required=facts.get("required", False),
         help=text,
     )
 
 
 def _options(command: str) -> list[click.Parameter]:
-    options = [_option(each) for each in declared(all_groups(), command)]
+    options = [_option(each, command) for each in declared(all_groups(), command)]
     return sorted(options, key=lambda each: not each.required)
 
 
@@ -85,6 +110,8 @@ def _watched(work: Callable[..., "pyamd.Run"], *arguments: Any, **options: Any) 
         run = work(*arguments, progress=display.show, **options)
     if mpi.WORLD.rank == 0:
         click.echo(str(run))
+        if (page := run.path / "report.html").exists() and work is pyamd.run:
+            click.echo(f"The report is {page}")
     return STOPPED if run.summary["status"] == "stopped" else 0
 
 
@@ -97,7 +124,7 @@ def _add_run_command(name: str, text: str) -> None:
         ["-o", "--output"], required=True, metavar="DIR", help="The new run folder."
     )
     cli.add_command(
-        click.Command(name, callback=run, params=[source, output, *_options(name)], help=text)
+        _Command(name, callback=run, params=[source, output, *_options(name)], help=text)
     )
 
 

@@ -9,12 +9,12 @@ from pyamd.common.errors import InputError
 from pyamd.common.units import SECONDS, Units, split_suffix
 
 WALKS = "md hyper parrep splice tad partad"
-DYNAMIC = WALKS + " tst akmc"
+DYNAMIC = WALKS + " tst akmc run"
 SYSTEMS = DYNAMIC + " saddle"
 REPLICAS = "parrep splice"
 BIASED = "hyper " + REPLICAS
 HOT = "tad partad"
-GROWTH = HOT + " akmc"
+GROWTH = HOT + " akmc run"
 
 Settings = dict[str, Any]  # a run's resolved options, by their public names
 Group = TypeVar("Group")
@@ -73,9 +73,11 @@ class SystemOptions:
 
 @dataclass(frozen=True)
 class Limits:
-    events: int | None = option(WALKS + " akmc kmc resume", "count", "Stop after this many events.")
+    events: int | None = option(
+        WALKS + " run akmc kmc resume", "count", "Stop after this many events."
+    )
     time: float | None = option(
-        WALKS + " akmc kmc resume", "time", "Stop at this physical time, such as 5us."
+        WALKS + " run akmc kmc resume", "time", "Stop at this physical time, such as 5us."
     )
     steps: int | None = option(WALKS + " resume", "count", "Stop after this many MD steps.")
     coverage: float | None = option(
@@ -129,13 +131,17 @@ class MdOptions:
 @dataclass(frozen=True)
 class StateOptions:
     state_group: str | None = option(
-        "md " + REPLICAS, "word", "Only this group's positions define the state."
+        "run md " + REPLICAS, "word", "Only this group's positions define the state."
     )
     state_bonds: float | None = option(
-        "md " + REPLICAS, "positive", "The network of bonds shorter than this defines the state."
+        "run md " + REPLICAS,
+        "positive",
+        "The network of bonds shorter than this defines the state.",
     )
     state_function: str | None = option(
-        "md " + REPLICAS, "word", "FILE.py:NAME of a function from ase.Atoms to a state's label."
+        "run md " + REPLICAS,
+        "word",
+        "FILE.py:NAME of a function from ase.Atoms to a state's label.",
     )
 
 

@@ -13,7 +13,6 @@ from pyamd.engine import comparison, mpi, plugin
 from pyamd.engine.instance import MOBILE, Instance
 from pyamd.engine.model import Model
 
-
 OVER_RIPPLES = 0.02  # a difference step, in bond lengths
 
 

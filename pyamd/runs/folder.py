@@ -15,8 +15,6 @@ from pyamd.common.errors import InputError, PyamdError
 from pyamd.runs import layout
 from pyamd.runs.checkpoint import read_saved
 
-RESULT_SUFFIXES = ".json", ".csv", ".extxyz"
-
 
 def csv_line(values: Iterable[Any]) -> str:
     """Tables hold only numbers and pyamd's own words, so nothing needs quoting."""
@@ -63,7 +61,7 @@ class RunFolder:
                 f"the folder '{path}' already holds a run: go on with 'pyamd resume', or choose "
                 "another"
             )
-        results = (each.name for each in path.iterdir() if each.suffix in RESULT_SUFFIXES)
+        results = (each.name for each in path.iterdir() if layout.belongs_to_run(each))
         if new and (taken := list(results)):
             self.close()
             raise InputError(

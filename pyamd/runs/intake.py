@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from numpy import ndarray
+
 from pyamd.common.errors import InputError
 from pyamd.common.options import (
     REPLICAS,
@@ -32,7 +34,7 @@ def read(
     options = SystemOptions(**read_options([SystemOptions], name, given, UNITS["metal"]))
     model = sources.model_of(Path(system)) if name == "kmc" else _model(system, options, calculator)
     final = given.get("final")
-    if final is not None and hasattr(final, "positions"):
+    if hasattr(final, "positions") or isinstance(final, ndarray):
         given = given | {"final": "ase.Atoms"}
     is_auto = name in REPLICAS.split() and given.get("t_corr") == "auto"
     given = given | {"t_corr": None} if is_auto else given
@@ -52,6 +54,8 @@ def read(
         raise InputError("--max-barrier and --catalogue are for a search with no --final")
     if final is None:
         return model, settings, limits, sources.subject_of(name, system, settings)
+    if isinstance(system, Model):  # of a study, which has the positions too
+        return model, settings, limits, final
     positions, assumed = read_positions(final, model, options)
     return replace(model, assumed=model.assumed + assumed), settings, limits, positions
 
@@ -81,6 +85,8 @@ def check_limits(name: str, settings: Settings, limits: Limits) -> None:
 
 
 def _model(system: Any, options: SystemOptions, calculator: str) -> Model:
+    if isinstance(system, Model):
+        return system
     model = read_model(system, options)
     if model.calculator:
         model = replace(model, calculator=replace(model.calculator, reference=calculator))
@@ -111,4 +117,8 @@ def _suit_to_potential(name: str, model: Model, settings: Settings, given: Setti
         )
     if model.guide and (is_plain_md or settings.get("atom")):
         notes.append("This run searches for no saddle, so it has no use for the guide.")
-    return replace(model, assumed=model.assumed + notes, warnings=model.warnings | warnings)
+    return replace(
+        model,
+        assumed=list(dict.fromkeys(model.assumed + notes)),
+        warnings=model.warnings | warnings,
+    )

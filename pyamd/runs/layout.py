@@ -15,6 +15,14 @@ MOVES = "moves.txt"
 INITIAL = "initial.extxyz"
 START = "start.zip"  # the model and the settings; a folder holds a run once this exists
 CHECKPOINT = "checkpoint.zip"
+STUDY = "study.json"  # of `pyamd run`
+CHECKS = "checks"
+
+
+def belongs_to_run(file: Path) -> bool:
+    """A new run's folder had no such files, but it may have held a script or a log."""
+    is_result = file.suffix in (".json", ".csv", ".extxyz") and file.name != STUDY
+    return is_result or file.name in (MOVES, START, CHECKPOINT)
 
 
 def damaged(folder: Path, name: str, reason: object) -> InputError:

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from importlib import metadata
 from typing import Any
@@ -18,9 +19,19 @@ from pyamd.runs import layout
 from pyamd.runs.checkpoint import Checkpoint, Start
 from pyamd.runs.folder import RunFolder, csv_line, without_nan
 
+Amend = Callable[[dict[str, Any]], dict[str, Any]]  # adds a study's part to a summary
+
 
 class Recorder:
-    def __init__(self, folder: RunFolder, start: Start, method: Method, limits: Limits) -> None:
+    def __init__(
+        self,
+        folder: RunFolder,
+        start: Start,
+        method: Method,
+        limits: Limits,
+        amend: Amend | None = None,
+    ) -> None:
+        self.amend = amend or (lambda summary: summary)
         self.folder = folder
         self.start = start
         self.method = method
@@ -86,7 +97,7 @@ class Recorder:
             failure
         )
         self._write_summary(
-            self._summary | self._costs() | {"status": status, "warnings": warnings}
+            self.amend(self._summary | self._costs() | {"status": status, "warnings": warnings})
         )
 
     def _costs(self) -> dict[str, Any]:
@@ -105,6 +116,9 @@ class Recorder:
         self.folder.replace(layout.SUMMARY, text.encode() + b"\n")
 
     def summary(self, status: str) -> dict[str, Any]:
+        return self.amend(self._own_summary(status))
+
+    def _own_summary(self, status: str) -> dict[str, Any]:
         method, model, settings = self.method, self.start.model, self.start.settings
         history, options = method.history, declared(setting_groups(), self.start.method)
         structure = history.state.structure

@@ -22,7 +22,7 @@ from pyamd.methods.options import reject_unknown
 from pyamd.runs import intake, layout, sources
 from pyamd.runs.checkpoint import Checkpoint, Start, read_progress, read_saved
 from pyamd.runs.folder import RunFolder, WriteError
-from pyamd.runs.recorder import Recorder
+from pyamd.runs.recorder import Amend, Recorder
 from pyamd.runs.session import Session, Watcher
 from pyamd.states.definitions import StateFunction
 from pyamd.systems import calculators
@@ -33,14 +33,20 @@ SHOW_EVERY = 0.5
 
 
 def start(
-    name: str, system: Any, output: Path, given: dict[str, Any], watcher: Watcher | None
-) -> None:
+    name: str,
+    system: Any,
+    output: Path,
+    given: dict[str, Any],
+    watcher: Watcher | None,
+    amend: Amend | None = None,
+) -> bool:
+    """Gives whether a signal stopped it. The system may be a model that has been read."""
     reject_unknown(name, given)
     function = given["state_function"] if callable(given.get("state_function")) else None
     if function:
         given = given | {"state_function": getattr(function, "__name__", "function")}
     session = Session(watcher)
-    with _opened(session, output, new=True) as folder:
+    with opened(session, output, new=True) as folder:
         session.limit_to(intake.wall_time(given))
         named = calculators.given_with(system, given)
         own = None if named is None else calculators.built(named)
@@ -55,19 +61,24 @@ def start(
                 method.subject = subject
                 method.open(None)
                 begun = Start(layout.FORMAT, name, settings, model)
-                _drive(session, folder, begun, method, limits, None)
+                _drive(session, folder, begun, method, limits, None, amend)
+    return session.signalled
 
 
 def resume(
-    path: Path, given: dict[str, Any], watcher: Watcher | None, function: StateFunction | None
-) -> None:
+    path: Path,
+    given: dict[str, Any],
+    watcher: Watcher | None,
+    function: StateFunction | None,
+    amend: Amend | None = None,
+) -> bool:
     reject_unknown("resume", given)
     session = Session(watcher)
-    with _opened(session, path, new=False) as folder:
+    with opened(session, path, new=False) as folder:
         begun, checkpoint = mpi.on_root(lambda: read_saved(path))
         method = sources.method_of(path, begun)(begun.model, begun.settings, function)
         given = {name: value for name, value in given.items() if value is not None}
-        own = _calculator_again(begun, given.pop("calculator", None))
+        own = calculator_again(begun, given.pop("calculator", None))
         reject_unknown(begun.method, dict.fromkeys(given.keys() - {"wall_time"}))
         limits = Limits(**read_options([Limits], "resume", given, begun.model.units))
         if not limits.has_goal:
@@ -80,10 +91,11 @@ def resume(
         session.limit_to(limits.wall_time)
         with calculator.serving(own), method.resources:
             method.open(read_progress(path, checkpoint, method.progress_type))
-            _drive(session, folder, begun, method, limits, checkpoint)
+            _drive(session, folder, begun, method, limits, checkpoint, amend)
+    return session.signalled
 
 
-def _calculator_again(begun: Start, given: Any) -> Any:
+def calculator_again(begun: Start, given: Any) -> Any:
     kept = begun.model.calculator if begun.method != "kmc" else None
     if kept is None:
         if given is not None:
@@ -98,7 +110,7 @@ def _calculator_again(begun: Start, given: Any) -> Any:
 
 
 @contextlib.contextmanager
-def _opened(session: Session, path: Path, new: bool) -> Iterator[RunFolder | None]:
+def opened(session: Session, path: Path, new: bool) -> Iterator[RunFolder | None]:
     mpi.check_launcher()
     held: list[RunFolder] = []
     # Threads in small matrix products only fight the other ranks for their cores.
@@ -139,8 +151,9 @@ def _drive(
     method: Method,
     limits: Limits,
     checkpoint: Checkpoint | None,
+    amend: Amend | None,
 ) -> None:
-    recorder = folder and Recorder(folder, begun, method, limits)
+    recorder = folder and Recorder(folder, begun, method, limits, amend)
     earlier_cpu = checkpoint.cpu_seconds if checkpoint else 0.0
     earlier_calls = checkpoint.force_calls if checkpoint else {}
     # A costly potential's work is worth saving at once.

@@ -1,0 +1,174 @@
+"""The report's section on mechanisms: each with its rate, its energy profile and an animation."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from numpy import ndarray
+
+from pyamd.analysis import pictures
+from pyamd.analysis.frames import read_frames
+from pyamd.analysis.mechanisms import clusters_of, mechanisms
+from pyamd.analysis.page import Html, image, table, tag
+from pyamd.analysis.results import Results
+from pyamd.common.structure import lengths
+from pyamd.common.units import Units
+from pyamd.runs import layout
+
+MOST_MECHANISMS = 12
+AROUND, NEIGHBOUR, WHOLE = (
+    2.3,
+    1.22,
+    300,
+)  # in bond lengths; and atoms of a body that is shown whole
+
+
+def interval(rate: float, low: float, high: float, units: Units) -> str:
+    return f"{units.show_rate(rate)} ({units.shown_rate(low):.3g} to {units.shown_rate(high):.3g})"
+
+
+def mechanisms_section(runs: Sequence[Results], where: str, units: Units) -> Iterator[Html]:
+    spacing = runs[0].summary["system"]["bond_length"]
+    found = _merged(mechanisms(runs), spacing)
+    shown = found.head(MOST_MECHANISMS)
+    frames = [
+        read_frames(run.path, set(shown["event"][shown["run"] == number]))
+        for number, run in enumerate(runs)
+    ]
+    yield tag("h2", "Mechanisms" + where)
+    yield tag(
+        "p",
+        "Drag a scene to turn it. Atoms that move have an orange rim, and dashed rings are the "
+        "sites that they leave and fill. Atoms with the bulk's neighbours are only dots. Colours "
+        "are elements.",
+    )
+    for row in shown.to_dict("records"):
+        run, atoms = runs[row["run"]], frames[row["run"]].get(row["event"])
+        parts = [table((), _facts(row, atoms, units))]
+        if not math.isnan(row["barrier"]):
+            parts.append(image(_profile(run, row, units), "energy profile"))
+        if atoms:
+            still = image(pictures.mechanism(atoms, spacing), f"event {row['event']}")
+            data = escape(json.dumps(scene(atoms, spacing), separators=(",", ":")))
+            given = f'width="600" height="600" tabindex="0" data-scene="{data}"'
+            parts.append(tag("canvas", still, attributes=given))
+        yield tag("div", *parts, attributes='class="mechanism"')
+    if len(found) > len(shown):
+        yield tag(
+            "p",
+            f"{len(found) - len(shown)} rarer mechanisms make up "
+            f"{found['count'].sum() - shown['count'].sum():,} more events. "
+            "Run.mechanisms() lists all.",
+        )
+    if any(run.method == "akmc" and "transitions" in run.summary for run in runs):
+        yield tag("p", "These leave out the hops inside superbasins, whose own rates are higher.")
+
+
+def _merged(found: pd.DataFrame, spacing: float) -> pd.DataFrame:
+    """In an alloy or on a rough surface, one move has a range of barriers."""
+    found = found.assign(lowest=found["barrier"], highest=found["barrier"])
+    if len(found) <= MOST_MECHANISMS:
+        return found
+    sizes = clusters_of(found["distance"].to_numpy(), 0.25 * spacing)
+    rows = []
+    for _, alike in found.groupby([found["n_moved"], sizes]):
+        row = alike.iloc[0].to_dict() | {"count": alike["count"].sum()}
+        if len(alike) > 1:
+            row |= {"lowest": alike["barrier"].min(), "highest": alike["barrier"].max()}
+            row["rate"] = math.nan
+        rows.append(row | {name: int(row[name]) for name in ("run", "event", "n_moved")})
+    return pd.DataFrame(rows).sort_values("count", ascending=False, kind="stable")
+
+
+def _facts(row: dict[str, Any], atoms: Any, units: Units) -> list[tuple[str, str]]:
+    barrier = f"{row['lowest']:.3f}" + f" to {row['highest']:.3f}" * (
+        row["highest"] > row["lowest"]
+    )
+    rate = interval(row["rate"], row["rate_low"], row["rate_high"], units)
+    movers = atoms[_movers(atoms)].get_chemical_formula() if atoms else "X"
+    return [
+        ("count", f"{row['count']:,}"),
+        *[("rate (95%)", rate)] * (not math.isnan(row["rate"])),
+        ("barrier", "unknown" if math.isnan(row["barrier"]) else f"{barrier} {units.energy}"),
+        ("atoms", str(row["n_moved"])),
+        ("net distance", f"{row['distance']:.2f} {units.length}"),
+        ("shown", f"event {row['event']}" + f", of {movers}" * ("X" not in movers)),
+    ]
+
+
+def _profile(run: Results, row: dict[str, Any], units: Units) -> Figure:
+    """That of a band, where the cross-check has relaxed one for this mechanism."""
+    figure = Figure((3.0, 2.4), layout="constrained")
+    axes = figure.add_subplot(xticks=[], ylabel=f"energy ({units.energy})")
+    events = run.events.set_index("event")
+    for tested in run.summary.get("cross_check", {}).get("paths", ()):
+        folder = run.path / layout.CHECKS / f"event-{int(tested.get('event', 0))}-saddle"
+        if not (folder / "path.csv").exists() or tested["event"] not in events.index:
+            continue
+        is_within = abs(
+            np.clip(tested["barrier"], row["lowest"], row["highest"]) - tested["barrier"]
+        )
+        if (
+            is_within < 0.005 * units.typical_energy
+            and events["n_moved"][tested["event"]] == row["n_moved"]
+        ):
+            path = Results(folder).table("path")
+            axes.plot(path["distance"], path["energy"], "o-", markersize=3)
+            axes.set_xlabel(f"along the path of event {tested['event']}")
+            return figure
+    event = events.loc[row["event"]]
+    before = events["energy"].get(row["event"] - 1, run.state(0).get_potential_energy())
+    is_one_hop = event.get("hops", 1) == 1 and not run.summary.get("impacts")
+    heights = [0.0, event["barrier"], *[event["energy"] - before] * bool(is_one_hop)]
+    along = np.linspace(0, len(heights) - 1, 60)
+    eased = along - np.sin(2 * np.pi * along) / (2 * np.pi)
+    axes.plot(along, np.interp(eased, range(len(heights)), heights), "--", color="#868e96")
+    axes.plot(heights, "o")
+    axes.set_xlabel("the points are computed; the line is a sketch", fontsize=8)
+    return figure
+
+
+def _movers(atoms: Any) -> ndarray:
+    return np.searchsorted(atoms.arrays["id"], np.atleast_1d(atoms.info["moved_ids"]))
+
+
+def scene(atoms: Any, spacing: float) -> dict[str, Any]:
+    """Around an event, in bond lengths. The atoms that move come first, at their starts."""
+    moved, ways = _movers(atoms), np.reshape(atoms.info["moved_by"], (-1, 3)) / spacing
+    cell = atoms.cell.array / spacing
+
+    def shortest(vectors: ndarray) -> ndarray:
+        return vectors - (np.rint(vectors @ np.linalg.inv(cell)) * atoms.pbc) @ cell
+
+    x = shortest(atoms.positions / spacing - (atoms.positions[moved[0]] / spacing - ways[0] / 2))
+    is_whole = not atoms.pbc.any() and len(atoms) <= WHOLE
+    x -= x.mean(0) if is_whole else (x[moved] - ways / 2).mean(0)
+    reach = lengths(x).max() if is_whole else lengths(x[moved] - ways / 2).max() + AROUND
+    others = np.setdiff1d(np.flatnonzero(lengths(x) <= reach), moved)
+    others = others[np.argsort(lengths(x[others]))[:1500]]
+    ends, starts = x[moved], x[moved] - ways
+    still = np.delete(x, moved, axis=0)
+    still = still[lengths(still) < reach + 2 * NEIGHBOUR]
+
+    def count(points: ndarray) -> ndarray:
+        return (lengths(shortest(x[others, None] - points)) < NEIGHBOUR).sum(1)
+
+    before, after = count(still) + count(starts), count(still) + count(ends)
+    tally = np.bincount(after, minlength=1)
+    usual = np.flatnonzero(tally >= 0.4 * tally.max())[-1]
+    apart = lengths(starts[:, None] - ends)
+    sites = np.vstack([starts[apart.min(1) > 0.4], ends[apart.min(0) > 0.4]])
+    shown = np.append(moved, others)
+    return {
+        "reach": round(float(reach), 2),
+        "x": np.vstack([starts, x[others]]).round(2).tolist(),
+        "ways": ways.round(2).tolist(),
+        "sites": sites.round(2).tolist(),
+        "elements": (atoms.arrays["type"][shown] - 1).tolist(),
+        "bulk": [0] * len(moved) + ((before == usual) & (after == usual)).astype(int).tolist(),
+    }

@@ -1,0 +1,35 @@
+"""A folder with a run for each of several temperatures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pyamd.analysis import answer, tables
+from pyamd.analysis.results import Results
+from pyamd.runs import layout
+
+
+def summary_of(runs: Sequence[Results], status: str) -> dict[str, Any]:
+    summaries = [run.summary for run in runs]
+    first, methods = summaries[0], {each["method"] for each in summaries}
+    totals = ("events", "time", "md_steps", "cpu_seconds", "force_calls")
+    is_over = status != "running"  # the fits read every event
+    return {
+        "format": layout.FORMAT,
+        "method": methods.pop() if len(methods) == 1 else "run",
+        "status": status,
+        "units": first["units"],
+        "temperature": None,
+        "temperatures": [each["temperature"] for each in summaries],
+        "runs": [run.path.name for run in runs],
+        **{name: sum(each[name] for each in summaries) for name in totals},
+        "arrhenius": {"rate": tables.arrhenius(runs).attrs, **answer.diffusion_laws(runs)}
+        if is_over
+        else {},
+        "answer": answer.sentences(runs) if is_over else [],
+        "warnings": [
+            each | {"temperature": summary["temperature"]}
+            for summary in summaries
+            for each in summary["warnings"]
+        ],
+        "system": first["system"],
+    }

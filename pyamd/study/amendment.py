@@ -1,0 +1,35 @@
+"""What a study adds to the summary of each of its runs."""
+
+from typing import Any
+
+from pyamd.study import cross_check
+from pyamd.study.plan import Leg, Plan
+from pyamd.theory.rates import rate_interval
+
+Summary = dict[str, Any]
+_CHANGED = "rate rate_low rate_high rate_extra_variance rate_model_variance closed_set warnings"
+
+
+def amended(summary: Summary, plan: Plan, leg: Leg, status: str) -> Summary:
+    """It may have been amended before."""
+    summary = summary | summary.get("cross_check", {}).get("uncorrected", {})
+    choice = {"seen": leg.seen, "reasons": leg.reasons, "command": leg.command}
+    summary |= {"choice": choice, "other_cpu_seconds": round(leg.other_cpu_seconds, 3)}
+    summary["limits"] = dict.fromkeys(summary["limits"]) | plan.limits
+    summary["status"] = summary["status"] if summary["status"] == "failed" else status
+    if leg.check is None or not (leg.check.get("paths") and summary.get("rate")):
+        return summary | ({"cross_check": leg.check} if leg.check else {})
+    found = cross_check.verdict(leg.check, summary)
+    before = {name: summary[name] for name in _CHANGED.split() if name in summary}
+    factor, variance = found["factor"], found["variance"]
+    extra = summary["rate_extra_variance"] - summary["rate_model_variance"] + variance
+    count = float(summary.get("transitions", summary["events"]))
+    interval = rate_interval(count, summary["time"] / factor, extra)
+    summary |= dict(zip(("rate", "rate_low", "rate_high"), map(float, interval), strict=True))
+    summary |= {"rate_extra_variance": extra, "rate_model_variance": variance}
+    if solved := summary.get("closed_set"):
+        tensor = [[factor * each for each in row] for row in solved["tensor"]]
+        summary["closed_set"] = solved | {"tensor": tensor, "variance": variance}
+    if found["settles_doubt"]:
+        summary["warnings"] = [e for e in summary["warnings"] if e["code"] != "not_harmonic"]
+    return summary | {"cross_check": leg.check | found | {"uncorrected": before}}

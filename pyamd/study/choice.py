@@ -1,0 +1,92 @@
+"""The rules by which a method is chosen, and given up. docs/choosing.md has them in words."""
+
+import shlex
+from typing import Any
+
+import numpy as np
+
+from pyamd.analysis.results import Results
+from pyamd.common.options import declared, flag
+from pyamd.common.units import UNITS
+from pyamd.engine.model import Model
+from pyamd.methods.options import all_groups
+from pyamd.study.plan import Leg, Plan
+
+STATES = ("state_group", "state_bonds", "state_function")
+SHALLOW = 5.0  # kT
+QUENCHES = 0.6  # of MD's speed is left where events are frequent
+
+
+def first_choice(model: Model, options: dict[str, Any], seen: dict[str, Any]) -> tuple[str, str]:
+    if any(map(options.get, STATES)):
+        return _dynamics(seen), "A superstate is no single minimum, so only dynamics can leave it."
+    if model.has_molecules and not options.get("deposit"):
+        return _dynamics(
+            seen
+        ), "Molecules turn freely, so only dynamics can follow their reactions."
+    return "akmc", "It is a solid with rare events, which akmc takes without waiting for them."
+
+
+def observe(run: Results) -> dict[str, Any]:
+    """What a first stretch of akmc has shown."""
+    summary, events = run.summary, run.events
+    if not len(events):
+        return {}
+    kt = UNITS[summary["units"]].boltzmann * summary["temperature"]
+    waits = np.diff(events["time"], prepend=0.0)
+    barrier = float(np.average(events["barrier"], weights=waits + 1e-300))
+    return {
+        "barrier": barrier,
+        "barrier_in_kt": barrier / kt,
+        "hops": summary["hops"] / len(events),
+    }
+
+
+def second_choice(
+    model: Model, run: Results, seen: dict[str, Any], is_out_of_time: bool
+) -> tuple[str, str] | None:
+    """After that stretch: a better method and the reason, or None if akmc stays."""
+    summary = run.summary
+    if summary["settings"].get("deposit"):
+        return None
+    said = " ".join(e["message"] for e in summary["warnings"] if e["code"] == "not_harmonic")
+    if "barriers below" in said:
+        return _dynamics(
+            seen
+        ), f"The barriers are under {SHALLOW:g} kT, too low for harmonic rates."
+    ours = summary["time"] / summary["cpu_seconds"]
+    plain = QUENCHES * summary["settings"]["timestep"] / seen["step_seconds"]
+    if is_out_of_time and ours < plain and (summary["events"] or seen.get("atoms_that_hopped")):
+        return _dynamics(seen), "Its states are new so often that plain dynamics covers more time."
+    if said and model.structure.rotates and not model.is_costly:
+        return "hyper", "Its wells are far from parabolas, and TST cannot correct a free body."
+    return None
+
+
+def _dynamics(seen: dict[str, Any]) -> str:
+    return "splice" if seen["ranks"] > 1 else "md"
+
+
+def options_for(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    known = {each.name for each in declared(all_groups(), method)}
+    return {name: value for name, value in options.items() if name in known and value is not None}
+
+
+def command(plan: Plan, leg: Leg, folder: str) -> str:
+    """That gives the same run, with no look and no check."""
+    words = ["pyamd", leg.method, plan.system, "-T", f"{leg.temperature:g}"]
+    defaults = {each.name: each.default for each in declared(all_groups(), leg.method)}
+    for name, value in options_for(leg.method, plan.options | leg.options | plan.limits).items():
+        if isinstance(value, bool):
+            words += [flag(name if value else f"no_{name}")] * (value != defaults[name])
+        elif isinstance(value, dict):
+            words += [
+                word for pair in value.items() for word in (flag(name), "{}={}".format(*pair))
+            ]
+        else:
+            values = value if isinstance(value, list | tuple) else [value]
+            words += [word for each in values for word in (flag(name), str(each))]
+    if not any(value is not None for value in plan.limits.values()):
+        words += ["--events", "400"]
+    launcher = ["mpiexec", "-n", str(leg.seen["ranks"])] * (leg.seen["ranks"] > 1)
+    return shlex.join([*launcher, *words, "-o", folder])

@@ -1,0 +1,172 @@
+"""Tests akmc's harmonic rates by a method that does not assume them."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyamd.analysis.mechanisms import clusters_of
+from pyamd.analysis.results import Results
+from pyamd.common.errors import PyamdError, Stopped
+from pyamd.engine import mpi
+from pyamd.engine.model import Model
+from pyamd.theory.harmonic import harmonic_rate
+
+MOST_PATHS, ENOUGH = 4, 0.85  # and the share of the answer that they should carry
+LEAST_STEPS = 300_000  # of TST for one path
+FEWEST_EVENTS = 10  # that direct MD must expect
+LIKE_PATHS = 0.15  # how far a template's factor may differ in other surroundings, in its logarithm
+RECROSSING = 0.75, 0.3  # the usual transmission and its spread, where none was measured
+
+# Runs a method on a model into a folder of the check's, with these options.
+Runner = Callable[[str, Model, str, dict[str, Any]], Results]
+
+
+@dataclass(frozen=True)
+class Carrier:
+    """Events over one template and about one barrier."""
+
+    event: int
+    path: int
+    barrier: float
+    prefactor: float
+    share: float
+
+
+def cross_check(
+    run: Results, model: Model, start: Runner, seconds: float, step_seconds: float
+) -> dict[str, Any]:
+    """Gives `paths` that were tested, or else the reason why `not_made`."""
+    summary, ranks = run.summary, mpi.WORLD.size
+    if summary["settings"].get("deposit"):
+        return {"not_made": "a growing film has no path that lasts"}
+    steps = seconds * ranks / step_seconds
+    has_room = not model.structure.rotates and steps > LEAST_STEPS
+    if has_room and (paths := _by_tst(run, model, start, time.monotonic() + seconds)):
+        return {"method": "tst", "paths": paths}
+    if summary["rate"] * steps * summary["settings"]["timestep"] > FEWEST_EVENTS:
+        return _by_md(run, model, start, seconds)
+    if model.structure.rotates:
+        return {"not_made": "TST cannot hold a free body, and direct MD cannot reach its events"}
+    if steps > LEAST_STEPS:
+        return {"not_made": "TST gave no rate in its time, and direct MD cannot reach the events"}
+    needed = 4 * LEAST_STEPS * step_seconds / ranks
+    return {"not_made": f"TST would need a run of {needed / 60:.2g} minutes at this temperature"}
+
+
+def carriers(run: Results, kt: float) -> list[Carrier]:
+    """A path carries the answer by its number of events, and by the time that they wait for it."""
+    events = run.events.assign(wait=np.diff(run.events["time"], prepend=0.0))
+    events["weight"] = 0.5 / len(events) + 0.5 * events["wait"] / events["wait"].sum()
+    found = []
+    for _, alike in events.groupby([events["path"], clusters_of(events["barrier"].to_numpy(), kt)]):
+        plain: pd.DataFrame = alike[alike["hops"] == alike["hops"].min()].sort_values("barrier")
+        one = plain.iloc[len(plain) // 2]
+        numbers = int(one["event"]), int(one["path"]), one["barrier"], one["prefactor"]
+        found.append(Carrier(*numbers, float(alike["weight"].sum())))
+    return sorted(found, key=lambda each: -each.share)
+
+
+def _by_tst(run: Results, model: Model, start: Runner, end: float) -> list[dict[str, Any]]:
+    kt, tested, took = (
+        model.units.boltzmann * run.summary["temperature"],
+        list[dict[str, Any]](),
+        0.0,
+    )
+    everyone = mpi.on_root(lambda: carriers(run, kt))
+    for carrier in everyone[:MOST_PATHS]:
+        began = mpi.WORLD.bcast(time.monotonic())
+        left = mpi.WORLD.bcast(end - began)
+        if left < 0.8 * took or sum(each["share"] for each in tested) > ENOUGH:
+            break
+        try:
+            tested += _test(run, model, start, carrier, kt, left)
+        except Stopped:
+            break
+        except PyamdError:  # such as a band that does not converge; the next path may do
+            pass
+        took = mpi.WORLD.bcast(time.monotonic() - began)
+    for each in tested:  # the template's other events, split among those that were tested
+        same = [other for other in tested if other["path"] == each["path"]]
+        whole = sum(other.share for other in everyone if other.path == each["path"])
+        each["like_share"] = (whole - sum(other["share"] for other in same)) / len(same)
+    return tested
+
+
+def _test(
+    run: Results, model: Model, start: Runner, carrier: Carrier, kt: float, seconds: float
+) -> list[dict[str, Any]]:
+    began, free, name = time.monotonic(), model.structure.free, f"event-{carrier.event}"
+    before, after = mpi.on_root(
+        lambda: [np.where(free, run.state(carrier.event + k).positions, model.x) for k in (-1, 0)]
+    )
+    model = replace(model, x=before)
+    given = {"final": after, "neb": "serial", "wall_time": seconds}
+    band = start("saddle", model, f"{name}-saddle", given)
+    legs = band.summary.get("legs") or []
+    if not legs or abs(legs[0]["barrier"] - carrier.barrier) > 0.5 * kt:
+        return []
+    left = mpi.WORLD.bcast(max(1.0, seconds - (time.monotonic() - began)))
+    given = {"saddle": str(band.path), "trajectories": 300, "precision": 0.08, "wall_time": left}
+    given["damping"] = run.summary["settings"]["damping"]
+    tst = start("tst", model, f"{name}-tst", given).summary
+    if not (tst.get("k_tst") and tst.get("k_harmonic")):
+        return []
+    images = tst["k_harmonic"] / harmonic_rate(legs[0]["prefactor"], legs[0]["barrier"], kt)
+    harmonic = images * harmonic_rate(carrier.prefactor, carrier.barrier, kt)
+    # akmc allows for returns from a minimum on the way, which the swarm would count again.
+    if len(legs) == 1 and tst["trajectories"] >= 40 and tst.get("rate", 0) > 0:
+        rate, error = tst["rate"], tst["rate_error"] / tst["rate"]
+    else:
+        rate = RECROSSING[0] * tst["k_tst"]
+        error = math.hypot(RECROSSING[1], tst["k_tst_error"] / tst["k_tst"])
+    facts = {"event": carrier.event, "path": carrier.path, "barrier": carrier.barrier}
+    return [facts | {"share": carrier.share, "harmonic": harmonic, "rate": rate, "error": error}]
+
+
+def _by_md(run: Results, model: Model, start: Runner, seconds: float) -> dict[str, Any]:
+    """Over the same stretch of time from the same start, as a system may age."""
+    method, summary = "splice" if mpi.WORLD.size > 1 else "md", run.summary
+    try:
+        plain = start(method, model, method, {"wall_time": seconds, "events": 400}).summary
+    except PyamdError as failure:
+        return {"not_made": f"direct MD failed: {failure}"}
+    span, events = min(plain["time"], summary["time"]), plain["events"]
+    early = mpi.on_root(lambda: run.events[run.events["time"] <= span])
+    inner = summary.get("transitions", summary["events"]) / summary["events"]
+    count = float(early["hops"].sum()) if inner > 1 else len(early)
+    if min(events, count) < 3:
+        return {"not_made": f"direct MD had only {events} events in its time"}
+    error = math.sqrt(1 / events + 1 / len(early) + 2 * max(0.0, plain["rate_extra_variance"]))
+    found = {"share": 1.0, "like_share": 0.0, "harmonic": count / span, "rate": plain["rate"]}
+    return {"method": "md", "paths": [found | {"error": error, "events": events}]}
+
+
+def verdict(check: dict[str, Any], summary: dict[str, Any]) -> dict[str, Any]:
+    """The factor that was found, whether to apply it, and the variance that is left."""
+    paths = check["paths"]
+    weights = np.array([each["share"] + each["like_share"] for each in paths])
+    logarithms = np.log([each["rate"] / each["harmonic"] for each in paths])
+    errors, covered = np.array([each["error"] for each in paths]), min(1.0, float(weights.sum()))
+    weights /= weights.sum()
+    mean, error = float(weights @ logarithms), float(np.linalg.norm(weights * errors))
+    scatter = max(0.0, float(weights @ ((logarithms - mean) ** 2 - errors**2)))
+    alike = sum(each["like_share"] for each in paths)
+    # The hops within superbasins were not tested, and then they carry the rate.
+    flickers = summary.get("transitions", 0) > 2 * summary["events"] and check["method"] == "tst"
+    is_applied = abs(mean) > max(2 * error, 0.2) and covered > 0.5 and not flickers
+    old = summary["rate_model_variance"]
+    variance = error**2 + scatter + (alike * LIKE_PATHS) ** 2 + mean**2 * (not is_applied)
+    variance += (1 - covered) ** 2 * (old + mean**2)
+    return {
+        "found": math.exp(mean),
+        "error": error,
+        "covered": covered,
+        "factor": math.exp(mean) if is_applied else 1.0,
+        "variance": max(variance, old) if flickers or check["method"] == "md" else variance,
+        "settles_doubt": covered > 0.8 and not flickers,
+    }

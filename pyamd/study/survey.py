@@ -1,0 +1,89 @@
+"""A short look at a system: what a step costs, whether it is a solid, and whether it can change."""
+
+import contextlib
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from pyamd.catalogue.discovery import Discovery, Searches
+from pyamd.catalogue.exits import Exits
+from pyamd.catalogue.landscape import Landscape
+from pyamd.catalogue.templates import LocalCatalogue
+from pyamd.common.errors import InputError
+from pyamd.common.options import MdOptions
+from pyamd.common.structure import State, generator, lengths
+from pyamd.engine import mpi
+from pyamd.engine.dynamics import Bath, Dynamics
+from pyamd.engine.model import Model
+from pyamd.engine.surface import Surface
+from pyamd.states.quench import Quencher
+
+STRETCHES, MOST_SECONDS = 8, 4.0  # of MD, each one correlation time
+AWAY = 0.6  # bond lengths from its site
+MOLTEN, FEWEST_IN_A_LIQUID = 0.3, 12  # the share of atoms that are away, and their number
+UNIFORM = 0.1  # of the mobile atoms: the rarest environment in a perfect crystal or slab
+OUT_OF_REACH = 40  # kT
+
+
+def survey(model: Model, md: MdOptions, *, may_flow: bool, may_be_perfect: bool) -> dict[str, Any]:
+    """Raises if the system is of no use to any method."""
+    structure = model.structure
+    seen: dict[str, Any] = {"atoms": len(structure), "ranks": mpi.WORLD.size}
+    with contextlib.closing(Surface(model, mpi.SELF)) as surface:
+        began, calls = time.process_time(), surface.force_calls
+        x = surface.minimise(model.x, calls=30 if model.is_costly else 300)[0]
+        seen["step_seconds"] = (time.process_time() - began) / (surface.force_calls - calls)
+        if not model.is_costly:
+            seen |= _warm(model, md, State(structure, x, 0.0), may_flow)
+        if not (may_be_perfect or seen.get("atoms_that_hopped")):
+            _require_a_defect(surface, md, x)
+    return seen
+
+
+def _warm(model: Model, md: MdOptions, state: State, may_flow: bool) -> dict[str, Any]:
+    structure, away = state.structure, list[int]()
+    with contextlib.closing(Dynamics(model, mpi.SELF, md.timestep)) as dynamics:
+        frame = dynamics.warm_frame(state, md.temperature, generator(md.seed, "survey"))
+        dynamics.start(state, frame, Bath(md.temperature, md.damping))
+        began = time.process_time()
+        while len(away) < STRETCHES and (
+            len(away) < 2 or time.process_time() < began + MOST_SECONDS
+        ):
+            x = dynamics.advance(md.correlation_steps).x
+            distance = lengths(structure.displacement(state.x, x))[structure.mobile]
+            away.append(int((distance > AWAY * structure.spacing).sum()))
+        steps = len(away) * md.correlation_steps
+        step_seconds = (time.process_time() - began) / steps
+    share, span = away[-1] / structure.mobile.sum(), steps * md.timestep
+    if not may_flow and share > MOLTEN and away[-1] >= FEWEST_IN_A_LIQUID:
+        raise InputError(
+            f"at {md.temperature:g} {model.units.temperature} the system is liquid, or melts: "
+            f"{share:.0%} of its atoms left their places within {model.units.show_time(span)}. It "
+            "has no rare events, so use plain LAMMPS or a lower temperature. For a solid under a "
+            "liquid, name the solid with --state-group"
+        )
+    return {"step_seconds": step_seconds, "md_time": span, "atoms_that_hopped": away[-1]}
+
+
+def _require_a_defect(surface: Surface, md: MdOptions, x: np.ndarray) -> None:
+    model, structure = surface.model, surface.model.structure
+    landscape = Landscape(
+        surface, State(structure, x.copy(), 0.0), LocalCatalogue.empty(model), mpi.SELF
+    )
+    counts = np.bincount(landscape.surroundings.shapes[structure.mobile])
+    if counts[counts > 0].min() < max(8, UNIFORM * structure.mobile.sum()):
+        return
+    state, kt = Quencher(surface).ground(structure, x), model.units.boltzmann * md.temperature
+    landscape = Landscape(surface, state, LocalCatalogue.empty(model), mpi.SELF)
+    discovery = Discovery(Exits(landscape, kt), md.seed, Searches())
+    discovery.least_ceiling = ceiling = OUT_OF_REACH * kt
+    for _ in discovery.explore(insist=False):
+        pass
+    if discovery.lowest_barrier(landscape.present_shapes()) == math.inf:
+        raise InputError(
+            f"the system is a perfect crystal, with nothing to move: no way out of it lies below "
+            f"{ceiling:.2g} {model.units.energy}, which is {OUT_OF_REACH} kT. Give it a defect, "
+            "such as a vacancy or an adatom"
+        )
