@@ -25,7 +25,8 @@ th, td { text-align: left; padding: .25rem .9rem .25rem 0; border-bottom: 1px so
 img { width: 32rem; max-width: 100%; vertical-align: top }
 .answer { background: #e7f1fb; border-left: 4px solid #1f5fa8; padding: .1rem 1rem }
 .mechanism { display: flex; flex-wrap: wrap; align-items: center; gap: 1rem; margin: 1rem 0 }
-.mechanism table { width: 23rem }
+.mechanism table { width: 24rem }
+.mechanism td:first-child { white-space: nowrap }
 .mechanism img, canvas { width: 19rem }
 canvas { border: 1px solid #dee2e6; cursor: grab; touch-action: none }
 .warning { background: #fff4e6; border-left: 4px solid #d9480f; padding: .5rem; margin: .5rem 0 }

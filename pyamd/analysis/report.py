@@ -21,7 +21,9 @@ def write_report(runs: Sequence[Results], output: Path) -> Path:
     if output.suffix.lower() not in (".html", ".htm"):  # which also keeps it off a run's own files
         raise InputError(f"the report's name must end in .html, unlike '{output}'")
     try:
-        title = text.title(runs[0].summary) if len(runs) == 1 else f"{len(runs)} runs"
+        sources = {run.summary["system"]["source"] for run in runs}
+        title = f"{len(runs)} runs" + f" on {min(sources)}" * (len(sources) == 1)
+        title = text.title(runs[0].summary) if len(runs) == 1 else title
         content = document(
             f"pyamd: {title}", list(_sections(runs, UNITS[runs[0].summary["units"]]))
         )
@@ -55,15 +57,7 @@ def _sections(runs: list[Results], units: Units) -> Iterator[Html]:
         tag("div", tag("b", name), " ", message, attributes='class="warning"')
         for name, message in _warnings(runs)
     ]
-    yield from notes or [tag("p", "None: every check that pyamd makes has passed.")]
-    for run in runs:
-        heading = f"{run.path.resolve().name}: {text.title(run.summary)}"
-        yield tag("h2", "Summary" if len(runs) == 1 else heading)
-        yield table((), [("status", run.summary["status"]), *text.facts(run.summary)])
-        if run.method in ("saddle", "tst"):
-            yield from (image(figure, name) for name, figure in plots.figures([run]).items())
-        if run.method == "tst" and run.summary["trajectories"]:
-            yield _final_states(run, units)
+    yield from notes or [tag("p", "None: every check that was made has passed.")]
     for temperature, group in tables.by_temperature(runs).items():
         yield from _walks(
             group, f" at {temperature:g} {units.temperature}" if len(runs) > 1 else "", units
@@ -71,6 +65,7 @@ def _sections(runs: list[Results], units: Units) -> Iterator[Html]:
     yield from transport_section(runs, units)
     for run in (each for each in runs if each.summary["time"] > 0 and each.summary["events"]):
         yield from evolution_section(run, f" in {run.path.resolve().name}" * (len(runs) > 1), units)
+    yield from _summaries(runs, units)
     yield from _checks(runs, units)
     if (law := tables.arrhenius(runs)).attrs:
         fit = law.attrs
@@ -87,6 +82,17 @@ def _sections(runs: list[Results], units: Units) -> Iterator[Html]:
         paragraph, papers = methods_text.paragraph(run.summary)
         yield tag("p", paragraph)
         yield tag("ol", *(tag("li", paper) for paper in papers))
+
+
+def _summaries(runs: list[Results], units: Units) -> Iterator[Html]:
+    for run in runs:
+        heading = f"{run.path.resolve().name}: {text.title(run.summary)}"
+        yield tag("h2", "Summary" if len(runs) == 1 else heading)
+        yield table((), [("status", run.summary["status"]), *text.facts(run.summary)])
+        if run.method in ("saddle", "tst"):
+            yield from (image(figure, name) for name, figure in plots.figures([run]).items())
+        if run.method == "tst" and run.summary["trajectories"]:
+            yield _final_states(run, units)
 
 
 def _checks(runs: list[Results], units: Units) -> Iterator[Html]:

@@ -129,7 +129,7 @@ def _profile(run: Results, row: dict[str, Any], units: Units) -> Figure:
     eased = along - np.sin(2 * np.pi * along) / (2 * np.pi)
     axes.plot(along, np.interp(eased, range(len(heights)), heights), "--", color="#868e96")
     axes.plot(heights, "o")
-    axes.set_xlabel("the points are computed; the line is a sketch", fontsize=8)
+    axes.set_xlabel("computed points, sketched line", fontsize=8)
     return figure
 
 

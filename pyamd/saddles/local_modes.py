@@ -67,6 +67,10 @@ class Block:
         return matrix
 
     def by_differences(self, x: ndarray, side: int) -> ndarray:
+        if self.surface.model.is_rough:
+            # Cusps lie where a minimum's symmetry puts the atoms, and a warm crystal is never there.
+            shake = np.random.default_rng(0).normal(0, self.step, x.shape)
+            x = x + side * shake * self.surface.structure.free
         step, moved, rows = side * self.step, x.copy(), []
         known = self.rows.at(x, step) if self.rows else {}
         forces = known[-1] = known[-1] if known else self.surface.evaluate(x)[1]

@@ -83,8 +83,9 @@ def _hessian(
     surface: Surface, x: ndarray, coordinates: ndarray, step: float, one_sided: bool
 ) -> ndarray:
     surface.centre(x)
-    if one_sided:
-        return Block(surface, np.unique(coordinates // 3)).by_differences(x, 1)
+    if one_sided or surface.model.is_rough:
+        block, sides = Block(surface, np.unique(coordinates // 3)), (1,) if one_sided else (1, -1)
+        return np.mean([block.by_differences(x, side) for side in sides], axis=0)
     moved, rows = x.copy(), []
     for place in coordinates:
         moved.flat[place] = x.flat[place] - step

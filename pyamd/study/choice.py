@@ -14,6 +14,7 @@ from pyamd.study.plan import Leg, Plan
 
 STATES = ("state_group", "state_bonds", "state_function")
 SHALLOW = 5.0  # kT
+ENOUGH_HOPS = 100  # to tell shallow states from a shallow start
 QUENCHES = 0.6  # of MD's speed is left where events are frequent
 
 
@@ -50,7 +51,7 @@ def second_choice(
     if summary["settings"].get("deposit"):
         return None
     said = " ".join(e["message"] for e in summary["warnings"] if e["code"] == "not_harmonic")
-    if "barriers below" in said:
+    if "barriers below" in said and (is_out_of_time or summary["hops"] >= ENOUGH_HOPS):
         return _dynamics(
             seen
         ), f"The barriers are under {SHALLOW:g} kT, too low for harmonic rates."
@@ -58,7 +59,7 @@ def second_choice(
     plain = QUENCHES * summary["settings"]["timestep"] / seen["step_seconds"]
     if is_out_of_time and ours < plain and (summary["events"] or seen.get("atoms_that_hopped")):
         return _dynamics(seen), "Its states are new so often that plain dynamics covers more time."
-    if said and model.structure.rotates and not model.is_costly:
+    if "parabolas" in said and model.structure.rotates and not model.is_costly:
         return "hyper", "Its wells are far from parabolas, and TST cannot correct a free body."
     return None
 

@@ -24,10 +24,11 @@ from pyamd.study.plan import LIMITS, Leg, Plan, write_json
 from pyamd.study.survey import survey
 from pyamd.systems import calculators
 
-PILOT_EVENTS, PILOT_SECONDS = 100, 25.0
+PILOT_EVENTS, GLANCE, PILOT_SECONDS = 100, 3.0, 25.0
 # Of a temperature's wall time: for the first stretch, up to the check, and for the check.
 PILOT, BEFORE_CHECK, CHECK = 0.12, 0.35, 0.25
 LEAST_CHECK = 40.0  # seconds, where there is no wall time
+REPORT, LONGEST_REPORT = 0.06, 30.0  # the share of the wall time that is kept for it; seconds
 ENDLESS = 2**52
 
 
@@ -149,7 +150,9 @@ class _Study:
             self._confirm(leg, min(PILOT * share if share < math.inf else PILOT_SECONDS, 120))
         if leg.check is None and leg.method == "akmc":
             run = self._advance(leg, min(BEFORE_CHECK * share, end - self._now()), None)
-            if run.summary["events"] and self._now() < end:
+            if self._now() < end:
+                self._reconsider(leg, run)
+            if leg.method == "akmc" and run.summary["events"] and self._now() < end:
                 spent = max(LEAST_CHECK, 0.5 * run.summary["cpu_seconds"] / mpi.WORLD.size)
                 self._check(leg, run, CHECK * share if share < math.inf else spent)
         run = self._advance(leg, end - self._now(), None)
@@ -160,22 +163,29 @@ class _Study:
     def _confirm(self, leg: Leg, seconds: float) -> None:
         """A first stretch of akmc is the look at the barriers."""
         try:
-            run = self._advance(leg, seconds, PILOT_EVENTS)
-            leg.seen |= mpi.on_root(lambda: choice.observe(run))
-            is_late = run.summary["status"] == "stopped"
-            better = mpi.on_root(lambda: choice.second_choice(self.model, run, leg.seen, is_late))
+            run = self._advance(leg, min(GLANCE, seconds), PILOT_EVENTS)
+            self._reconsider(leg, run, is_patient=seconds > GLANCE)
+            if leg.method == "akmc" and run.summary["status"] == "stopped" and seconds > GLANCE:
+                self._reconsider(leg, self._advance(leg, seconds - GLANCE, PILOT_EVENTS))
         except (InputError, Stopped):
             raise
         except PyamdError as error:
             if self.calculator is not None or self.plan.options.get("deposit"):
                 raise
-            better = "hyper", f"akmc could not go on: {error}."
+            self._change(leg, "hyper", f"akmc could not go on: {error}.")
         leg.is_confirmed = True
-        if better:
-            mpi.on_root(lambda: self._set_aside(leg))
-            leg.method = better[0]
-            leg.reasons.append(better[1])
-            self._say(f"The choice changes to {leg.method}. {better[1]}")
+
+    def _reconsider(self, leg: Leg, run: Results, *, is_patient: bool = False) -> None:
+        leg.seen |= mpi.on_root(lambda: choice.observe(run))
+        is_late = run.summary["status"] == "stopped" and not is_patient
+        if better := mpi.on_root(lambda: choice.second_choice(self.model, run, leg.seen, is_late)):
+            self._change(leg, *better)
+
+    def _change(self, leg: Leg, method: str, reason: str) -> None:
+        mpi.on_root(lambda: self._set_aside(leg))
+        leg.method = method
+        leg.reasons.append(reason)
+        self._say(f"The choice changes from akmc to {method}.")
 
     def _check(self, leg: Leg, run: Results, seconds: float) -> None:
         self._say("Checking the rates by another method.")
@@ -202,7 +212,10 @@ class _Study:
         wanted = self._target or int(number(limits.get("events", ENDLESS), "--events"))
         while True:
             left = max(0.5, end - self._now())
-            timed = {"wall_time": left} if left < math.inf else {}
+            # A costly call outlasts a short stretch, whose work would then be dropped.
+            is_timed = left < math.inf and not (self.model.is_costly and seconds < self._left())
+            left = left if is_timed else self._left()
+            timed = {"wall_time": max(0.5, left)} if left < math.inf else {}
             run = self._run(leg, limits | timed | {"events": min(wanted, most or ENDLESS)})
             if most or not is_open or run.summary["status"] != "finished":
                 return run
@@ -292,7 +305,9 @@ class _Study:
         return mpi.WORLD.bcast(time.monotonic() - self.session.began)
 
     def _left(self) -> float:
-        return math.inf if self.wall_time is None else self.wall_time - self._now()
+        if self.wall_time is None:
+            return math.inf
+        return self.wall_time - min(REPORT * self.wall_time, LONGEST_REPORT) - self._now()
 
     def _say(self, text: str) -> None:
         if mpi.WORLD.rank == 0:

@@ -24,7 +24,7 @@ STRETCHES, MOST_SECONDS = 8, 4.0  # of MD, each one correlation time
 AWAY = 0.6  # bond lengths from its site
 MOLTEN, FEWEST_IN_A_LIQUID = 0.3, 12  # the share of atoms that are away, and their number
 UNIFORM = 0.1  # of the mobile atoms: the rarest environment in a perfect crystal or slab
-OUT_OF_REACH = 40  # kT
+OUT_OF_REACH, HIGHEST = 40, 2.0  # kT; and typical energies, which making a defect takes
 
 
 def survey(model: Model, md: MdOptions, *, may_flow: bool, may_be_perfect: bool) -> dict[str, Any]:
@@ -78,12 +78,12 @@ def _require_a_defect(surface: Surface, md: MdOptions, x: np.ndarray) -> None:
     state, kt = Quencher(surface).ground(structure, x), model.units.boltzmann * md.temperature
     landscape = Landscape(surface, state, LocalCatalogue.empty(model), mpi.SELF)
     discovery = Discovery(Exits(landscape, kt), md.seed, Searches())
-    discovery.least_ceiling = ceiling = OUT_OF_REACH * kt
+    discovery.least_ceiling = ceiling = min(OUT_OF_REACH * kt, HIGHEST * model.units.typical_energy)
     for _ in discovery.explore(insist=False):
         pass
     if discovery.lowest_barrier(landscape.present_shapes()) == math.inf:
         raise InputError(
             f"the system is a perfect crystal, with nothing to move: no way out of it lies below "
-            f"{ceiling:.2g} {model.units.energy}, which is {OUT_OF_REACH} kT. Give it a defect, "
+            f"{ceiling:.2g} {model.units.energy}. Give it a defect, "
             "such as a vacancy or an adatom"
         )

@@ -119,12 +119,12 @@ def _with_roughness(model: Model) -> Model:
         fine, coarse = (float(np.vdot(each, way)) for each in changes)
     if abs(fine - coarse) <= ROUGH * abs(coarse):
         return model
-    note = (
-        f"The surface is rough: its curvature changes by {abs(fine / coarse - 1):.0%} with the "
-        "length of a difference step. Hessians use a long one, but prefactors may be off by a "
-        "factor of 2."
+    model.warnings["rough_surface"] = (
+        f"The curvature of the surface changes by {abs(fine / coarse - 1):.0%} with the length of "
+        "a difference step. Barriers hold, but harmonic prefactors may be off by a factor of 10. "
+        "Use a smoother model, or tst for the rate."
     )
-    return _noted(replace(model, is_rough=True), note)
+    return replace(model, is_rough=True)
 
 
 def _with_symmetry(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> Model:

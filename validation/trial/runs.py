@@ -14,7 +14,7 @@ from validation.trial import cases
 
 METHODS = (
     *("md", "parrep", "splice", "hyper", "hyper, local", "hyper, hessian"),
-    *("tad", "partad", "tst", "kmc from hyper", "kmc from tad", "akmc"),
+    *("tad", "partad", "tst", "kmc from hyper", "kmc from tad", "akmc", "run"),
 )
 FEWEST = 20  # events that plain dynamics must expect within its steps, or that a source must have
 HOT = 5.5  # kT of the lowest barrier at TAD's high temperature
@@ -87,6 +87,7 @@ def outcomes(case, methods=METHODS):
         "partad": small and host.feature == "plain" and (pyamd.partad, hot | {"events": events}),
         "tst": (pyamd.tst, swarm),
         "akmc": (pyamd.akmc, {"events": 5 * events, "timestep": 0.01}),
+        "run": (pyamd.run, {"events": 5 * events, "timestep": 0.01}),
     }
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -38,7 +38,7 @@ FEW_KT, FAR_OFF = 5.0, 3.0
 MOST_IN_A_ROW = 100  # hops with no state that lasts, before they count as an event anyway
 SHARE = 0.2  # of the other force calls, for hot MD and for further searches each
 KNOWN_HOP = 6000  # it makes no force call, but costs as much as one on so many atoms
-ROUGH_SPREAD = 0.4  # of the logarithm of a prefactor, from what is left of a surface's ripples
+ROUGH_SPREAD = 1.0  # of the logarithm of a prefactor, from what is left of a surface's ripples
 COSTLY = 100  # how many times dearer such a call is, at least
 CALLS_BETWEEN_PAUSES, HOPS_BETWEEN_PAUSES = 200, 25
 

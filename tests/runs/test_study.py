@@ -1,0 +1,121 @@
+import json
+import shlex
+import shutil
+import signal
+
+import pytest
+from driving import AG, VACANCY, cli, codes, launch, script, summary, wait_for
+from plain_lammps import ROOT
+
+import pyamd
+
+PHYSICS = ROOT / "tests" / "physics"
+TOY = {"timestep": 0.01, "seed": 1}
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """Stopped by a signal at its first temperature, and resumed on two ranks."""
+    folder = tmp_path_factory.mktemp("study") / "run"
+    words = [AG, "-T", 350, "-T", 450, "--timestep", "5fs", "--seed", 1, "-o", folder]
+    process = launch("run", *words)
+    wait_for((folder / "T450" / "summary.json").exists, process)
+    process.send_signal(signal.SIGTERM)
+    process.communicate()
+    assert process.returncode == 3 and summary(folder)["status"] == "stopped"
+    done = cli("resume", folder, ranks=2)
+    assert done.returncode == 0, done.stderr
+    return pyamd.load(folder)
+
+
+def test_several_temperatures_give_the_barrier(study):
+    cold, hot = study.runs
+    assert study.summary["status"] == "finished" and study.summary["method"] == "akmc"
+    assert cold.summary["settings"]["catalogue"].endswith("T450")
+    law = study.summary["arrhenius"]["rate"]
+    assert law["barrier"] == pytest.approx(0.478, abs=3 * law["barrier_error"])
+    assert law["barrier_error"] < 0.03 and pyamd.arrhenius(study).attrs == pytest.approx(law)
+    assert set(study.transport()["temperature"]) == {350, 450}
+    for run in study.runs:
+        check = run.summary["cross_check"]
+        assert run.summary["events"] >= 400 and 0.6 < check["found"] < 1.4
+        assert run.summary["rate_model_variance"] < check["uncorrected"]["rate_model_variance"]
+
+
+def test_the_printed_command_is_that_run(study, tmp_path):
+    words = shlex.split(study.runs[1].summary["choice"]["command"])
+    done = cli(*words[1:-1], tmp_path / "again")
+    assert done.returncode == 0, done.stderr
+    assert summary(tmp_path / "again")["settings"] == study.runs[1].summary["settings"]
+
+
+def test_the_report_opens_with_the_answer_and_its_scenes_turn(study):
+    webdriver = pytest.importorskip("selenium.webdriver")
+    if not shutil.which("chromedriver"):
+        pytest.skip("needs Chromium and its driver")
+    options = webdriver.ChromeOptions()
+    for argument in ("--headless", "--no-sandbox", "--disable-dev-shm-usage"):
+        options.add_argument(argument)
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    service = webdriver.ChromeService(shutil.which("chromedriver"))
+    with webdriver.Chrome(options, service) as browser:
+        browser.get((study.path / "report.html").as_uri())
+        assert "The activation energy is 0.4" in browser.find_element("class name", "answer").text
+        canvas = browser.find_element("tag name", "canvas")
+        webdriver.ActionChains(browser).drag_and_drop_by_offset(canvas, 60, 0).perform()
+        assert float(canvas.get_attribute("data-view").split()[0]) > 0.6
+        scene = json.loads(canvas.get_attribute("data-scene"))
+        assert len(scene["ways"]) == 1 and len(scene["sites"]) == 2
+        text = browser.find_element("tag name", "body").text
+        assert "Not checked" in text and "times the harmonic rate" in text
+        assert browser.get_log("browser") == []
+
+
+def test_the_cross_check_corrects_harmonic_theory(tmp_path):
+    """The trial's reference, which shares no code with pyamd."""
+    from validation.trial import cases
+
+    case = cases.generate(2024, CASE)
+    system, (rates,) = script(tmp_path, case.script(1)), case.rates
+    run = pyamd.run(system, case.temperature, tmp_path / "run", events=400, **TOY)
+    before = run.summary["cross_check"]["uncorrected"]["rate"]
+    assert rates.events / before > 3 and not codes(run)
+    assert (
+        run.summary["rate_low"]
+        < rates.events
+        < run.summary["rate_high"]
+        < 3 * run.summary["rate_low"]
+    )
+    solved = run.transport().set_index("what")["diffusion"]["net"]
+    plain = pyamd.akmc(system, case.temperature, tmp_path / "plain", events=400, **TOY)
+    ratio = solved / plain.transport().set_index("what")["diffusion"]["net"]
+    assert ratio == pytest.approx(run.summary["cross_check"]["factor"], rel=0.3)
+
+
+def test_low_barriers_change_the_choice_to_md(tmp_path):
+    run = pyamd.run(PHYSICS / "lid.lmp", 0.35, tmp_path / "run", events=50, **TOY)
+    assert run.method == "md" and "too low" in run.summary["choice"]["reasons"][-1]
+    assert pyamd.load(run.path / "first-akmc").method == "akmc"
+    assert len(pyamd.resume(run, events=60).events) == 60
+
+
+@pytest.mark.parametrize(
+    ("text", "temperature", "said"),
+    [
+        (VACANCY.format(cells=4).replace("delete_atoms", "#"), 600, "perfect crystal"),
+        (VACANCY.format(cells=4).replace("3.615", "3.85"), 2200, "liquid"),
+    ],
+)
+def test_a_system_with_no_rare_events_is_told_so(tmp_path, text, temperature, said):
+    with pytest.raises(pyamd.InputError, match=said):
+        pyamd.run(script(tmp_path, text), temperature, tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_study_is_never_overwritten_and_damage_is_named(study, tmp_path):
+    with pytest.raises(pyamd.InputError, match="never overwritten"):
+        pyamd.run(AG, 400, study.path)
+    copy = shutil.copytree(study.path, tmp_path / "copy")
+    (copy / "study.json").write_text("{}")
+    with pytest.raises(pyamd.InputError, match="study.json cannot be read"):
+        pyamd.resume(copy)
