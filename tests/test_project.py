@@ -35,12 +35,12 @@ def shell(line, folder):
 
 
 def test_the_tutorial(tmp_path):
-    (tmp_path / "in.adatom").write_text(blocks("docs/tutorial.md", "lammps")[0])
+    (tmp_path / "in.alloy").write_text(blocks("docs/tutorial.md", "lammps")[0])
     output = "".join(
         shell(line, tmp_path) for line in "".join(blocks("docs/tutorial.md", "sh")).splitlines()
     )
-    assert output.count("finished") == 6
-    assert "Arrhenius law" in (tmp_path / "report.html").read_text()
+    assert output.count("finished") == 3 and "tracer D of Ni" in " ".join(output.split())
+    assert "Arrhenius law" in (tmp_path / "study" / "report.html").read_text()
 
 
 def test_the_readme(tmp_path):

@@ -95,7 +95,9 @@ def _model(system: Any, options: SystemOptions, calculator: str) -> Model:
 
 def _suit_to_potential(name: str, model: Model, settings: Settings, given: Settings) -> Model:
     """Changes the settings that were not given, and tells the user."""
-    notes, warnings, longest = [], {}, model.longest_timestep
+    notes, warnings, longest = [], dict(model.warnings), model.longest_timestep
+    if name not in ("akmc", "saddle", "partad", "run"):  # the others rest on no prefactor
+        warnings.pop("rough_surface", None)
     if longest and given.get("timestep") is None and settings.get("timestep", 0) > 1.01 * longest:
         settings["timestep"] = longest
         notes.append(
@@ -120,5 +122,5 @@ def _suit_to_potential(name: str, model: Model, settings: Settings, given: Setti
     return replace(
         model,
         assumed=list(dict.fromkeys(model.assumed + notes)),
-        warnings=model.warnings | warnings,
+        warnings=warnings,
     )

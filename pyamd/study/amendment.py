@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from pyamd.common.options import Limits, read_options
+from pyamd.common.units import UNITS
 from pyamd.study import cross_check
 from pyamd.study.plan import Leg, Plan
 from pyamd.theory.rates import rate_interval
@@ -15,7 +17,9 @@ def amended(summary: Summary, plan: Plan, leg: Leg, status: str) -> Summary:
     summary = summary | summary.get("cross_check", {}).get("uncorrected", {})
     choice = {"seen": leg.seen, "reasons": leg.reasons, "command": leg.command}
     summary |= {"choice": choice, "other_cpu_seconds": round(leg.other_cpu_seconds, 3)}
-    summary["limits"] = dict.fromkeys(summary["limits"]) | plan.limits
+    summary["limits"] = summary["limits"] | read_options(
+        [Limits], "run", plan.limits, UNITS[summary["units"]]
+    )
     summary["status"] = summary["status"] if summary["status"] == "failed" else status
     if leg.check is None or not (leg.check.get("paths") and summary.get("rate")):
         return summary | ({"cross_check": leg.check} if leg.check else {})

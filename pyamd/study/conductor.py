@@ -53,6 +53,8 @@ def start(system: Any, output: Path, given: dict[str, Any], watcher: Watcher | N
     study = _Study(output, Plan(layout.FORMAT, name, given, limits, legs), watcher)
     study.function = function if callable(function) else None
     with runner.opened(study.session, output, new=True):
+        if mpi.on_root((output / layout.STUDY).exists):
+            raise InputError(f"the folder '{output}' holds a study: go on with 'pyamd resume'")
         study.session.limit_to(study.wall_time)
         study.calculator = None if named is None else calculators.built(named)
         own = given | {"temperature": temperatures[0]} | limits | {"events": limits["events"] or 1}
@@ -134,8 +136,8 @@ class _Study:
         except Stopped:
             if not mpi.on_root(lambda: any(map(self._has_begun, self.plan.legs))):
                 raise
-        except PyamdError:
-            if mpi.WORLD.rank == 0:
+        except PyamdError as error:
+            if mpi.WORLD.rank == 0 and not isinstance(error, InputError):  # as of a folder in use
                 self._conclude("failed")
             raise
         mpi.on_root(lambda: self._conclude(status))

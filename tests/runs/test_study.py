@@ -75,7 +75,7 @@ def test_the_cross_check_corrects_harmonic_theory(tmp_path):
     """The trial's reference, which shares no code with pyamd."""
     from validation.trial import cases
 
-    case = cases.generate(2024, CASE)
+    case = cases.generate(2024, 19)
     system, (rates,) = script(tmp_path, case.script(1)), case.rates
     run = pyamd.run(system, case.temperature, tmp_path / "run", events=400, **TOY)
     before = run.summary["cross_check"]["uncorrected"]["rate"]

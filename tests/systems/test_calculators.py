@@ -241,7 +241,7 @@ def test_ripples_do_not_spoil_a_prefactor(tmp_path):
         )
         for kind in (EMT, Rippled)
     )
-    assert any("rough" in note for note in rough.summary["system"]["assumed"])
+    assert codes(rough) == ["rough_surface"] and not codes(smooth)
     # With the usual step it is 140 times too low.
     assert 0.5 < rough.events["prefactor"][0] / smooth.events["prefactor"][0] < 2
     assert rough.summary["rate_model_variance"] > smooth.summary["rate_model_variance"] + 0.1
