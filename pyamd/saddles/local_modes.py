@@ -68,7 +68,7 @@ class Block:
 
     def by_differences(self, x: ndarray, side: int) -> ndarray:
         if self.surface.model.is_rough:
-            # Cusps lie where a minimum's symmetry puts the atoms, and a warm crystal is never there.
+            # Cusps lie where a minimum's symmetry puts the atoms. Warm ones are never there.
             shake = np.random.default_rng(0).normal(0, self.step, x.shape)
             x = x + side * shake * self.surface.structure.free
         step, moved, rows = side * self.step, x.copy(), []

@@ -213,10 +213,8 @@ class _Study:
         self._target = goal.FEWEST * is_open
         wanted = self._target or int(number(limits.get("events", ENDLESS), "--events"))
         while True:
-            left = max(0.5, end - self._now())
-            # A costly call outlasts a short stretch, whose work would then be dropped.
-            is_timed = left < math.inf and not (self.model.is_costly and seconds < self._left())
-            left = left if is_timed else self._left()
+            # Costly work outlasts a short stretch, and would then be dropped.
+            left = self._left() if self.model.is_costly else end - self._now()
             timed = {"wall_time": max(0.5, left)} if left < math.inf else {}
             run = self._run(leg, limits | timed | {"events": min(wanted, most or ENDLESS)})
             if most or not is_open or run.summary["status"] != "finished":

@@ -150,6 +150,22 @@ def test_partad_hops_at_tad_s_rate_and_resumes_on_two_ranks(tmp_path):
     )
 
 
+def test_partad_pools_the_hot_time_of_like_atoms(tmp_path):
+    text = (INPUTS.parent / "tests" / "physics" / "trap.lmp").read_text()
+    text = text.replace("0 6 0 6", "0 16 0 16").replace("create_atoms    2 single", "#")
+    places = ("5.5 1.5", "10.5 3.5", "2.5 9.5", "8.5 8.5", "13.5 12.5")
+    system = script(tmp_path, text + "".join(f"create_atoms 3 single {p} 0.7\n" for p in places))
+    given = {"t_high": 0.2, "timestep": 0.01, "neb": "serial", "seed": 1}
+    pooled, plain = (
+        pyamd.partad(system, 0.08, tmp_path / str(after), events=25, synthetic_after=after, **given)
+        for after in (20, 0)
+    )
+    costs = [run.summary["hot_time"] / run.summary["time"] for run in (pooled, plain)]
+    assert costs[0] < 0.3 * costs[1]
+    assert pooled.summary["saddle_searches"] < 0.3 * plain.summary["saddle_searches"]
+    assert abs(np.log(pooled.summary["rate"] / plain.summary["rate"])) < 3 * np.sqrt(2 / 25)
+
+
 def test_partad_deposits(tmp_path):
     given = FLUX | {"t_high": 100, "min_barrier": 0.3, "t_corr": "0.5ps"}
     run = pyamd.partad(GROWTH, 40, tmp_path, var={"n": 6}, coverage=0.02, **given)
