@@ -9,6 +9,7 @@ from benchmarks import tools
 from pyamd.engine import mpi
 from pyamd.methods.splice import crew, scheduler, worker
 from pyamd.methods.tad.hot_md import HotMd
+from pyamd.runs import runner
 
 AG = tools.INPUTS / "ag100.lmp"
 
@@ -57,19 +58,21 @@ def splice_scheduler():
             request.wait()
 
     def cost(temperature, **options):
-        with clocked(worker.Worker, "run", through_mpi) as spent:
+        # Checkpoints and the display take a fixed share of the time, whatever the ranks.
+        quiet = mock.patch.multiple(runner, SHOW_EVERY=1e9, SAVE_EVERY=1e9, SAVE_SOONEST=1e9)
+        with quiet, clocked(worker.Worker, "run", through_mpi) as spent:
             given = {"timestep": "5fs", "replicas": 1000, "seed": 1} | options
             summary = beyond_start(pyamd.splice, AG, temperature, tools.scratch(), **given)
         return summary["cpu_seconds"] - sum(spent), sum(spent), summary
 
-    own, _, summary = cost(300, steps=3_000_000, check_every=200, t_corr=0.5)
+    own, _, summary = cost(300, steps=1_200_000, check_every=200, t_corr=0.5)
     segment = own / summary["segments"]
     yield "splice, 1,000 workers: rank 0's ms for a segment", 1e3 * segment, ""
-    own, work, summary = cost(750, events=300)
+    own, work, summary = cost(700, steps=3_000_000, replicas=4, check_every=20_000)
     event = (own - segment * summary["segments"]) / summary["events"]
-    yield "the same: its ms for an event", 1e3 * event, ""
+    yield "splice: its ms for an event", 1e3 * event, ""
     step = work / summary["md_steps"]
-    longest = scheduler.ATOM_STEPS // summary["system"]["atoms"]
+    longest = scheduler.MOST_ATOM_STEPS // summary["system"]["atoms"]
     for temperature, rate in ((700, 7.5e9), (600, 1.84e9), (500, 2.7e8)):
         load = segment / longest + event * rate * 5e-15
         yield (
@@ -99,7 +102,7 @@ def serial_shares():
         clocked(HotMd, "_run") as hot,
         clocked(HotMd, "_search") as bands,
     ):
-        given = {"t_high": 650, "events": 40, "seed": 1, "neb": "serial", "timestep": "5fs"}
+        given = {"t_high": 650, "events": 20, "seed": 1, "neb": "serial", "timestep": "5fs"}
         large = tools.INPUTS / "ag100_large.lmp"
         summary = beyond_start(pyamd.partad, large, 350, tools.scratch(), **given)
     yield (

@@ -117,7 +117,8 @@ def _with_roughness(model: Model) -> Model:
             for step in steps
         )
         fine, coarse = (float(np.vdot(each, way)) for each in changes)
-    if abs(fine - coarse) <= ROUGH * abs(coarse):
+    # Noise may have lengthened the fine step so far that it only shows anharmonicity.
+    if abs(fine - coarse) <= ROUGH * abs(coarse) or steps[0] > 0.5 * steps[1]:
         return model
     model.warnings["rough_surface"] = (
         f"The curvature of the surface changes by {abs(fine / coarse - 1):.0%} with the length of "

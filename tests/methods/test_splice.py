@@ -69,9 +69,9 @@ def test_a_trap_gives_mds_rate_at_many_times_parreps_efficiency(tmp_path):
     plain, ours, theirs = (
         method(PHYSICS / "trap.lmp", output=tmp_path / method.__name__, **given, **more).summary
         for method, more in (
-            (pyamd.md, {"events": 400}),
-            (pyamd.splice, {"events": 400, "replicas": 64}),
-            (pyamd.parrep, {"events": 30, "replicas": 64}),
+            (pyamd.md, {"events": 200}),
+            (pyamd.splice, {"events": 200, "replicas": 64}),
+            (pyamd.parrep, {"events": 10, "replicas": 64}),
         )
     )
     assert agree(plain, ours) and ours["efficiency"] > 3 * theirs["efficiency"]

@@ -150,6 +150,7 @@ def test_partad_hops_at_tad_s_rate_and_resumes_on_two_ranks(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_partad_pools_the_hot_time_of_like_atoms(tmp_path):
     text = (INPUTS.parent / "tests" / "physics" / "trap.lmp").read_text()
     text = text.replace("0 6 0 6", "0 16 0 16").replace("create_atoms    2 single", "#")

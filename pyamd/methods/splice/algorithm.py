@@ -20,7 +20,7 @@ from pyamd.methods.options import ReplicaOptions, SpliceOptions
 from pyamd.methods.parrep.replicas import Teams
 from pyamd.methods.splice.atlas import Atlas
 from pyamd.methods.splice.crew import Crew, SimulatedCrew
-from pyamd.methods.splice.scheduler import Schedule, Scheduler
+from pyamd.methods.splice.scheduler import ATOM_STEPS, MOST_ATOM_STEPS, Schedule, Scheduler
 from pyamd.methods.splice.segments import Hop, Piece, Report
 from pyamd.methods.splice.worker import Worker
 from pyamd.methods.trajectory import TrajectoryState
@@ -76,9 +76,10 @@ class Splice(Method[SpliceProgress]):
             structure, units = history.state.structure, self.model.units
             atlas = Atlas(history.catalogue, now.superstates, structure, definition, units, wraps)
             workers = self.crew.size * (1 if is_simulated else 2)
+            atom_steps = MOST_ATOM_STEPS if self.ranks.size < teams.count else ATOM_STEPS
             memory = 1e6 * pick(SpliceOptions, self.settings).segment_memory
             self.scheduler = Scheduler(
-                now.schedule, atlas, self.md, workers, memory, self._boost_in
+                now.schedule, atlas, self.md, workers, memory, self._boost_in, atom_steps
             )
             if progress is None:
                 self._begin()

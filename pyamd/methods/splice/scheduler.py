@@ -17,7 +17,8 @@ from pyamd.methods.splice.store import Stock, Store
 # The segments that are out when the trajectory leaves a kind for good are lost. So together they
 # are at most this share of the time that it has spent there.
 OUT = 0.05
-ATOM_STEPS = 4_000_000  # in one piece, so that a signal is answered soon
+# In one piece, so that rank 0 answers a signal soon; and where it makes none, to spare it.
+ATOM_STEPS, MOST_ATOM_STEPS = 4_000_000, 40_000_000
 CHECK_ROOM_EVERY = 64  # launches
 
 
@@ -41,11 +42,12 @@ class Scheduler:
         workers: int,
         memory: float,
         boost_in: Callable[[Kind], Boost | None],
+        atom_steps: int = ATOM_STEPS,
     ) -> None:
         self.saved, self.store, self.atlas, self.md = saved, saved.store, atlas, md
         self.workers, self.memory, self.boost_in = workers, memory, boost_in
         atoms = len(atlas.structure)
-        self.longest, self.frame_bytes = max(md.check_every, ATOM_STEPS // atoms), 48 * atoms
+        self.longest, self.frame_bytes = max(md.check_every, atom_steps // atoms), 48 * atoms
         self._random = generator(md.seed, "speculation", saved.tasks)
         self._out: dict[int, Segment] = {}
         self._probe: tuple[Task, int, int] | None = None  # its kind, and how long that had lasted
