@@ -7,7 +7,7 @@ from unittest import mock
 import pyamd
 from benchmarks import tools
 from pyamd.engine import mpi
-from pyamd.methods.splice import crew, scheduler, worker
+from pyamd.methods.splice import atlas, crew, scheduler, worker
 from pyamd.methods.tad.hot_md import HotMd
 from pyamd.runs import runner
 
@@ -60,10 +60,12 @@ def splice_scheduler():
     def cost(temperature, **options):
         # Checkpoints and the display take a fixed share of the time, whatever the ranks.
         quiet = mock.patch.multiple(runner, SHOW_EVERY=1e9, SAVE_EVERY=1e9, SAVE_SOONEST=1e9)
-        with quiet, clocked(worker.Worker, "run", through_mpi) as spent:
+        # Each way out of a kind is matched once, which a long run does not notice.
+        once = clocked(atlas.Atlas, "locate")
+        with quiet, once as matching, clocked(worker.Worker, "run", through_mpi) as spent:
             given = {"timestep": "5fs", "replicas": 1000, "seed": 1} | options
             summary = beyond_start(pyamd.splice, AG, temperature, tools.scratch(), **given)
-        return summary["cpu_seconds"] - sum(spent), sum(spent), summary
+        return summary["cpu_seconds"] - sum(spent + matching[1:]), sum(spent), summary
 
     own, _, summary = cost(300, steps=1_200_000, check_every=200, t_corr=0.5)
     segment = own / summary["segments"]

@@ -44,8 +44,7 @@ class Thrift:
         if share > 0.2:
             self.allowance = 0.0
         elif not self.allowance:
-            gain = (1 - share) / max(rate * md.timestep, 1e-30)  # of one stay
-            self.allowance = min(max(0.0, -2 * self.credit), gain) + 60 * md.correlation_steps
+            self.allowance = max(0.0, -2 * self.credit) + 60 * md.correlation_steps
         if share > 0.7:
             self.barrier = barrier
         return share <= 0.7
