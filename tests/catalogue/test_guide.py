@@ -36,6 +36,7 @@ def test_the_lowest_path_is_found_though_the_guide_lacks_it(tmp_path):
     assert codes(run) == ["guide_lacks_path"]
 
 
+@pytest.mark.long
 def test_a_path_that_only_the_guide_has_is_dropped(tmp_path):
     given = {"events": 20, "seed": 1, "guide": "Pt_u3.eam"}
     atoms = adatom("Pd", 3.89, (4, 4, 4), 2)

@@ -234,6 +234,7 @@ class Rippled(EMT):
         self.results["forces"] += ((300 * height * np.sin(phase) / r)[..., None] * vectors).sum(1)
 
 
+@pytest.mark.long
 def test_ripples_do_not_spoil_a_prefactor(tmp_path):
     smooth, rough = (
         pyamd.akmc(
