@@ -47,7 +47,7 @@ class Atlas:
         """
         end, first = crossing.end, None
         if mapping is None:
-            transition = Transition(before, end, *self.locate(self._state(end)))
+            transition = Transition(before, end, *self.locate(end.state_of(self.structure)))
             return Hop(crossing.time, crossing.settled_at, transition, None), None
         transition = self._transition(
             kind, _backward(mapping, self._way(before, end.x)), end.energy
@@ -70,7 +70,7 @@ class Atlas:
         if self.structure.rotates:
             v = _backward(self._turned(mapping, kind, frame.x), frame.v)
         moved = replace(frame, x=state.x + way, v=v, step=0)
-        return replace(end, settled=Minimum(state.x, state.energy), frame=moved)
+        return replace(end, settled=Minimum.of(state), frame=moved)
 
     def follow(
         self, state: State, mapping: Mapping | None, transition: Transition
@@ -102,7 +102,7 @@ class Atlas:
             if is_level and np.abs(each.end.x - x).max() < 0.5 * TOLERANCE * spacing:
                 return each
         end = Minimum(x, energy)
-        alike.append(Transition(kind.state.x, end, *self.locate(self._state(end))))
+        alike.append(Transition(kind.state.x, end, *self.locate(end.state_of(self.structure))))
         self._count += 1
         if self._count * len(x) > MOST_ATOMS_KEPT:
             self._known, self._count = {}, 0
@@ -123,9 +123,6 @@ class Atlas:
 
     def _way(self, start: ndarray, end: ndarray) -> ndarray:
         return self.structure.displacement(start, end)
-
-    def _state(self, minimum: Minimum) -> State:
-        return State(self.structure, minimum.x, minimum.energy, minimum.label)
 
 
 def _backward(mapping: Mapping, vectors: ndarray) -> ndarray:

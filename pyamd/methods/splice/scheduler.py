@@ -62,7 +62,7 @@ class Scheduler:
         self.discard_all()
         kind, saved.mapping = self.atlas.locate(state)
         self.enter(kind)
-        settled = Minimum(kind.state.x, kind.state.energy, kind.state.label)
+        settled = Minimum.of(kind.state)
         start = Start(settled, None, settling=self.md.correlation_steps)
         saved.head = self._segment(kind, self._task(start, self.md.correlation_steps))
         self._due.append(saved.head)
@@ -171,7 +171,7 @@ class Scheduler:
         start = stock.starts.pop() if stock.starts else None
         if start and start.is_biased == bool(boost):
             return replace(self._task(start, self._length(stock)), boost=boost)
-        start = start or stock.sample or Start(Minimum(state.x, state.energy, state.label), None)
+        start = start or stock.sample or Start(Minimum.of(state), None)
         if dephasing and not stock.is_fleeting:
             return replace(self._task(start, self._length(stock)), boost=boost, dephasing=dephasing)
         return self._task(start, self._length(stock)) if is_needed else None

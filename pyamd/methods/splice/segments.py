@@ -7,7 +7,7 @@ from numpy import ndarray
 from pyamd.biases.base import Boost, Learned
 from pyamd.catalogue.kinds import Kind
 from pyamd.catalogue.matching import Mapping
-from pyamd.common.structure import Frame, Move
+from pyamd.common.structure import Frame, Move, State, Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +17,13 @@ class Minimum:
     x: ndarray
     energy: float
     label: str | None = None
+
+    @classmethod
+    def of(cls, state: State) -> "Minimum":
+        return cls(state.x, state.energy, state.label)
+
+    def state_of(self, structure: Structure) -> State:
+        return State(structure, self.x, self.energy, self.label)
 
 
 @dataclass(frozen=True, eq=False)

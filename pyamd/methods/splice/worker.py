@@ -24,7 +24,7 @@ class Worker:
         self._slice = max(20, ATOM_STEPS // len(self.structure))
 
     def run(self, task: Task, poll: Callable[[], object] = lambda: None) -> Report:
-        report, state = Report(task.number), self._state(task.start.settled)
+        report, state = Report(task.number), task.start.settled.state_of(self.structure)
         if task.is_probe:
             return self._probe(task, state, report)
         frame = task.start.frame
@@ -60,7 +60,7 @@ class Worker:
     ) -> None:
         """As md does. Under a bias it ends once the first exit has settled."""
         walker, start, definition = self.walker, task.start, self.walker.quencher.definition
-        basin = self._state(start.basin) if start.basin else settled
+        basin = start.basin.state_of(self.structure) if start.basin else settled
         first, settling, crossed_at = start.first_exit, start.settling, start.crossed_at
         boost: Boost | None = task.boost
         stayed, lasting = max(start.stayed, task.dephasing), self.md.correlation_steps
@@ -78,7 +78,7 @@ class Worker:
             report.learned = boost.learned if boost else report.learned
             if segment.exit:
                 if first is None or definition.same(basin, settled):
-                    first = _minimum(segment.exit.state)
+                    first = Minimum.of(segment.exit.state)
                 basin, frame, boost = segment.exit.state, segment.exit.frame, None
                 settling, crossed_at, stayed = lasting, report.time, 0
                 walker.start(basin, frame, self.bath)
@@ -87,7 +87,7 @@ class Worker:
             if settling and not (settling := settling - segment.steps):
                 if not definition.same(basin, settled):
                     report.crossings.append(
-                        Crossing(crossed_at, report.time, _minimum(basin), first)
+                        Crossing(crossed_at, report.time, Minimum.of(basin), first)
                     )
                     settled = basin
                 first = None
@@ -95,12 +95,12 @@ class Worker:
                     break
             poll()
         report.steps += report.counted
-        report.end = Start(_minimum(settled), walker.frame(), boost is not None, stayed)
+        report.end = Start(Minimum.of(settled), walker.frame(), boost is not None, stayed)
         if settling:
-            report.end = replace(report.end, basin=_minimum(basin), first_exit=first)
+            report.end = replace(report.end, basin=Minimum.of(basin), first_exit=first)
             report.end = replace(report.end, settling=settling, crossed_at=crossed_at - report.time)
         elif not definition.is_plain:  # the frame lies in another of the superstate's minima
-            report.end = replace(report.end, settled=_minimum(basin))
+            report.end = replace(report.end, settled=Minimum.of(basin))
 
     def _probe(self, task: Task, state: State, report: Report) -> Report:
         frames = [self._fresh(task, state, 0, k) for k in range(FEWEST_PARTICLES)]
@@ -109,10 +109,3 @@ class Worker:
             report.steps += particles.advance()
         report.dephasing, report.counted = particles.dephasing or 0, particles.elapsed
         return report
-
-    def _state(self, minimum: Minimum) -> State:
-        return State(self.structure, minimum.x, minimum.energy, minimum.label)
-
-
-def _minimum(state: State) -> Minimum:
-    return Minimum(state.x, state.energy, state.label)
