@@ -22,6 +22,7 @@ def summary_of(runs: Sequence[Results], status: str) -> dict[str, Any]:
         "temperatures": [each["temperature"] for each in summaries],
         "runs": [run.path.name for run in runs],
         **{name: sum(each[name] for each in summaries) for name in totals},
+        "other_cpu_seconds": sum(each["other_cpu_seconds"] for each in summaries),
         "arrhenius": {"rate": tables.arrhenius(runs).attrs, **answer.diffusion_laws(runs)}
         if is_over
         else {},

@@ -13,7 +13,7 @@ from pyamd.analysis import tracks
 from pyamd.analysis.diffusion import endless_axes
 from pyamd.analysis.results import Results
 from pyamd.common.errors import InputError
-from pyamd.common.structure import MOVED, lengths
+from pyamd.common.structure import MOVED, best_rotation, lengths
 from pyamd.common.units import UNITS
 from pyamd.theory import diffusion as walks
 from pyamd.theory.rates import arrhenius_fit, clustering_variance, rate_interval
@@ -175,9 +175,7 @@ def _without_drift(
     still = np.ones(len(x), bool)
     for _ in range(3):  # a free body turns too
         before, after = last.x - last.x[still].mean(0), x - x[still].mean(0)
-        left, _, right = np.linalg.svd(after[still].T @ before[still])
-        left[:, -1] *= np.linalg.det(left @ right)
-        step = after @ left @ right - before
+        step = after @ best_rotation(after[still], before[still]) - before
         still = lengths(step) <= max(threshold, np.median(lengths(step)))
     return step
 

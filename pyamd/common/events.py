@@ -1,5 +1,6 @@
 """What a method yields."""
 
+from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +47,7 @@ class Rewind:
 
 # None is a pause. All ranks reach it together, and the run may be saved or stopped there.
 Output = Event | Record | Line | Rewind | None
+Outputs = Generator[Output, None, None]
 
 
 def net_shift(main: Move, state: State) -> ndarray:

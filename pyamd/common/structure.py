@@ -101,9 +101,7 @@ class Structure:
         axes = self.drifts | self.rotates
         start, end = start - start[chosen].mean(0) * axes, end - end[chosen].mean(0) * axes
         if self.rotates:
-            left, _, right = np.linalg.svd(end[chosen].T @ start[chosen])
-            left[:, -1] *= np.linalg.det(left @ right)
-            end = end @ left @ right
+            end = end @ best_rotation(end[chosen], start[chosen])
         return (end - start) * self.free
 
     def rigid_modes(self, x: ndarray, weights: ndarray | None = None) -> ndarray:
@@ -191,6 +189,13 @@ class Move:
 
 def lengths(vectors: ndarray) -> ndarray:
     return np.sqrt(np.einsum("...k,...k->...", vectors, vectors))
+
+
+def best_rotation(x: ndarray, target: ndarray, hand: float = 1.0) -> ndarray:
+    """Kabsch's fit of x @ rotation to the target. With a `hand` of -1 it mirrors too."""
+    left, _, right = np.linalg.svd(x.T @ target)
+    left[:, -1] *= np.linalg.det(left @ right) * hand
+    return left @ right
 
 
 def axes_keeping(vectors: ndarray) -> ndarray:

@@ -3,13 +3,12 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator
 from typing import Any, ClassVar, Generic, TypeVar
 
 from numpy import ndarray
 
 from pyamd.catalogue.guidance import Guidance
-from pyamd.common.events import Output
+from pyamd.common.events import Outputs
 from pyamd.common.options import Limits, MdOptions, Settings, pick
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import Dynamics
@@ -82,7 +81,7 @@ class Method(Generic[Progress]):
         """Checks the input, and starts afresh or from saved progress. It runs no MD."""
         raise NotImplementedError
 
-    def run(self, limits: Limits) -> Iterator[Output]:
+    def run(self, limits: Limits) -> Outputs:
         """Ends when a limit is reached."""
         raise NotImplementedError
 

@@ -9,7 +9,7 @@ from pyamd.biases.base import chosen_options, run_boosted
 from pyamd.biases.clock import BLOCK
 from pyamd.catalogue.guidance import Guidance
 from pyamd.common.errors import PyamdError
-from pyamd.common.events import Output
+from pyamd.common.events import Outputs
 from pyamd.common.options import Limits, StateOptions, pick
 from pyamd.common.structure import Frame
 from pyamd.engine import mpi
@@ -53,7 +53,7 @@ class Md(Method[HyperProgress]):
         self.progress = progress or HyperProgress(self.trajectory.saved)
         self.interval = PauseInterval(mpi.WORLD)
 
-    def run(self, limits: Limits) -> Iterator[Output]:
+    def run(self, limits: Limits) -> Outputs:
         trajectory = self.trajectory
         trajectory.resume()
         while not (self.reached(limits) or self.progress.local):

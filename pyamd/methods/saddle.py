@@ -1,6 +1,5 @@
 """The path between two given minima, leg by leg."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.common.errors import InputError
-from pyamd.common.events import Output
+from pyamd.common.events import Outputs
 from pyamd.common.extxyz import frame_text
 from pyamd.common.options import Limits
 from pyamd.common.structure import Move, State
@@ -64,7 +63,7 @@ class SaddleSearch(Method[SaddleProgress]):
         legs = self.progress.legs
         return self.progress.gave_up or bool(legs and not legs[-1].first_leg_only)
 
-    def run(self, limits: Limits) -> Iterator[Output]:
+    def run(self, limits: Limits) -> Outputs:
         progress = self.progress
         while not self.reached(limits):
             try:

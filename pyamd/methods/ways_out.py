@@ -12,7 +12,7 @@ from pyamd.catalogue.exits import MARGIN, Candidate
 from pyamd.catalogue.guidance import Guidance
 from pyamd.catalogue.templates import LocalCatalogue
 from pyamd.common.errors import PyamdError
-from pyamd.common.events import Output
+from pyamd.common.events import Outputs
 from pyamd.common.extxyz import frame_text
 from pyamd.common.options import Limits, pick
 from pyamd.common.structure import Move
@@ -80,7 +80,7 @@ class WaysOut(Method[WaysOutProgress]):
     def reached(self, limits: Limits) -> bool:
         return self.progress.ways is not None
 
-    def run(self, limits: Limits) -> Iterator[Output]:
+    def run(self, limits: Limits) -> Outputs:
         if self.reached(limits):
             return
         for stage in (self.discovery.explore, self._push_until_nothing_is_new, self._work_out):

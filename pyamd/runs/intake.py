@@ -22,15 +22,16 @@ from pyamd.common.units import UNITS
 from pyamd.engine.model import Model
 from pyamd.methods.options import setting_groups
 from pyamd.runs import sources
+from pyamd.states.definitions import StateFunction
 from pyamd.systems.guides import with_guide
 from pyamd.systems.probing import probed
 from pyamd.systems.reading import folders_of, read_model, read_positions
 
+Intake = tuple[Model, Settings, Limits, Any]  # the last is the method's subject
 
-def read(
-    name: str, system: Any, given: Settings, calculator: str
-) -> tuple[Model, Settings, Limits, Any]:
-    """Also gives the method's subject. `calculator` is how a resumed run can find that."""
+
+def read(name: str, system: Any, given: Settings, calculator: str) -> Intake:
+    """`calculator` is how a resumed run can find that."""
     options = SystemOptions(**read_options([SystemOptions], name, given, UNITS["metal"]))
     model = sources.model_of(Path(system)) if name == "kmc" else _model(system, options, calculator)
     final = given.get("final")
@@ -58,6 +59,13 @@ def read(
         return model, settings, limits, final
     positions, assumed = read_positions(final, model, options)
     return replace(model, assumed=model.assumed + assumed), settings, limits, positions
+
+
+def without_function(given: Settings) -> tuple[StateFunction | None, Settings]:
+    """A state function from Python cannot be saved, so the settings hold its name."""
+    if not callable(function := given.get("state_function")):
+        return None, given
+    return function, given | {"state_function": getattr(function, "__name__", "function")}
 
 
 def wall_time(given: Settings) -> float | None:

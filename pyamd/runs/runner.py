@@ -42,20 +42,11 @@ def start(
 ) -> bool:
     """Gives whether a signal stopped it. The system may be a model that has been read."""
     reject_unknown(name, given)
-    function = given["state_function"] if callable(given.get("state_function")) else None
-    if function:
-        given = given | {"state_function": getattr(function, "__name__", "function")}
+    function, given = intake.without_function(given)
     session = Session(watcher)
     with opened(session, output, new=True) as folder:
         session.limit_to(intake.wall_time(given))
-        named = calculators.given_with(system, given)
-        own = None if named is None else calculators.built(named)
-        given = given | {"calculator": None if own is None else type(own).__name__}
-        with calculator.serving(own):
-            with session.counting_children():
-                model, settings, limits, subject = mpi.on_root(
-                    lambda: intake.read(name, system, given, calculators.reference_to(named))
-                )
+        with taken_in(session, name, system, given) as (_, (model, settings, limits, subject)):
             method = sources.chosen(name, settings)(model, settings, function)
             with method.resources:
                 method.subject = subject
@@ -93,6 +84,22 @@ def resume(
             method.open(read_progress(path, checkpoint, method.progress_type))
             _drive(session, folder, begun, method, limits, checkpoint, amend)
     return session.signalled
+
+
+@contextlib.contextmanager
+def taken_in(
+    session: Session, name: str, system: Any, given: dict[str, Any]
+) -> Iterator[tuple[Any, intake.Intake]]:
+    """Builds and serves the user's calculator, if there is one, and reads the input with it."""
+    named = calculators.given_with(system, given)
+    own = None if named is None else calculators.built(named)
+    given = given | {"calculator": None if own is None else type(own).__name__}
+    with calculator.serving(own):
+        with session.counting_children():
+            read = mpi.on_root(
+                lambda: intake.read(name, system, given, calculators.reference_to(named))
+            )
+        yield own, read
 
 
 def calculator_again(begun: Start, given: Any) -> Any:
@@ -195,7 +202,7 @@ def _drive(
                 continue
             if pause(alone=method.has_crew) and not method.reached(limits):
                 status = stopped()
-                outputs.close()  # type: ignore[attr-defined]
+                outputs.close()
                 break
             if recorder and time.monotonic() > min(shown + SHOW_EVERY, next_save):
                 shown = time.monotonic()

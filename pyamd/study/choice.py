@@ -11,9 +11,9 @@ from pyamd.common.units import UNITS
 from pyamd.engine.model import Model
 from pyamd.methods.options import all_groups
 from pyamd.study.plan import Leg, Plan
+from pyamd.theory.harmonic import FAR_OFF, FEW_KT, MOST_SHALLOW
 
 STATES = ("state_group", "state_bonds", "state_function")
-SHALLOW = 5.0  # kT
 ENOUGH_HOPS = 100  # to tell shallow states from a shallow start
 QUENCHES = 0.6  # of MD's speed is left where events are frequent
 
@@ -50,16 +50,14 @@ def second_choice(
     summary = run.summary
     if summary["settings"].get("deposit"):
         return None
-    said = " ".join(e["message"] for e in summary["warnings"] if e["code"] == "not_harmonic")
-    if "barriers below" in said and (is_out_of_time or summary["hops"] >= ENOUGH_HOPS):
-        return _dynamics(
-            seen
-        ), f"The barriers are under {SHALLOW:g} kT, too low for harmonic rates."
+    is_sure = is_out_of_time or summary["hops"] >= ENOUGH_HOPS
+    if summary["shallow_share"] > MOST_SHALLOW and is_sure:
+        return _dynamics(seen), f"The barriers are under {FEW_KT:g} kT, too low for harmonic rates."
     ours = summary["time"] / summary["cpu_seconds"]
     plain = QUENCHES * summary["settings"]["timestep"] / seen["step_seconds"]
     if is_out_of_time and ours < plain and (summary["events"] or seen.get("atoms_that_hopped")):
         return _dynamics(seen), "Its states are new so often that plain dynamics covers more time."
-    if "parabolas" in said and model.structure.rotates and not model.is_costly:
+    if summary["anharmonic_factor"] > FAR_OFF and model.structure.rotates and not model.is_costly:
         return "hyper", "Its wells are far from parabolas, and TST cannot correct a free body."
     return None
 

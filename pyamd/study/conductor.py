@@ -12,7 +12,7 @@ from pyamd.analysis import answer, studies
 from pyamd.analysis.results import Results
 from pyamd.common.errors import InputError, PyamdError, Stopped
 from pyamd.common.options import MdOptions, number, pick
-from pyamd.engine import calculator, mpi
+from pyamd.engine import mpi
 from pyamd.engine.model import Model
 from pyamd.methods.options import reject_unknown
 from pyamd.runs import intake, layout, runner
@@ -42,26 +42,21 @@ def start(system: Any, output: Path, given: dict[str, Any], watcher: Watcher | N
     temperatures = _temperatures(given.pop("temperature", None))
     given.setdefault("seed", mpi.WORLD.bcast(secrets.randbelow(10**9)))
     limits = {name: given.pop(name, None) for name in (*LIMITS, "wall_time")}
-    function, named = given.get("state_function"), calculators.given_with(system, given)
-    if callable(function):
-        given["state_function"] = getattr(function, "__name__", "function")
-    if named is not None:
+    function, given = intake.without_function(given)
+    first = given | {"temperature": temperatures[0]} | limits | {"events": limits["events"] or 1}
+    if (named := calculators.given_with(system, given)) is not None:
         given["calculator"] = calculators.reference_to(named) or type(named).__name__
     folders = [f"T{each:g}" if len(temperatures) > 1 else "" for each in temperatures]
     legs = [Leg(*pair) for pair in zip(temperatures, folders, strict=True)]
     name = str(system) if isinstance(system, str | Path) else "STRUCTURE"
     study = _Study(output, Plan(layout.FORMAT, name, given, limits, legs), watcher)
-    study.function = function if callable(function) else None
+    study.function = function
     with runner.opened(study.session, output, new=True):
         if mpi.on_root((output / layout.STUDY).exists):
             raise InputError(f"the folder '{output}' holds a study: go on with 'pyamd resume'")
         study.session.limit_to(study.wall_time)
-        study.calculator = None if named is None else calculators.built(named)
-        own = given | {"temperature": temperatures[0]} | limits | {"events": limits["events"] or 1}
-        own["calculator"] = None if named is None else type(study.calculator).__name__
-        with calculator.serving(study.calculator), study.session.counting_children():
-            reference = calculators.reference_to(named)
-            study.model = mpi.on_root(lambda: intake.read("run", system, own, reference)[0])
+        with runner.taken_in(study.session, "run", system, first) as (study.calculator, read):
+            study.model = read[0]
             for leg in legs:  # so that a bad temperature is told at once
                 study.choose(leg)
     study.conduct()

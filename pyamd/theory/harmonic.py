@@ -5,6 +5,10 @@ import math
 import numpy as np
 from numpy import ndarray
 
+# Harmonic rates fail where over such a share of the time is spent behind barriers of so few kT,
+# or where scans of single modes change them by such a factor.
+MOST_SHALLOW, FEW_KT, FAR_OFF = 0.25, 5.0, 3.0
+
 
 def vineyard(at_minimum: ndarray, at_saddle: ndarray) -> float:
     """The prefactor Π ν(minimum) / Π ν(saddle), from ascending squared angular frequencies.

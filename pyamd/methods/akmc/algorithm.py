@@ -14,7 +14,7 @@ from pyamd.catalogue.exits import Candidate
 from pyamd.catalogue.guidance import Guidance
 from pyamd.catalogue.templates import LocalCatalogue
 from pyamd.common.errors import PyamdError
-from pyamd.common.events import EVENT_COLUMNS, Event, Output, Record
+from pyamd.common.events import EVENT_COLUMNS, Event, Outputs, Record
 from pyamd.common.options import Limits, pick
 from pyamd.common.structure import Move, generator, lengths
 from pyamd.engine import mpi
@@ -31,10 +31,9 @@ from pyamd.states.definitions import PLAIN
 from pyamd.states.quench import Quencher
 from pyamd.states.site_numbering import SiteNumbering
 from pyamd.theory.first_passage import one_of
-from pyamd.theory.harmonic import anharmonic_spread
+from pyamd.theory.harmonic import FAR_OFF, FEW_KT, MOST_SHALLOW, anharmonic_spread
 
 NEGLIGIBLE = 0.01  # of the total rate: a bound below it is worked out only if it is drawn
-FEW_KT, FAR_OFF = 5.0, 3.0
 MOST_IN_A_ROW = 100  # hops with no state that lasts, before they count as an event anyway
 SHARE = 0.2  # of the other force calls, for hot MD and for further searches each
 KNOWN_HOP = 6000  # it makes no force call, but costs as much as one on so many atoms
@@ -82,6 +81,14 @@ class AkmcProgress:
     warmth: float = 0.0
     shallow_life: float = 0.0
     departure: float = 0.0
+
+    @property
+    def shallow_share(self) -> float:
+        return self.shallow_life / (self.life or 1.0)
+
+    @property
+    def anharmonic_factor(self) -> float:
+        return math.exp(min(self.departure / (self.life or 1.0), 50))
 
 
 class Akmc(Method[AkmcProgress]):
@@ -133,7 +140,7 @@ class Akmc(Method[AkmcProgress]):
         covered = self.depositor and self.depositor.coverage >= (limits.coverage or math.inf)
         return covered or self.history.reached(limits)
 
-    def run(self, limits: Limits) -> Iterator[Output]:
+    def run(self, limits: Limits) -> Outputs:
         history, exits = self.history, self.exits
         while not self.reached(limits):
             history.starts += 1
@@ -193,6 +200,8 @@ class Akmc(Method[AkmcProgress]):
             "templates": progress.catalogue.templates_met,
             "t_high": progress.catalogue.t_high or None,
             "unseen_barrier": self.hot.unseen_barrier(progress.led_by, lowest_prefactor),
+            "shallow_share": progress.shallow_share,
+            "anharmonic_factor": progress.anharmonic_factor,
             "boost": None,
             **(self.depositor.results() if self.depositor else {}),
             **solved_results(progress.closed.tensor, progress.closed.kinds, variance),
@@ -364,12 +373,12 @@ class Akmc(Method[AkmcProgress]):
         progress.shallow_life += life * (barrier < FEW_KT * self.kt)
         progress.departure += life * abs(anharmonicity)
         self.history.warnings.pop("not_harmonic", None)
-        if (share := progress.shallow_life / progress.life) > 0.25:
+        if (share := progress.shallow_share) > MOST_SHALLOW:
             self.history.warnings["not_harmonic"] = (
                 f"{share:.0%} of the time is spent behind barriers below {FEW_KT:g} kT, where "
                 "harmonic rates do not hold. Use md or parrep at this temperature."
             )
-        elif (factor := math.exp(min(progress.departure / progress.life, 50))) > FAR_OFF:
+        elif (factor := progress.anharmonic_factor) > FAR_OFF:
             self.history.warnings["not_harmonic"] = (
                 "The wells or saddles are far from parabolas within kT, so harmonic rates may be "
                 f"off by a factor of {factor:.2g}. Use hyper or tst, which do not assume that."

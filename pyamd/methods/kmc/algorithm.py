@@ -15,7 +15,7 @@ from pyamd.catalogue.kinds import Catalogue, Kind, Path, Place
 from pyamd.catalogue.matching import Mapping
 from pyamd.catalogue.rates import has_rate
 from pyamd.common.errors import InputError
-from pyamd.common.events import EVENT_COLUMNS, KMC_FRAMES, TRACKS, Event, Line, Output, net_shift
+from pyamd.common.events import EVENT_COLUMNS, KMC_FRAMES, TRACKS, Event, Line, Outputs, net_shift
 from pyamd.common.options import Limits, pick
 from pyamd.common.structure import Move, State, generator
 from pyamd.methods.base import Documents, Method, solved_results
@@ -79,7 +79,7 @@ class Kmc(Method[KmcProgress]):
     def reached(self, limits: Limits) -> bool:
         return self.progress.stuck or self.history.reached(limits)
 
-    def run(self, limits: Limits) -> Iterator[Output]:
+    def run(self, limits: Limits) -> Outputs:
         history = self.history
         while not self.reached(limits):
             history.starts += 1

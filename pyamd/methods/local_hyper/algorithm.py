@@ -13,7 +13,7 @@ from numpy import ndarray
 from pyamd.biases.base import Bias, Boost
 from pyamd.biases.lookout import LEAST_DEFECT_BOOST, Way, ends_alike
 from pyamd.common.errors import InputError
-from pyamd.common.events import EVENT_COLUMNS, Event, Output
+from pyamd.common.events import EVENT_COLUMNS, Event, Outputs
 from pyamd.common.options import Limits
 from pyamd.common.structure import Frame, Move, lengths
 from pyamd.engine import plugin
@@ -118,7 +118,7 @@ class LocalHyper:
         self._has_looked = False
         self._recent_lags: deque[tuple[int, ndarray]] = deque(maxlen=12)  # at the blocks' starts
 
-    def run(self, limits: Limits) -> Iterator[Output]:
+    def run(self, limits: Limits) -> Outputs:
         history, saved = self.history, self.trajectory.saved
         self.dynamics.start(
             history.state, saved.frame, self.trajectory.bath, Boost(self.progress.bias)

@@ -1,14 +1,14 @@
 """Parallel-replica dynamics (Voter 1998). The first team follows the physical trajectory."""
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from dataclasses import dataclass, field
 from typing import Any
 
 from pyamd.biases.base import Boost, chosen_options
 from pyamd.catalogue.guidance import Guidance
 from pyamd.common.errors import InputError
-from pyamd.common.events import Output
+from pyamd.common.events import Outputs
 from pyamd.common.options import Limits, StateOptions, pick
 from pyamd.common.structure import Frame, State
 from pyamd.engine import mpi
@@ -72,7 +72,7 @@ class Parrep(Method[ParrepProgress]):
         self.interval = PauseInterval(self.teams.own)
         self._check_drive()
 
-    def run(self, limits: Limits) -> Iterator[Output]:
+    def run(self, limits: Limits) -> Outputs:
         if self.leading:
             self.trajectory.resume()
         while not self.reached(limits):
@@ -91,7 +91,7 @@ class Parrep(Method[ParrepProgress]):
                     self.trajectory.cross(escape)
                 self._follow_leader()
 
-    def _settle(self, limits: Limits) -> Iterator[Output]:
+    def _settle(self, limits: Limits) -> Outputs:
         trajectory, progress, history = self.trajectory, self.progress, self.history
         while trajectory.saved.settling and not self.reached(limits):
             before = history.md_steps

@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from pyamd.catalogue.kinds import Kind, Path, Place
 from pyamd.catalogue.templates import LocalCatalogue
-from pyamd.common.events import Event, Output
+from pyamd.common.events import Event, Outputs
 from pyamd.common.options import Limits, pick
 from pyamd.common.structure import Move, State, lengths
 from pyamd.engine import mpi
@@ -76,7 +76,7 @@ class Partad(HotMethod[PartadProgress]):
         surface = self.quencher.surface
         return PooledTimeline(plain, progress.pool, self.history, surface, self._are_clear)
 
-    def run(self, limits: Limits) -> Iterator[Output]:
+    def run(self, limits: Limits) -> Outputs:
         cycle, history, given = self.cycle, self.history, self.timeline.given
         first_duration = math.log(1 / given.delta) / given.min_prefactor
         while not self.reached(limits):

@@ -10,7 +10,7 @@ from pyamd.biases.base import Boost, chosen_options
 from pyamd.catalogue.guidance import Guidance
 from pyamd.catalogue.kinds import Kind
 from pyamd.common.errors import InputError, PyamdError
-from pyamd.common.events import Output, Rewind
+from pyamd.common.events import Outputs, Rewind
 from pyamd.common.options import Limits, StateOptions, pick
 from pyamd.engine import mpi
 from pyamd.methods.base import Method
@@ -86,7 +86,7 @@ class Splice(Method[SpliceProgress]):
 
         mpi.on_root(open_scheduler)
 
-    def run(self, limits: Limits) -> Iterator[Output]:
+    def run(self, limits: Limits) -> Outputs:
         if mpi.WORLD.rank:
             return self.ranks.serve()
         failure = None
@@ -98,7 +98,7 @@ class Splice(Method[SpliceProgress]):
         finally:
             self.ranks.dismiss(failure)
 
-    def _schedule(self, limits: Limits) -> Iterator[Output]:
+    def _schedule(self, limits: Limits) -> Outputs:
         scheduler, crew, paused = self.scheduler, self.crew, 0.0
         while not self.reached(limits):
             # 1. Give each free worker a segment where the trajectory will probably need one.
@@ -146,7 +146,7 @@ class Splice(Method[SpliceProgress]):
             )
         self.scheduler.file(report)
 
-    def _splice(self, limits: Limits) -> Iterator[Output]:
+    def _splice(self, limits: Limits) -> Outputs:
         schedule = self.progress.schedule
         while not self.history.reached(limits):
             schedule.head = head = schedule.head or schedule.store.take(schedule.kind)
@@ -177,7 +177,7 @@ class Splice(Method[SpliceProgress]):
         piece.used, piece.unconverged = reached, 0
         return reached == goal
 
-    def _take(self, piece: Piece, hop: Hop) -> Iterator[Output]:
+    def _take(self, piece: Piece, hop: Hop) -> Outputs:
         schedule, trajectory, history = self.progress.schedule, self.trajectory, self.history
         now, old, mapping = trajectory.saved, history.state, schedule.mapping
         now.basin, schedule.mapping = self.scheduler.atlas.follow(old, mapping, hop.transition)

@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from pyamd.catalogue.kinds import Catalogue, Kind
 from pyamd.catalogue.matching import TOLERANCE, Mapping
-from pyamd.common.structure import MOVED, Move, State, Structure, lengths
+from pyamd.common.structure import MOVED, Move, State, Structure, best_rotation, lengths
 from pyamd.common.units import Units
 from pyamd.methods.splice.segments import Crossing, Hop, Minimum, Start, Transition
 from pyamd.states.definitions import Definition
@@ -110,9 +110,9 @@ class Atlas:
 
     def _turned(self, mapping: Mapping, kind: Kind, x: ndarray) -> Mapping:
         ours, theirs = (each - each.mean(0) for each in (kind.state.x, x[mapping.partner]))
-        left, _, right = np.linalg.svd(ours.T @ self._whole(theirs, ours @ mapping.rotation))
-        left[:, -1] *= np.linalg.det(left @ right) * np.linalg.det(mapping.rotation)
-        return Mapping(left @ right, mapping.partner)
+        theirs = self._whole(theirs, ours @ mapping.rotation)
+        hand = float(np.linalg.det(mapping.rotation))
+        return Mapping(best_rotation(ours, theirs, hand), mapping.partner)
 
     def _whole(self, x: ndarray, like: ndarray) -> ndarray:
         """A wire's atoms may lie in other images along its axis."""

@@ -1,14 +1,13 @@
 """Temperature-accelerated dynamics (Sørensen and Voter 2000; Montalenti and Voter 2002)."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
 from pyamd.catalogue.finder import RecallingFinder
 from pyamd.catalogue.kinds import Kind, Path, Place
 from pyamd.common.errors import InputError
-from pyamd.common.events import Event, Output, Record
+from pyamd.common.events import Event, Outputs, Record
 from pyamd.common.options import Limits, pick
 from pyamd.common.structure import Move, State, lengths
 from pyamd.engine import mpi
@@ -126,7 +125,7 @@ class Tad(HotMethod[TadProgress]):
         )
         self.flicker: Flicker | None = None
 
-    def run(self, limits: Limits) -> Iterator[Output]:
+    def run(self, limits: Limits) -> Outputs:
         history, escape = self.history, None
         while not self.reached(limits):
             # 1. Recognise the basin, so that a revisit goes on where the last visit ended.

@@ -1,7 +1,6 @@
 """Transition state theory with dynamical corrections (Voter and Doll 1985)."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +9,7 @@ from numpy import ndarray
 
 from pyamd.catalogue.finder import RecallingFinder
 from pyamd.common.errors import InputError
-from pyamd.common.events import Output
+from pyamd.common.events import Outputs
 from pyamd.common.options import Limits, pick
 from pyamd.common.structure import Move, generator
 from pyamd.engine import mpi
@@ -71,7 +70,7 @@ class Tst(Method[TstProgress]):
     def reached(self, limits: Limits) -> bool:
         return self._flux_is_known() and 2 * len(self.progress.fates) >= (limits.trajectories or 0)
 
-    def run(self, limits: Limits) -> Iterator[Output]:
+    def run(self, limits: Limits) -> Outputs:
         # 1. `open` has bounded the state by dividing planes.
         # 2. The TST rate is the equilibrium flux through them, from umbrella sampling.
         while not self._flux_is_known():
