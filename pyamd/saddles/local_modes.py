@@ -12,6 +12,7 @@ from pyamd.engine.surface import Surface
 
 STEP = 4e-3  # of the differences, in bond lengths: long enough to pass over a table's knots
 SOFTEST = 4  # modes that are scanned
+UNBOUND = 0.1  # of the `flat` stiffness
 
 
 class Rows:
@@ -95,7 +96,7 @@ class Block:
 
     def at_saddle(self, x: ndarray, guess: ndarray) -> "Pass | None":
         """None unless exactly one mode is unstable. The guess is a direction near that mode."""
-        matrix = self.hessian(x)
+        matrix = self._confined(self.hessian(x), guess)
         square, mode = _lowest(matrix, self.roots, guess.take(self.coordinates) * self.roots)
         if not square < 0:
             return None
@@ -110,6 +111,16 @@ class Block:
         direction = np.zeros(x.shape)
         direction.flat[self.coordinates] = mode / self.roots
         return Pass(logarithm + math.log(ratio / -square), direction / np.linalg.norm(direction))
+
+    def _confined(self, matrix: ndarray, guess: ndarray) -> ndarray:
+        """An atom that desorbs feels nothing at its saddle, where harmonic theory would give it
+        room without end. Sideways it has about the area of its site.
+        """
+        own = np.flatnonzero(self.coordinates // 3 == lengths(guess).argmax())
+        block, way = np.ix_(own, own), guess.take(self.coordinates[own])
+        if len(own) and np.abs(matrix[block]).max() < (least := UNBOUND * self.flat):
+            matrix[block] += least * (np.eye(len(own)) - np.outer(way, way) / (way @ way))
+        return matrix
 
     def softness(self, x: ndarray, kt: float, unstable: int) -> float:
         """The logarithm of the partition function over the harmonic one, from the softest modes.

@@ -121,6 +121,18 @@ def test_an_end_on_a_shoulder_falls_back_at_once(tmp_path):
     assert run.lifetimes().query("energy > -4")["share"].sum() < 0.01
 
 
+def test_desorption_gets_no_prefactor_from_the_room_of_a_free_atom(tmp_path):
+    """The guest is bound by 29 kT. Unbounded, its plateau gives a prefactor of 60,000."""
+    from validation.trial import cases
+
+    case = cases.generate(2512, 17)
+    system = script(tmp_path, case.script(1))
+    options = {"events": 300, "timestep": 0.01, "seed": case.seed}
+    paths = pyamd.akmc(system, case.temperature, tmp_path / "run", **options).table("paths")
+    away = paths[paths["barrier"] > 0.5]
+    assert len(away) and not away["taken"].any() and paths["prefactor"].max() < 100
+
+
 def test_low_barriers_are_named_with_the_method_that_suits_them(tmp_path):
     run = pyamd.akmc(INPUTS / "lj111.lmp", 0.1, tmp_path, events=3, seed=1)
     assert "not_harmonic" in codes(run) and "md or parrep" in str(run).replace("\n ", "")

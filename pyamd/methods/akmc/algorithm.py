@@ -388,7 +388,12 @@ class Akmc(Method[AkmcProgress]):
         units = self.model.units
         if self.exits.known():
             return "every rate is zero at this temperature"
+        cause = (
+            "Its defects may have annealed out, or an atom may have desorbed: see the last event"
+            if self.progress.hops
+            else "A perfect crystal has none: give it a defect"
+        )
         return (
             f"no way out of the state was found below {self.discovery.highest_ceiling:.3g} "
-            f"{units.energy}. A perfect crystal has none: give it a defect"
+            f"{units.energy}. {cause}"
         )
