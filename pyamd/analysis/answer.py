@@ -54,7 +54,8 @@ def sentences(runs: Sequence[Results]) -> list[str]:
         )
         if law
     ]
-    return said + [f"The activation energy is {_listed(parts)}."] * bool(parts)
+    law = f"The activation energy, ± a standard error, is {_listed(parts)}."
+    return said + [law] * bool(parts)
 
 
 def _of_run(summary: dict[str, Any], found: pd.DataFrame, units: Units) -> list[str]:
@@ -140,11 +141,9 @@ def _cross_check(summary: dict[str, Any], check: dict[str, Any], units: Units) -
     how, old = "Direct MD", dict(text.facts(summary | check["uncorrected"]))["rate"]
     if check["method"] == "tst":
         how = f"TST with dynamical corrections, on paths with {check['covered']:.0%} of the answer,"
-    fate = (
-        "is corrected by that"
-        if check["factor"] != 1
-        else "stays, and its interval allows for that"
-    )
+    fate = "stays, and its interval allows for that"
+    if check["factor"] != 1:
+        fate = f"is multiplied by {check['factor']:.2f}, which weighs the errors of all tests"
     return (
         f"{how} gave {check['found']:.2f} times the harmonic rate, within a factor of "
         f"{math.exp(1.96 * check['error']):.2g}. The rate {fate}: it was {old}, and is "

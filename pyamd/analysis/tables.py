@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from pyamd.analysis.results import Results
 from pyamd.common.units import UNITS
-from pyamd.theory.rates import arrhenius_fit
+from pyamd.theory.rates import LEAST_ERROR, arrhenius_fit
 
 
 def pooled(runs: Sequence[Results], name: str = "rate_extra_variance") -> tuple[int, float, float]:
@@ -41,19 +42,25 @@ def arrhenius(runs: Sequence[Results]) -> pd.DataFrame:
     """The rate at each temperature. With two or more, `attrs` holds the fitted barrier and
     prefactor.
     """
-    rows = []
+    rows, common = [], []
     for temperature, group in by_temperature(runs).items():
         events, time, variance = pooled_rate(group)
         if events:
             rows.append((temperature, events / time, math.sqrt(1 / events + variance)))
+            is_harmonic = all(run.method == "akmc" for run in group)
+            common.append(pooled(group, "rate_model_variance")[2] * is_harmonic)
     for run in runs:
         if run.method == "tst" and (run.summary.get("rate") or 0) > 0:
             rate, error = run.summary["rate"], run.summary["rate_error"]
             rows.append((run.summary["temperature"], rate, error / rate))
+            common.append(0.0)
     table = pd.DataFrame(sorted(rows), columns=["temperature", "rate", "relative_error"])
     if table["temperature"].nunique() > 1:
         kt = UNITS[runs[0].summary["units"]].boltzmann * table["temperature"]
-        fit = arrhenius_fit(kt, table["rate"], table["relative_error"])
+        # Harmonic theory errs much alike at all temperatures.
+        own = np.sqrt(np.maximum(table["relative_error"] ** 2 - min(common), LEAST_ERROR**2))
+        errors = own if min(common) else table["relative_error"]
+        fit = arrhenius_fit(kt, table["rate"], errors, math.sqrt(min(common)))
         table.attrs.update(
             zip(("barrier", "barrier_error", "prefactor", "log_prefactor_error"), fit, strict=True)
         )

@@ -86,8 +86,12 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
         own = summary["cross_check"]
         if "factor" not in own:
             return f"not made: {own.get('not_made')}"
-        fate = "applied" if own["factor"] != 1 else "allowed for in the interval"
-        return f"{own['method']} gives {own['found']:.2f} times the harmonic rate, which is {fate}"
+        fate = (
+            f"{own['factor']:.2f} is applied"
+            if own["factor"] != 1
+            else "the interval allows for it"
+        )
+        return f"{own['method']} gives {own['found']:.2f} times the harmonic rate; {fate}"
 
     def calls() -> str:
         by_work = summary.get("force_calls_by_work", {}) if summary["system"].get("costly") else {}

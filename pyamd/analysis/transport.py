@@ -16,7 +16,7 @@ from pyamd.common.errors import InputError
 from pyamd.common.structure import MOVED, best_rotation, lengths
 from pyamd.common.units import UNITS
 from pyamd.theory import diffusion as walks
-from pyamd.theory.rates import arrhenius_fit, clustering_variance, rate_interval
+from pyamd.theory.rates import LEAST_ERROR, arrhenius_fit, clustering_variance, rate_interval
 
 COMPONENTS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "xy": (0, 1), "xz": (0, 2), "yz": (1, 2)}
 COLUMNS = [
@@ -26,7 +26,6 @@ COLUMNS = [
 ]
 MOST_POINTS, MOST_POSITIONS = 4096, 4e6
 WIDTH = 2.1  # of an interval, in standard errors that come from 16 batches
-LEAST_ERROR = 0.03  # of a point in a fit
 TOO_SHORT = "an upper bound: the run is too short to show diffusion"
 
 
@@ -98,15 +97,14 @@ def fitted(rows: pd.DataFrame, boltzmann: float) -> pd.DataFrame:
         return table
     kt, values = boltzmann * table["temperature"].to_numpy(), table["diffusion"].to_numpy()
     errors = np.hypot(table["sampling_error"].to_numpy(), LEAST_ERROR)
-    barrier, error, prefactor, log_error = arrhenius_fit(kt, values, errors)
-    misfit = (((np.log(values / prefactor) + barrier / kt) / errors) ** 2).sum()
-    # A model's error is much the same at all temperatures, so it tilts the line only a little.
     model = table["model_error"].mean()
+    barrier, error, prefactor, log_error = arrhenius_fit(kt, values, errors, model)
+    misfit = (((np.log(values / prefactor) + barrier / kt) / errors) ** 2).sum()
     table.attrs.update(
         barrier=barrier,
-        barrier_error=math.hypot(error, model * kt.mean()),
+        barrier_error=error,
         prefactor=prefactor,
-        log_prefactor_error=math.hypot(log_error, 2 * model),
+        log_prefactor_error=log_error,
         bends=bool(len(set(kt)) > 2 and chi2.sf(misfit, len(kt) - 2) < 0.01),
     )
     if table.attrs["bends"]:

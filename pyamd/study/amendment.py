@@ -4,8 +4,9 @@ from typing import Any
 
 from pyamd.common.options import Limits, read_options
 from pyamd.common.units import UNITS
-from pyamd.study import cross_check
 from pyamd.study.plan import Leg, Plan
+from pyamd.study.verdict import verdict
+from pyamd.theory.harmonic import FAR_OFF
 from pyamd.theory.rates import rate_interval
 
 Summary = dict[str, Any]
@@ -21,9 +22,9 @@ def amended(summary: Summary, plan: Plan, leg: Leg, status: str) -> Summary:
         [Limits], "run", plan.limits, UNITS[summary["units"]]
     )
     summary["status"] = summary["status"] if summary["status"] == "failed" else status
-    if leg.check is None or not (leg.check.get("paths") and summary.get("rate")):
+    if leg.check is None or not (leg.paths and summary.get("rate")):
         return summary | ({"cross_check": leg.check} if leg.check else {})
-    found = cross_check.verdict(leg.check, summary)
+    found = verdict(leg, plan.legs, summary)
     before = {name: summary[name] for name in _CHANGED.split() if name in summary}
     factor, variance = found["factor"], found["variance"]
     extra = summary["rate_extra_variance"] - summary["rate_model_variance"] + variance
@@ -34,6 +35,14 @@ def amended(summary: Summary, plan: Plan, leg: Leg, status: str) -> Summary:
     if solved := summary.get("closed_set"):
         tensor = [[factor * each for each in row] for row in solved["tensor"]]
         summary["closed_set"] = solved | {"tensor": tensor, "variance": variance}
+    others = [each for each in summary["warnings"] if each["code"] != "not_harmonic"]
     if found["settles_doubt"]:
-        summary["warnings"] = [e for e in summary["warnings"] if e["code"] != "not_harmonic"]
+        summary["warnings"] = others
+    elif factor == 1 and not 1 / FAR_OFF < found["found"] < FAR_OFF:
+        message = (
+            f"The cross-check found {found['found']:.2g} times the harmonic rate on paths with "
+            f"{found['covered']:.0%} of the answer, but could not test the others, so the rate is "
+            "not corrected. Use hyper or parrep, which do not assume harmonic theory."
+        )
+        summary["warnings"] = [*others, {"code": "not_harmonic", "message": message}]
     return summary | {"cross_check": leg.check | found | {"uncorrected": before}}

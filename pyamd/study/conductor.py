@@ -197,8 +197,7 @@ class _Study:
             leg.other_cpu_seconds += done.summary["cpu_seconds"]
             return done
 
-        step = leg.seen["step_seconds"]
-        leg.check = cross_check.cross_check(run, self.model, start, seconds, step)
+        leg.check = cross_check.cross_check(run, self.model, start, seconds, leg.seen)
 
     def _advance(self, leg: Leg, seconds: float, most: int | None) -> Results:
         """To the user's limits, or until the result is known; for so long and so far at most."""

@@ -14,12 +14,13 @@ from pyamd.analysis.results import Results
 from pyamd.common.errors import PyamdError, Stopped
 from pyamd.engine import mpi
 from pyamd.engine.model import Model
+from pyamd.methods.tst.umbrella import segment_steps
 from pyamd.theory.harmonic import harmonic_rate
 
 MOST_PATHS, ENOUGH = 4, 0.85  # and the share of the answer that they should carry
-LEAST_STEPS = 300_000  # of TST for one path
+SEGMENTS, PRECISION = 400, 0.08  # of TST for one path: about its fewest, and its goal
+STEPS_IN_A_PERIOD = 14  # of the fastest vibration. BAOAB samples positions well with so few
 FEWEST_EVENTS = 10  # that direct MD must expect
-LIKE_PATHS = 0.15  # how far a template's factor may differ in other surroundings, in its logarithm
 RECROSSING = 0.75, 0.3  # the usual transmission and its spread, where none was measured
 
 # Runs a method on a model into a folder of the check's, with these options.
@@ -38,24 +39,27 @@ class Carrier:
 
 
 def cross_check(
-    run: Results, model: Model, start: Runner, seconds: float, step_seconds: float
+    run: Results, model: Model, start: Runner, seconds: float, seen: dict[str, Any]
 ) -> dict[str, Any]:
     """Gives `paths` that were tested, or else the reason why `not_made`."""
     summary, ranks = run.summary, mpi.WORLD.size
     if summary["settings"].get("deposit"):
         return {"not_made": "a growing film has no path that lasts"}
-    steps = seconds * ranks / step_seconds
-    has_room = not model.structure.rotates and steps > LEAST_STEPS
-    if has_room and (paths := _by_tst(run, model, start, time.monotonic() + seconds)):
-        return {"method": "tst", "paths": paths}
-    if summary["rate"] * steps * summary["settings"]["timestep"] > FEWEST_EVENTS:
+    settings, steps = summary["settings"], seconds * ranks / seen["step_seconds"]
+    timestep = max(settings["timestep"], seen["shortest_period"] / STEPS_IN_A_PERIOD)
+    least = SEGMENTS * segment_steps(round(settings["t_corr"] / timestep), PRECISION)
+    if not model.structure.rotates and steps > least:
+        options = {"timestep": min(timestep, settings["t_corr"]), "damping": settings["damping"]}
+        if paths := _by_tst(run, model, start, options, time.monotonic() + seconds):
+            return {"method": "tst", "paths": paths}
+    if summary["rate"] * steps * settings["timestep"] > FEWEST_EVENTS:
         return _by_md(run, model, start, seconds)
     if model.structure.rotates:
         return {"not_made": "TST cannot hold a free body, and direct MD cannot reach its events"}
-    if steps > LEAST_STEPS:
+    if steps > least:
         return {"not_made": "TST gave no rate in its time, and direct MD cannot reach the events"}
-    needed = 4 * LEAST_STEPS * step_seconds / ranks
-    return {"not_made": f"TST would need a run of {needed / 60:.2g} minutes at this temperature"}
+    minutes = math.ceil(6 * least * seen["step_seconds"] / ranks / 60)
+    return {"not_made": f"TST would need a --wall-time of {minutes} min for each temperature"}
 
 
 def carriers(run: Results, kt: float) -> list[Carrier]:
@@ -71,12 +75,11 @@ def carriers(run: Results, kt: float) -> list[Carrier]:
     return sorted(found, key=lambda each: -each.share)
 
 
-def _by_tst(run: Results, model: Model, start: Runner, end: float) -> list[dict[str, Any]]:
-    kt, tested, took = (
-        model.units.boltzmann * run.summary["temperature"],
-        list[dict[str, Any]](),
-        0.0,
-    )
+def _by_tst(
+    run: Results, model: Model, start: Runner, options: dict[str, Any], end: float
+) -> list[dict[str, Any]]:
+    kt = model.units.boltzmann * run.summary["temperature"]
+    tested, took = list[dict[str, Any]](), 0.0
     everyone = mpi.on_root(lambda: carriers(run, kt))
     for carrier in everyone[:MOST_PATHS]:
         began = mpi.WORLD.bcast(time.monotonic())
@@ -84,7 +87,7 @@ def _by_tst(run: Results, model: Model, start: Runner, end: float) -> list[dict[
         if left < 0.8 * took or sum(each["share"] for each in tested) > ENOUGH:
             break
         try:
-            tested += _test(run, model, start, carrier, kt, left)
+            tested += _test(run, model, start, carrier, options, left)
         except Stopped:
             break
         except PyamdError:  # such as a band that does not converge; the next path may do
@@ -98,8 +101,14 @@ def _by_tst(run: Results, model: Model, start: Runner, end: float) -> list[dict[
 
 
 def _test(
-    run: Results, model: Model, start: Runner, carrier: Carrier, kt: float, seconds: float
+    run: Results,
+    model: Model,
+    start: Runner,
+    carrier: Carrier,
+    options: dict[str, Any],
+    seconds: float,
 ) -> list[dict[str, Any]]:
+    kt = model.units.boltzmann * run.summary["temperature"]
     began, free, name = time.monotonic(), model.structure.free, f"event-{carrier.event}"
     before, after = mpi.on_root(
         lambda: [np.where(free, run.state(carrier.event + k).positions, model.x) for k in (-1, 0)]
@@ -111,9 +120,13 @@ def _test(
     if not legs or abs(legs[0]["barrier"] - carrier.barrier) > 0.5 * kt:
         return []
     left = mpi.WORLD.bcast(max(1.0, seconds - (time.monotonic() - began)))
-    given = {"saddle": str(band.path), "trajectories": 300, "precision": 0.08, "wall_time": left}
-    given["damping"] = run.summary["settings"]["damping"]
-    tst = start("tst", model, f"{name}-tst", given).summary
+    given = {
+        "saddle": str(band.path),
+        "trajectories": 200,
+        "precision": PRECISION,
+        "wall_time": left,
+    }
+    tst = start("tst", model, f"{name}-tst", given | options).summary
     if not (tst.get("k_tst") and tst.get("k_harmonic")):
         return []
     images = tst["k_harmonic"] / harmonic_rate(legs[0]["prefactor"], legs[0]["barrier"], kt)
@@ -144,29 +157,3 @@ def _by_md(run: Results, model: Model, start: Runner, seconds: float) -> dict[st
     error = math.sqrt(1 / events + 1 / len(early) + 2 * max(0.0, plain["rate_extra_variance"]))
     found = {"share": 1.0, "like_share": 0.0, "harmonic": count / span, "rate": plain["rate"]}
     return {"method": "md", "paths": [found | {"error": error, "events": events}]}
-
-
-def verdict(check: dict[str, Any], summary: dict[str, Any]) -> dict[str, Any]:
-    """The factor that was found, whether to apply it, and the variance that is left."""
-    paths = check["paths"]
-    weights = np.array([each["share"] + each["like_share"] for each in paths])
-    logarithms = np.log([each["rate"] / each["harmonic"] for each in paths])
-    errors, covered = np.array([each["error"] for each in paths]), min(1.0, float(weights.sum()))
-    weights /= weights.sum()
-    mean, error = float(weights @ logarithms), float(np.linalg.norm(weights * errors))
-    scatter = max(0.0, float(weights @ ((logarithms - mean) ** 2 - errors**2)))
-    alike = sum(each["like_share"] for each in paths)
-    # The hops within superbasins were not tested, and then they carry the rate.
-    flickers = summary.get("transitions", 0) > 2 * summary["events"] and check["method"] == "tst"
-    is_applied = abs(mean) > max(2 * error, 0.2) and covered > 0.5 and not flickers
-    old = summary["rate_model_variance"]
-    variance = error**2 + scatter + (alike * LIKE_PATHS) ** 2 + mean**2 * (not is_applied)
-    variance += (1 - covered) ** 2 * (old + mean**2)
-    return {
-        "found": math.exp(mean),
-        "error": error,
-        "covered": covered,
-        "factor": math.exp(mean) if is_applied else 1.0,
-        "variance": max(variance, old) if flickers or check["method"] == "md" else variance,
-        "settles_doubt": covered > 0.8 and not flickers,
-    }

@@ -27,6 +27,11 @@ class Leg:
     other_cpu_seconds: float = 0.0  # on the look, the check and methods that were given up
     is_done: bool = False
 
+    @property
+    def paths(self) -> list[dict[str, Any]]:
+        """That the check has tested."""
+        return (self.check or {}).get("paths", [])
+
 
 @dataclass
 class Plan:

@@ -87,21 +87,25 @@ def _check_work(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> 
     )
 
 
-def _longest_timestep(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> float:
-    """From the fastest vibration, by power iteration."""
-    structure, units = model.structure, model.units
-    assert units.seconds
+def shortest_period(surface: Surface, x: ndarray, forces: ndarray, turns: int) -> float:
+    """Of any vibration, by power iteration."""
+    structure, units = surface.model.structure, surface.model.units
     masses, step = structure.masses[:, None], 4e-3 * structure.spacing
     way, square = np.random.default_rng(3).normal(size=x.shape) * structure.free / masses, 0.0
-    for _ in range(4):
+    for _ in range(turns):
         way *= step / lengths(way).max()
         pull = (forces - surface.evaluate(x + way)[1]) / masses
         if not pull.any():
             break
         square = math.sqrt((masses * pull**2).sum() / (masses * way**2).sum()) / units.mvv2e
         way = pull
-    steps = np.array(TIMESTEPS) * 1e-15 / units.seconds
-    fitting = steps[steps * STEPS_IN_A_PERIOD * math.sqrt(square) < 2 * math.pi]
+    return 2 * math.pi / math.sqrt(square) if square else math.inf
+
+
+def _longest_timestep(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> float:
+    assert model.units.seconds
+    steps = np.array(TIMESTEPS) * 1e-15 / model.units.seconds
+    fitting = steps[steps * STEPS_IN_A_PERIOD < shortest_period(surface, x, forces, 4)]
     return float(fitting.max(initial=steps[-1]))
 
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaincinv
 
 MOST_WAITS = 5000
+LEAST_ERROR = 0.03  # of a point in a fit, where a model stands behind it
 
 
 def rate_interval(
@@ -74,11 +75,16 @@ def clustering_variance(counts: ArrayLike, times: ArrayLike) -> float:
 
 
 def arrhenius_fit(
-    kt: ArrayLike, rates: ArrayLike, relative_errors: ArrayLike
+    kt: ArrayLike, rates: ArrayLike, relative_errors: ArrayLike, common_error: float = 0.0
 ) -> tuple[float, float, float, float]:
-    """The barrier and its error, and the prefactor and the error of its logarithm."""
+    """The barrier and its error, and the prefactor and the error of its logarithm. An error that
+    is much the same at all temperatures tilts the line only a little.
+    """
     weights = 1 / np.asarray(relative_errors)
     design = np.column_stack([-1 / np.asarray(kt), np.ones(len(weights))]) * weights[:, None]
     covariance = np.linalg.inv(design.T @ design)
     barrier, logarithm = covariance @ design.T @ (np.log(rates) * weights)
-    return barrier, math.sqrt(covariance[0, 0]), math.exp(logarithm), math.sqrt(covariance[1, 1])
+    errors = np.hypot(
+        np.sqrt(covariance.diagonal()), common_error * np.array([np.asarray(kt).mean(), 2])
+    )
+    return barrier, float(errors[0]), math.exp(logarithm), float(errors[1])

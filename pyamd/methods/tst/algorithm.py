@@ -24,7 +24,7 @@ from pyamd.methods.tst.dividing_surface import (
     keep_symmetries,
 )
 from pyamd.methods.tst.swarm import Swarm
-from pyamd.methods.tst.umbrella import GROUPS, Umbrella
+from pyamd.methods.tst.umbrella import GROUPS, Umbrella, segment_steps
 from pyamd.methods.tst.walk import Walk
 
 FEWEST_SWEEPS, MOST_SWEEPS = 24, 4000
@@ -62,7 +62,8 @@ class Tst(Method[TstProgress]):
         self.one_atom = bool(self.given.atom) and len({hop.atoms[0] for hop in hops}) == 1
         if self.given.atom:
             keep_symmetries(self.kind, hops)
-        self.umbrellas = [Umbrella(walker, self.md, state, face, faces) for face in faces]
+        segment = segment_steps(self.md.correlation_steps, self.given.precision)
+        self.umbrellas = [Umbrella(walker, self.md, state, face, faces, segment) for face in faces]
         progress.histograms = progress.histograms or [each.empty() for each in self.umbrellas]
         self.swarm = Swarm(walker, self.md, state, self.given.damped_swarm)
         self._last: tuple[Move, int] | None = None  # a trajectory repeats one move many times

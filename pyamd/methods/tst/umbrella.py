@@ -17,13 +17,26 @@ from pyamd.theory import wham
 GROUPS = 32  # of sweeps, for the jackknife
 BINS_IN_A_WIDTH = 8
 TRIES = 50
+SHORTEST, LONGEST, PRECISE = 200, 1000, 0.04  # steps of a segment; and the precision for the most
+
+
+def segment_steps(correlation_steps: int, precision: float) -> int:
+    """Of one window in a sweep. A rough rate needs fewer, but sweeps must stay independent."""
+    wanted = max(correlation_steps, round(LONGEST * (PRECISE / precision) ** 2))
+    return min(max(SHORTEST, wanted), LONGEST)
 
 
 class Umbrella:
     """Window 0 is free within the state. The others are held by springs, the last on the plane."""
 
     def __init__(
-        self, walker: Walker, md: MdOptions, state: State, face: Face, faces: list[Face]
+        self,
+        walker: Walker,
+        md: MdOptions,
+        state: State,
+        face: Face,
+        faces: list[Face],
+        segment: int,
     ) -> None:
         self.dynamics, self.quencher = walker.dynamics, walker.quencher
         self.state = state
@@ -31,8 +44,8 @@ class Umbrella:
         units = self.dynamics.model.units
         self.kt = units.boltzmann * md.temperature
         # Averages over positions do not depend on the friction, and converge sooner with more.
-        self.bath = Bath(md.temperature, 125 * md.timestep)
-        self.segment = 1000
+        self.bath = Bath(md.temperature, segment / 8 * md.timestep)
+        self.segment = segment
         # Four times the curvature of a sinusoidal barrier, so that no window has two humps.
         reach = np.vdot(face.normals[0], face.to_saddle)
         self.spring = 20 * max(face.path.barrier, 3 * self.kt) / reach**2
