@@ -69,14 +69,14 @@ def _of_run(summary: dict[str, Any], found: pd.DataFrame, units: Units) -> list[
         return [f"{at} the rate is {facts.get('rate', 'not known yet')}, ± a standard error."]
     if not summary["events"]:
         return [f"{at}:", *text.without_events(summary)[:1]]
+    inner = round(summary.get("transitions", 0) - summary["events"])
     said = [
         f"{at} events come at {facts['rate']}, from {facts['events']} of them in "
-        f"{facts['physical time']}."
+        f"{facts['physical time']}" + f" and {inner:,} inside superbasins" * (inner > 0) + "."
     ]
     if "coverage" in facts:
-        said.append(
-            f"The film has {facts['coverage']}, and a roughness of {facts.get('roughness')}."
-        )
+        film = f"The film has {facts['coverage']}, and a roughness of {facts.get('roughness')}."
+        said.insert(0, film)
     known = found[~found["bound"].astype(bool)].head(1 + MOST_ELEMENTS) if len(found) else found
     if len(known) and any(summary["system"]["periodic"]):
         parts = [
@@ -95,12 +95,16 @@ def _limit(summary: dict[str, Any]) -> str:
     counting = 1 / summary.get("transitions", summary["events"])
     source = {"akmc": "harmonic theory", "tad": "the extrapolation", "kmc": "the source's rates"}
     source["partad"] = source["tad"]
-    is_checked = "factor" in summary.get("cross_check", {})
-    own = "the cross-check" if is_checked else source.get(summary["method"], "the boosted clock")
+    own = (
+        source.get(summary["method"], "the boosted clock")
+        + ", so a longer run would hardly narrow it"
+    )
+    if "factor" in summary.get("cross_check", {}):
+        own = "the cross-check, which tests more paths in a run with a longer --wall-time"
     cause = max(
         (counting, "the number of events, so a longer run would narrow it"),
         (extra, "long, uneven waits, as in a trap or a system that still changes"),
-        (model, f"{own}, so a longer run would hardly narrow it"),
+        (model, own),
     )[1]
     count = len(summary["warnings"])
     warned = f" Read the warning{'s' * (count > 1)} below before you use it." * bool(count)

@@ -22,12 +22,14 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #212529; background: white; 
 h2 { border-bottom: 1px solid #dee2e6; margin-top: 2.2rem }
 table { border-collapse: collapse; margin: .6rem 0; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .25rem .9rem .25rem 0; border-bottom: 1px solid #f1f3f5 }
-img { width: 32rem; max-width: 100%; vertical-align: top }
+th, td:not(:last-child) { overflow-wrap: normal }
+td:not(:last-child) { white-space: nowrap }
+img { width: max(49%, 22rem); max-width: 100%; vertical-align: top }
 .answer { background: #e7f1fb; border-left: 4px solid #1f5fa8; padding: .1rem 1rem }
-.mechanism { display: flex; flex-wrap: wrap; align-items: center; gap: 1rem; margin: 1rem 0 }
-.mechanism table { width: 24rem }
-.mechanism td:first-child { white-space: nowrap }
-.mechanism img, canvas { width: 19rem }
+.mechanism { display: flex; flex-wrap: wrap; align-items: center; gap: 1rem; padding: 1rem 0;
+             border-top: 1px solid #dee2e6 }
+.mechanism table { flex: 1 1 18rem }
+.mechanism img, canvas { width: 18rem }
 canvas { border: 1px solid #dee2e6; cursor: grab; touch-action: none }
 .warning { background: #fff4e6; border-left: 4px solid #d9480f; padding: .5rem; margin: .5rem 0 }
 """

@@ -58,25 +58,20 @@ def _sections(runs: list[Results], units: Units) -> Iterator[Html]:
         for name, message in _warnings(runs)
     ]
     yield from notes or [tag("p", "None: every check that was made has passed.")]
-    for temperature, group in tables.by_temperature(runs).items():
-        yield from _walks(
-            group, f" at {temperature:g} {units.temperature}" if len(runs) > 1 else "", units
-        )
+    groups = {
+        f" at {temperature:g} {units.temperature}" * (len(runs) > 1): group
+        for temperature, group in tables.by_temperature(runs).items()
+    }
+    for where, group in groups.items():
+        yield from mechanisms_section(group, where, units) if tables.pooled(group)[0] else ()
     yield from transport_section(runs, units)
+    yield from _arrhenius(runs, units)
+    for where, group in groups.items():
+        yield from _course(group, where, units)
     for run in (each for each in runs if each.summary["time"] > 0 and each.summary["events"]):
         yield from evolution_section(run, f" in {run.path.resolve().name}" * (len(runs) > 1), units)
     yield from _summaries(runs, units)
     yield from _checks(runs, units)
-    if (law := tables.arrhenius(runs)).attrs:
-        fit = law.attrs
-        yield tag("h2", "Arrhenius law")
-        yield tag(
-            "p",
-            f"Barrier {fit['barrier']:.3f} ± {fit['barrier_error']:.3f} {units.energy}; prefactor "
-            f"{units.show_rate(fit['prefactor'])}, within a factor of "
-            f"{math.exp(min(fit['log_prefactor_error'], 99)):.2g}.",
-        )
-        yield image(plots.arrhenius(law, units), "Arrhenius plot")
     yield tag("h2", "Methods")
     for run in runs:
         paragraph, papers = methods_text.paragraph(run.summary)
@@ -136,47 +131,46 @@ def _warnings(runs: list[Results]) -> Iterator[tuple[str, str]]:
         )
 
 
-def _walks(runs: list[Results], where: str, units: Units) -> Iterator[Html]:
+def _arrhenius(runs: list[Results], units: Units) -> Iterator[Html]:
+    if not (fit := (law := tables.arrhenius(runs)).attrs):
+        return
+    yield tag("h2", "Arrhenius law of the rate")
+    yield tag(
+        "p",
+        f"Barrier {fit['barrier']:.3f} ± {fit['barrier_error']:.3f} {units.energy}; prefactor "
+        f"{units.show_rate(fit['prefactor'])}, within a factor of "
+        f"{math.exp(min(fit['log_prefactor_error'], 99)):.2g}.",
+    )
+    yield image(plots.arrhenius(law, units), "Arrhenius plot")
+
+
+def _course(runs: list[Results], where: str, units: Units) -> Iterator[Html]:
     events, time, _ = tables.pooled(runs)
-    course = [image(figure, name) for name, figure in plots.figures(runs).items()]
+    yield tag("h2", "Course" + where)
     if len(runs) > 1:
-        pooled = tag(
+        yield tag(
             "p",
             f"{len(runs)} folders pooled: {events:,} events in {units.show_time(time)}, a rate of "
             f"{interval(*rate_interval(*tables.pooled_rate(runs)), units)}.",
         )
-        course.insert(0, pooled)
+    is_film = runs[0].summary.get("impacts")  # whose events are no random walk
+    for name, figure in plots.figures(runs).items():
+        if not (is_film and name in ("diffusion", "network")):
+            yield image(figure, name)
     if not events:
-        yield from (tag("h2", "Course" + where), *course)
         yield tag("p", " ".join(text.without_events(runs[0].summary)) or "There were no events.")
-        return
-    yield from mechanisms_section(runs, where, units)
-    yield tag("h2", "Course" + where)
-    yield from course
-    if not runs[0].summary.get("impacts"):  # events in a growing film are no random walk
-        yield from _diffusion(runs, where, units)
+    elif not is_film:
+        yield from _diffusion(runs, units)
 
 
-def _diffusion(runs: list[Results], where: str, units: Units) -> Iterator[Html]:
-    yield tag("h2", "Diffusion" + where)
+def _diffusion(runs: list[Results], units: Units) -> Iterator[Html]:
+    """For one folder, the section on transport has the better value from the displacement."""
     spread = diffusion(runs)
-    show = units.show_diffusion
-    rows = [
-        (
-            row.method,
-            "below " * row.bound + show(row.diffusion),
-            "" if row.bound else show(row.diffusion_error),
-            row.note,
-        )
-        for row in spread.itertuples()
-    ]
-    yield table(("from the", "D", "standard error", ""), rows)
-    yield tag(
-        "p",
-        f"D is that of the summed displacement of all atoms, in {spread['dimensions'].iloc[0]} "
-        "dimensions: divide it by the number of independent adatoms or vacancies. The hop rate "
-        "gives the right D only if successive hops are uncorrelated.",
-    )
+    for row in spread[(spread["method"] == "hop rate") | (len(runs) > 1)].itertuples():
+        value = "below " * row.bound + units.show_diffusion(row.diffusion)
+        error = "" if row.bound else f" ± {units.show_diffusion(row.diffusion_error)}"
+        note = f": {row.note}" * bool(row.note)
+        yield tag("p", f"Diffusion from the {row.method} is a net D of {value}{error}{note}.")
 
 
 def _final_states(run: Results, units: Units) -> Html:

@@ -36,13 +36,16 @@ def transport_section(runs: Sequence[Results], units: Units) -> Iterator[Html]:
     )
     yield tag(
         "p",
-        "The net D is that of the summed displacement of all atoms. An element's is the tracer D "
-        "of one of its mobile atoms, at this cell's concentration of defects.",
+        "The net D is that of the summed displacement of all atoms: divide it by the number of "
+        "independent adatoms or vacancies. An element's is the tracer D of one of its mobile "
+        "atoms, at this cell's concentration of defects.",
     )
-    for what, own in found.groupby("what", sort=False):
-        if (law := transport.fitted(own, units.boltzmann)).attrs:
-            yield tag("p", _law(str(what), law.attrs, units))
-            yield image(plots.diffusion_law(law, str(what), units), f"Arrhenius plot of D, {what}")
+    groups = found.groupby("what", sort=False)
+    laws = {str(what): transport.fitted(own, units.boltzmann) for what, own in groups}
+    laws = {what: law for what, law in laws.items() if law.attrs}
+    yield from (tag("p", _law(what, law.attrs, units)) for what, law in laws.items())
+    for what, law in laws.items():
+        yield image(plots.diffusion_law(law, what, units), f"Arrhenius plot of D, {what}")
 
 
 def evolution_section(run: Results, where: str, units: Units) -> Iterator[Html]:
@@ -61,6 +64,8 @@ def evolution_section(run: Results, where: str, units: Units) -> Iterator[Html]:
     yield table(("", "at first", f"at {units.show_time(last['time'])}"), rows) if rows else Html()
     if course["vacancies"].isna().any():
         yield tag("p", "Not all states lie on one lattice, so their point defects are not counted.")
+    if run.summary.get("impacts"):  # each atom that lands makes a new state
+        return
     states = evolution.lifetimes(run)
     lowest = states["energy"].min()
     yield table(

@@ -21,11 +21,8 @@ from pyamd.common.units import Units
 from pyamd.runs import layout
 
 MOST_MECHANISMS = 12
-AROUND, NEIGHBOUR, WHOLE = (
-    2.3,
-    1.22,
-    300,
-)  # in bond lengths; and atoms of a body that is shown whole
+AROUND, NEIGHBOUR = 2.3, 1.22  # in bond lengths
+WHOLE = 300  # atoms of a body that is shown whole
 
 
 def interval(rate: float, low: float, high: float, units: Units) -> str:
@@ -123,13 +120,19 @@ def _profile(run: Results, row: dict[str, Any], units: Units) -> Figure:
             return figure
     event = events.loc[row["event"]]
     before = events["energy"].get(row["event"] - 1, run.state(0).get_potential_energy())
-    is_one_hop = event.get("hops", 1) == 1 and not run.summary.get("impacts")
+    has_landed = (
+        run.summary.get("impacts") and (run.table("impacts")["events"] == row["event"] - 1).any()
+    )
+    is_one_hop = event.get("hops", 1) == 1 and not has_landed
     heights = [0.0, event["barrier"], *[event["energy"] - before] * bool(is_one_hop)]
     along = np.linspace(0, len(heights) - 1, 60)
     eased = along - np.sin(2 * np.pi * along) / (2 * np.pi)
     axes.plot(along, np.interp(eased, range(len(heights)), heights), "--", color="#868e96")
     axes.plot(heights, "o")
-    axes.set_xlabel("computed points, sketched line", fontsize=8)
+    axes.set_xlabel(
+        f"{'computed points' if is_one_hop else 'to the first saddle'}; the line is a sketch",
+        fontsize=8,
+    )
     return figure
 
 

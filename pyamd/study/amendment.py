@@ -1,5 +1,6 @@
 """What a study adds to the summary of each of its runs."""
 
+import math
 from typing import Any
 
 from pyamd.common.options import Limits, read_options
@@ -27,11 +28,15 @@ def amended(summary: Summary, plan: Plan, leg: Leg, status: str) -> Summary:
     found = verdict(leg, plan.legs, summary)
     before = {name: summary[name] for name in _CHANGED.split() if name in summary}
     factor, variance = found["factor"], found["variance"]
-    extra = summary["rate_extra_variance"] - summary["rate_model_variance"] + variance
+    clustering = summary["rate_extra_variance"] - summary["rate_model_variance"]
     count = float(summary.get("transitions", summary["events"]))
-    interval = rate_interval(count, summary["time"] / factor, extra)
-    summary |= dict(zip(("rate", "rate_low", "rate_high"), map(float, interval), strict=True))
-    summary |= {"rate_extra_variance": extra, "rate_model_variance": variance}
+    rate, *ends = map(float, rate_interval(count, summary["time"] / factor, clustering))
+    # The check's error is that of a logarithm.
+    down, up = (
+        math.hypot(math.log(max(end / rate, 1e-99)), 1.96 * math.sqrt(variance)) for end in ends
+    )
+    summary |= {"rate": rate, "rate_low": rate / math.exp(down), "rate_high": rate * math.exp(up)}
+    summary |= {"rate_extra_variance": clustering + variance, "rate_model_variance": variance}
     if solved := summary.get("closed_set"):
         tensor = [[factor * each for each in row] for row in solved["tensor"]]
         summary["closed_set"] = solved | {"tensor": tensor, "variance": variance}

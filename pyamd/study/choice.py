@@ -22,10 +22,8 @@ def first_choice(model: Model, options: dict[str, Any], seen: dict[str, Any]) ->
     if any(map(options.get, STATES)):
         return _dynamics(seen), "A superstate is no single minimum, so only dynamics can leave it."
     if model.has_molecules and not options.get("deposit"):
-        return _dynamics(
-            seen
-        ), "Molecules turn freely, so only dynamics can follow their reactions."
-    return "akmc", "It is a solid with rare events, which akmc takes without waiting for them."
+        return _dynamics(seen), "Molecules turn freely, so only dynamics can follow reactions."
+    return "akmc", "The system is a solid with rare events, for which akmc need not wait."
 
 
 def observe(run: Results) -> dict[str, Any]:
@@ -56,9 +54,9 @@ def second_choice(
     ours = summary["time"] / summary["cpu_seconds"]
     plain = QUENCHES * summary["settings"]["timestep"] / seen["step_seconds"]
     if is_out_of_time and ours < plain and (summary["events"] or seen.get("atoms_that_hopped")):
-        return _dynamics(seen), "Its states are new so often that plain dynamics covers more time."
+        return _dynamics(seen), "States are new so often that plain dynamics covers more time."
     if summary["anharmonic_factor"] > FAR_OFF and model.structure.rotates and not model.is_costly:
-        return "hyper", "Its wells are far from parabolas, and TST cannot correct a free body."
+        return "hyper", "The wells are far from parabolas, and TST cannot correct a free body."
     return None
 
 

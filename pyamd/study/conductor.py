@@ -78,6 +78,8 @@ def resume(folder: Path, given: dict[str, Any], watcher: Watcher | None, functio
     if given or (is_open_ended and all(leg.is_done for leg in plan.legs)):
         for leg in plan.legs:
             leg.is_done = False
+            if not leg.paths and "wall_time" in given:  # there may be room for the check now
+                leg.check = None
     begun = mpi.on_root(lambda: read_saved(study.first_begun())[0])
     study.model, study.function = begun.model, function
     study.calculator = runner.calculator_again(begun, named)
