@@ -1,10 +1,23 @@
-"""python -m benchmarks [all | NAME...] prints one table. Run it on an idle machine."""
+"""python -m benchmarks [all | NAME...] prints one table. Run it on an idle machine.
+
+It fails if a row misses its target. Rows with none are costs for the models in docs/clusters.md.
+"""
 
 import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import calculators, domains, local_events, methods, ranks, steps, superbasins
+from benchmarks import (
+    calculators,
+    choice,
+    domains,
+    local_events,
+    methods,
+    ranks,
+    steps,
+    superbasins,
+)
+from benchmarks.targets import meets
 
 USUAL = [
     steps.fast_step,
@@ -33,6 +46,8 @@ LONG = [
     ranks.serial_shares,
     domains.domain_scaling,
     domains.never_slower,
+    choice.choice,
+    choice.choice_when_warm,
 ]
 SUITES = {suite.__name__: [suite] for suite in USUAL + LONG} | {"all": USUAL + LONG}
 
@@ -40,7 +55,11 @@ if unknown := set(sys.argv[1:]) - set(SUITES):
     sys.exit(f"There is no benchmark {unknown.pop()}, only: {', '.join(SUITES)}")
 # As in a run. Otherwise idle threads spin, and are charged to the suites that call pyamd's parts.
 threadpool_limits(1, "blas")
-print("| measure | ratio | target |\n|---|---|---|")
+print("| measure | ratio | target | verdict |\n|---|---|---|---|")
+misses = 0
 for suite in [each for name in sys.argv[1:] for each in SUITES[name]] or USUAL:
     for what, ratio, target in suite():
-        print(f"| {what} | {ratio:.2f} | {target} |", flush=True)
+        misses += (is_missed := bool(target) and not meets(ratio, target))
+        verdict = "**missed**" if is_missed else "holds" * bool(target)
+        print(f"| {what} | {ratio:.2f} | {target} | {verdict} |", flush=True)
+sys.exit(misses > 0)

@@ -78,7 +78,7 @@ def domain_scaling():
         "≥ 1.7",
     )
     counts = f"{shared['events']} and {large['events']} events"
-    yield f"the same: their rates ({counts})", shared["rate"] / large["rate"], "1"
+    yield f"the same: their rates ({counts})", shared["rate"] / large["rate"], "0.8 to 1.25"
 
 
 def never_slower(seconds=120, names=SYSTEMS):

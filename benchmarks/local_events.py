@@ -94,5 +94,5 @@ def known_saddle():
     guessed, exact = (cost(templates, start, moves[1:]) for start in (state, replace(state)))
     what = "tad's saddle for a vacancy in CuNi: by its default band, over from a template"
     yield what, band / guessed, "≥ 20"
-    yield "the same, by the serial band", serial / guessed, ""
+    yield "the same, by the serial band", serial / guessed, "≥ 10"
     yield "the same, where the surroundings are known exactly", serial / exact, "≥ 20"

@@ -66,7 +66,7 @@ def tad():
     yield (
         "the same, with its steps at the cost of plain MD",
         min(costs.values()) * steps_per_event / ours,
-        "",
+        "≥ 10",
     )
 
 

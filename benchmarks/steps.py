@@ -60,7 +60,7 @@ def fast_step():
         yield (
             f"{name}: the same for eam/fast single, in a plain script",
             costs[best] / costs["lmp"],
-            "",
+            "≥ 3",
         )
 
 
@@ -100,7 +100,7 @@ def bias_step():
                     f"{name}: a step with {what}, in plain steps ({'fast' if suffix else 'stock'} "
                     "EAM)",
                     costs[what] / costs["plain"],
-                    "" if suffix else target,
+                    "≤ 1.2" if suffix else target,
                 )
 
 
@@ -150,11 +150,11 @@ def hyper_run():
             peers, name, steps=80 * steps, fast=False, skin=1.0, **given
         )
         yield (
-            f"{name}: a whole pyamd hyper run, in plain MD runs (stock EAM)",
+            f"{name}: a whole pyamd hyper run, in plain MD runs (stock EAM; LAMMPS's takes "
+            f"{their_cpu / plain_cpu:.2f})",
             ours["cpu_seconds"] / ours["md_steps"] / (plain_cpu / piece),
             "≤ 1.15",
         )
-        yield f"{name}: LAMMPS's hyper, in plain MD runs", their_cpu / plain_cpu, ""
         clock = lmp.extract_fix("b", 0, 1, 9)
         fast, (their_cpu,), pieces = beside(peers[1:], name, steps=300 * steps, **given)
         theirs = (lmp.extract_fix("b", 0, 1, 9) - clock) / (their_cpu * pieces)

@@ -128,10 +128,18 @@ def side_by_side(*commands):
         for (launcher, arguments), folder in zip(commands, folders, strict=True)
     ]
     return [
-        {"memory": finish(process)[1], "folder": folder}
-        | json.loads((folder / "summary.json").read_text())
-        for process, folder in zip(processes, folders, strict=True)
+        {"process_seconds": seconds, "memory": memory, "folder": folder}
+        | _summary(folder, arguments[0])
+        for (seconds, memory), folder, (_, arguments) in zip(
+            map(finish, processes), folders, commands, strict=True
+        )
     ]
+
+
+def _summary(folder, method):
+    """A costly run that was stopped before it had begun has none."""
+    file = folder / "summary.json"
+    return json.loads(file.read_text()) if file.exists() else {"method": method, "events": 0}
 
 
 def alone(*arguments, ranks=1):

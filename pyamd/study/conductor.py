@@ -199,7 +199,9 @@ class _Study:
             leg.other_cpu_seconds += done.summary["cpu_seconds"]
             return done
 
-        leg.check = cross_check.cross_check(run, self.model, start, seconds, leg.seen)
+        leg.check = cross_check.cross_check(
+            run, self.model, start, seconds, leg.seen["step_seconds"]
+        )
 
     def _advance(self, leg: Leg, seconds: float, most: int | None) -> Results:
         """To the user's limits, or until the result is known; for so long and so far at most."""

@@ -1,5 +1,6 @@
 """Tests akmc's harmonic rates by a method that does not assume them."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
@@ -9,17 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyamd.analysis.frames import read_frame
 from pyamd.analysis.mechanisms import clusters_of
 from pyamd.analysis.results import Results
 from pyamd.common.errors import PyamdError, Stopped
 from pyamd.engine import mpi
 from pyamd.engine.model import Model
-from pyamd.methods.tst.umbrella import segment_steps
+from pyamd.engine.surface import Surface
+from pyamd.methods.tst.umbrella import SHORTEST, segment_steps
+from pyamd.systems.probing import shortest_period
 from pyamd.theory.harmonic import harmonic_rate
 
 MOST_PATHS, ENOUGH = 4, 0.85  # and the share of the answer that they should carry
 SEGMENTS, PRECISION = 400, 0.08  # of TST for one path: about its fewest, and its goal
 STEPS_IN_A_PERIOD = 14  # of the fastest vibration. BAOAB samples positions well with so few
+LONGER = 4  # at most, than the run's own time step
 FEWEST_EVENTS = 10  # that direct MD must expect
 RECROSSING = 0.75, 0.3  # the usual transmission and its spread, where none was measured
 
@@ -35,49 +40,62 @@ class Carrier:
     path: int
     barrier: float
     prefactor: float
-    share: float
+    share: float  # of the answer
+    time_share: float
 
 
 def cross_check(
-    run: Results, model: Model, start: Runner, seconds: float, seen: dict[str, Any]
+    run: Results, model: Model, start: Runner, seconds: float, step_seconds: float
 ) -> dict[str, Any]:
     """Gives `paths` that were tested, or else the reason why `not_made`."""
     summary, ranks = run.summary, mpi.WORLD.size
     if summary["settings"].get("deposit"):
         return {"not_made": "a growing film has no path that lasts"}
-    settings, steps = summary["settings"], seconds * ranks / seen["step_seconds"]
-    timestep = max(settings["timestep"], seen["shortest_period"] / STEPS_IN_A_PERIOD)
+    settings, steps = summary["settings"], seconds * ranks / step_seconds
+    timestep = _timestep(model, settings, [model.x])
     least = SEGMENTS * segment_steps(round(settings["t_corr"] / timestep), PRECISION)
-    if not model.structure.rotates and steps > least:
-        options = {"timestep": min(timestep, settings["t_corr"]), "damping": settings["damping"]}
-        if paths := _by_tst(run, model, start, options, time.monotonic() + seconds):
-            return {"method": "tst", "paths": paths}
+    has_room = not model.structure.rotates and steps > least
+    if has_room and (paths := _by_tst(run, model, start, time.monotonic() + seconds)):
+        return {"method": "tst", "paths": paths}
     if summary["rate"] * steps * settings["timestep"] > FEWEST_EVENTS:
         return _by_md(run, model, start, seconds)
     if model.structure.rotates:
         return {"not_made": "TST cannot hold a free body, and direct MD cannot reach its events"}
     if steps > least:
         return {"not_made": "TST gave no rate in its time, and direct MD cannot reach the events"}
-    minutes = math.ceil(6 * least * seen["step_seconds"] / ranks / 60)
+    minutes = math.ceil(6 * least * step_seconds / ranks / 60)
     return {"not_made": f"TST would need a --wall-time of {minutes} min for each temperature"}
+
+
+def _timestep(model: Model, settings: dict[str, Any], places: list[np.ndarray]) -> float:
+    """For TST: as long as the fastest vibration at these places allows."""
+
+    def period() -> float:
+        with contextlib.closing(Surface(model, mpi.SELF)) as surface:
+            return min(shortest_period(surface, x, surface.evaluate(x)[1], 15) for x in places)
+
+    own = settings["timestep"]
+    if model.is_costly:  # its own step is fitted to that already
+        return own
+    longest = min(mpi.on_root(period) / STEPS_IN_A_PERIOD, settings["t_corr"] / SHORTEST)
+    return max(own, min(longest, LONGER * own))
 
 
 def carriers(run: Results, kt: float) -> list[Carrier]:
     """A path carries the answer by its number of events, and by the time that they wait for it."""
     events = run.events.assign(wait=np.diff(run.events["time"], prepend=0.0))
-    events["weight"] = 0.5 / len(events) + 0.5 * events["wait"] / events["wait"].sum()
+    events["wait"] /= events["wait"].sum()
     found = []
     for _, alike in events.groupby([events["path"], clusters_of(events["barrier"].to_numpy(), kt)]):
         plain: pd.DataFrame = alike[alike["hops"] == alike["hops"].min()].sort_values("barrier")
         one = plain.iloc[len(plain) // 2]
         numbers = int(one["event"]), int(one["path"]), one["barrier"], one["prefactor"]
-        found.append(Carrier(*numbers, float(alike["weight"].sum())))
+        waited = float(alike["wait"].sum())
+        found.append(Carrier(*numbers, (len(alike) / len(events) + waited) / 2, waited))
     return sorted(found, key=lambda each: -each.share)
 
 
-def _by_tst(
-    run: Results, model: Model, start: Runner, options: dict[str, Any], end: float
-) -> list[dict[str, Any]]:
+def _by_tst(run: Results, model: Model, start: Runner, end: float) -> list[dict[str, Any]]:
     kt = model.units.boltzmann * run.summary["temperature"]
     tested, took = list[dict[str, Any]](), 0.0
     everyone = mpi.on_root(lambda: carriers(run, kt))
@@ -87,7 +105,7 @@ def _by_tst(
         if left < 0.8 * took or sum(each["share"] for each in tested) > ENOUGH:
             break
         try:
-            tested += _test(run, model, start, carrier, options, left)
+            tested += _test(run, model, start, carrier, left)
         except Stopped:
             break
         except PyamdError:  # such as a band that does not converge; the next path may do
@@ -105,7 +123,6 @@ def _test(
     model: Model,
     start: Runner,
     carrier: Carrier,
-    options: dict[str, Any],
     seconds: float,
 ) -> list[dict[str, Any]]:
     kt = model.units.boltzmann * run.summary["temperature"]
@@ -126,7 +143,10 @@ def _test(
         "precision": PRECISION,
         "wall_time": left,
     }
-    tst = start("tst", model, f"{name}-tst", given | options).summary
+    settings = run.summary["settings"]
+    top = mpi.on_root(lambda: read_frame(band.path, "saddle.extxyz").positions)
+    given |= {"timestep": _timestep(model, settings, [before, top]), "damping": settings["damping"]}
+    tst = start("tst", model, f"{name}-tst", given).summary
     if not (tst.get("k_tst") and tst.get("k_harmonic")):
         return []
     images = tst["k_harmonic"] / harmonic_rate(legs[0]["prefactor"], legs[0]["barrier"], kt)
@@ -138,7 +158,8 @@ def _test(
         rate = RECROSSING[0] * tst["k_tst"]
         error = math.hypot(RECROSSING[1], tst["k_tst_error"] / tst["k_tst"])
     facts = {"event": carrier.event, "path": carrier.path, "barrier": carrier.barrier}
-    return [facts | {"share": carrier.share, "harmonic": harmonic, "rate": rate, "error": error}]
+    facts |= {"share": carrier.share, "time_share": carrier.time_share}
+    return [facts | {"harmonic": harmonic, "rate": rate, "error": error}]
 
 
 def _by_md(run: Results, model: Model, start: Runner, seconds: float) -> dict[str, Any]:
@@ -155,5 +176,6 @@ def _by_md(run: Results, model: Model, start: Runner, seconds: float) -> dict[st
     if min(events, count) < 3:
         return {"not_made": f"direct MD had only {events} events in its time"}
     error = math.sqrt(1 / events + 1 / len(early) + 2 * max(0.0, plain["rate_extra_variance"]))
-    found = {"share": 1.0, "like_share": 0.0, "harmonic": count / span, "rate": plain["rate"]}
+    found = {"share": 1.0, "time_share": 1.0, "like_share": 0.0}
+    found |= {"harmonic": count / span, "rate": plain["rate"]}
     return {"method": "md", "paths": [found | {"error": error, "events": events}]}

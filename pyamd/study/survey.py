@@ -19,7 +19,6 @@ from pyamd.engine.dynamics import Bath, Dynamics
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
 from pyamd.states.quench import Quencher
-from pyamd.systems.probing import shortest_period
 
 STRETCHES, MOST_SECONDS = 8, 4.0  # of MD, each one correlation time
 AWAY = 0.6  # bond lengths from its site
@@ -36,8 +35,6 @@ def survey(model: Model, md: MdOptions, *, may_flow: bool, may_be_perfect: bool)
         began, calls = time.process_time(), surface.force_calls
         x = surface.minimise(model.x, calls=30 if model.is_costly else 300)[0]
         seen["step_seconds"] = (time.process_time() - began) / (surface.force_calls - calls)
-        period = shortest_period(surface, x, surface.evaluate(x)[1], 4 if model.is_costly else 15)
-        seen["shortest_period"] = min(period, md.t_corr)
         if not model.is_costly:
             seen |= _warm(model, md, State(structure, x, 0.0), may_flow)
         if not (may_be_perfect or seen.get("atoms_that_hopped")):

@@ -25,16 +25,22 @@ class Finding:
 
     @classmethod
     def of(cls, leg: Leg) -> "Finding":
-        paths = leg.paths
-        weights = np.array([each["share"] + each["like_share"] for each in paths])
-        logarithms = np.log([each["rate"] / each["harmonic"] for each in paths])
-        errors, covered = np.array([each["error"] for each in paths]), float(weights.sum())
-        weights /= covered
+        """The rate follows the paths that the time waits for. A quick one that only leads back to
+        those changes nothing, but any further use of it leaves a doubt.
+        """
+        shares, likes, waits, rates, harmonic, errors = (
+            np.array([each[name] for each in leg.paths])
+            for name in ("share", "like_share", "time_share", "rate", "harmonic", "error")
+        )
+        covered, logarithms = float((shares + likes).sum()), np.log(rates / harmonic)
+        waits, uses = np.array([waits, 2 * shares - waits]) * (1 + likes / shares)
+        weights = (waits + 1e-9) / (waits + 1e-9).sum()
         mean, error = float(weights @ logarithms), float(np.linalg.norm(weights * errors))
-        scatter = max(0.0, float(weights @ ((logarithms - mean) ** 2 - errors**2)))
-        alike = sum(each["like_share"] for each in paths) / covered
-        variance = error**2 + scatter + (alike * LIKE_PATHS) ** 2
-        templates = frozenset(each["path"] for each in paths if "path" in each)
+        doubts = weights + np.maximum(0, uses - uses[waits.argmax()]) / covered
+        scatter = max(0.0, float(doubts @ ((logarithms - mean) ** 2 - errors**2) / doubts.sum()))
+        variance = error**2 + scatter + (likes.sum() / covered * LIKE_PATHS) ** 2
+        covered = min(covered, float(waits.sum()) + 0.25)  # quick paths alone tell little
+        templates = frozenset(each["path"] for each in leg.paths if "path" in each)
         return cls(leg.temperature, mean, error, variance, min(1.0, covered), templates)
 
 
