@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyamd.analysis import tables, text, transport
@@ -45,7 +46,7 @@ def sentences(runs: Sequence[Results]) -> list[str]:
     found = transport.of_walks(runs)
     for run in sorted(runs, key=lambda each: each.summary["temperature"] or 0):
         own = found[found["folder"] == run.path] if len(found) else found
-        said.append(" ".join(_of_run(run.summary, own, units)))
+        said.append(" ".join([*_of_run(run.summary, own, units), *_ageing(run, units)]))
     parts = [
         f"{law['barrier']:.2f} ± {law['barrier_error']:.2f} {units.energy} for the {name}"
         for name, law in (
@@ -72,7 +73,9 @@ def _of_run(summary: dict[str, Any], found: pd.DataFrame, units: Units) -> list[
     inner = round(summary.get("transitions", 0) - summary["events"])
     said = [
         f"{at} events come at {facts['rate']}, from {facts['events']} of them in "
-        f"{facts['physical time']}" + f" and {inner:,} inside superbasins" * (inner > 0) + "."
+        f"{facts['physical time']}"
+        + f" and {inner:,} inside superbasins" * (inner > 0.02 * summary["events"])
+        + "."
     ]
     if "coverage" in facts:
         film = f"The film has {facts['coverage']}, and a roughness of {facts.get('roughness')}."
@@ -89,6 +92,21 @@ def _of_run(summary: dict[str, Any], found: pd.DataFrame, units: Units) -> list[
     return [*said, _limit(summary)]
 
 
+def _ageing(run: Results, units: Units) -> list[str]:
+    """Where the last quarter of the events lies well below the first."""
+    summary = run.summary
+    if summary["events"] < 40 or not summary["time"] > 0 or summary.get("impacts"):
+        return []
+    first, *_, last = np.array_split(run.events["energy"].to_numpy(float), 4)
+    fall, kt = first.mean() - last.mean(), units.boltzmann * summary["temperature"]
+    if not fall > max(10 * kt, 3 * last.std()):
+        return []
+    return [
+        f"The energy has fallen by {fall:.2g} {units.energy}, so the system still changes, and "
+        "these are means over the run."
+    ]
+
+
 def _limit(summary: dict[str, Any]) -> str:
     model = summary.get("rate_model_variance") or 0.0
     extra = (summary.get("rate_extra_variance") or 0.0) - model
@@ -100,7 +118,7 @@ def _limit(summary: dict[str, Any]) -> str:
         + ", so a longer run would hardly narrow it"
     )
     if "factor" in summary.get("cross_check", {}):
-        own = "the cross-check, which tests more paths in a run with a longer --wall-time"
+        own = "the cross-check, which tests more paths when a run is given more time"
     cause = max(
         (counting, "the number of events, so a longer run would narrow it"),
         (extra, "long, uneven waits, as in a trap or a system that still changes"),

@@ -169,8 +169,8 @@ def _diffusion(runs: list[Results], units: Units) -> Iterator[Html]:
     for row in spread[(spread["method"] == "hop rate") | (len(runs) > 1)].itertuples():
         value = "below " * row.bound + units.show_diffusion(row.diffusion)
         error = "" if row.bound else f" ± {units.show_diffusion(row.diffusion_error)}"
-        note = f": {row.note}" * bool(row.note)
-        yield tag("p", f"Diffusion from the {row.method} is a net D of {value}{error}{note}.")
+        note = f" ({row.note})" * bool(row.note)
+        yield tag("p", f"Diffusion, from the {row.method}: {value}{error}{note}.")
 
 
 def _final_states(run: Results, units: Units) -> Html:

@@ -38,7 +38,7 @@ def transport_section(runs: Sequence[Results], units: Units) -> Iterator[Html]:
         "p",
         "The net D is that of the summed displacement of all atoms: divide it by the number of "
         "independent adatoms or vacancies. An element's is the tracer D of one of its mobile "
-        "atoms, at this cell's concentration of defects.",
+        "atoms, at this cell's concentration of defects. The errors of fits are standard ones.",
     )
     groups = found.groupby("what", sort=False)
     laws = {str(what): transport.fitted(own, units.boltzmann) for what, own in groups}

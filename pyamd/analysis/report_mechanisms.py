@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterator, Sequence
 from html import escape
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,13 @@ from pyamd.analysis.frames import read_frames
 from pyamd.analysis.mechanisms import clusters_of, mechanisms
 from pyamd.analysis.page import Html, image, table, tag
 from pyamd.analysis.results import Results
+from pyamd.analysis.tracks import element_names
 from pyamd.common.structure import lengths
 from pyamd.common.units import Units
 from pyamd.runs import layout
 
 MOST_MECHANISMS = 12
+COLOURS = "blue", "green", "violet", "yellow", "grey"  # as in viewer.js
 AROUND, NEIGHBOUR = 2.3, 1.22  # in bond lengths
 WHOLE = 300  # atoms of a body that is shown whole
 
@@ -41,8 +44,11 @@ def mechanisms_section(runs: Sequence[Results], where: str, units: Units) -> Ite
     yield tag(
         "p",
         "Drag a scene to turn it. Atoms that move have an orange rim, and dashed rings are the "
-        "sites that they leave and fill. Atoms with the bulk's neighbours are only dots. Colours "
-        "are elements.",
+        "sites that they leave and fill. Atoms with the bulk's neighbours are only dots. "
+        + ", ".join(
+            f"{name} is {colour}" for name, colour in zip(element_names(runs[0]), cycle(COLOURS))
+        )
+        + ".",
     )
     for row in shown.to_dict("records"):
         run, atoms = runs[row["run"]], frames[row["run"]].get(row["event"])

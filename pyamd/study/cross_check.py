@@ -1,6 +1,7 @@
 """Tests akmc's harmonic rates by a method that does not assume them."""
 
 import contextlib
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -22,14 +23,16 @@ from pyamd.systems.probing import shortest_period
 from pyamd.theory.harmonic import harmonic_rate
 
 MOST_PATHS, ENOUGH = 4, 0.85  # and the share of the answer that they should carry
-SEGMENTS, PRECISION = 400, 0.08  # of TST for one path: about its fewest, and its goal
+SEGMENTS = 400  # about the fewest that TST needs for one path
+PRECISION, FINE = 0.08, 0.04  # of its rate; the second where there is time to spare
 STEPS_IN_A_PERIOD = 14  # of the fastest vibration. BAOAB samples positions well with so few
 LONGER = 4  # at most, than the run's own time step
-FEWEST_EVENTS = 10  # that direct MD must expect
+FEWEST_EVENTS, PLENTY_OF_EVENTS = 10, 200  # that direct MD expects
 RECROSSING = 0.75, 0.3  # the usual transmission and its spread, where none was measured
 
 # Runs a method on a model into a folder of the check's, with these options.
 Runner = Callable[[str, Model, str, dict[str, Any]], Results]
+Tested = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -54,10 +57,19 @@ def cross_check(
     settings, steps = summary["settings"], seconds * ranks / step_seconds
     timestep = _timestep(model, settings, [model.x])
     least = SEGMENTS * segment_steps(round(settings["t_corr"] / timestep), PRECISION)
-    has_room = not model.structure.rotates and steps > least
-    if has_room and (paths := _by_tst(run, model, start, time.monotonic() + seconds)):
-        return {"method": "tst", "paths": paths}
-    if summary["rate"] * steps * settings["timestep"] > FEWEST_EVENTS:
+    kt = model.units.boltzmann * summary["temperature"]
+    everyone = mpi.on_root(lambda: carriers(run, kt))
+    templates = {each.path for each in everyone[:MOST_PATHS]}
+    is_diverse = sum(each.share for each in everyone if each.path in templates) <= 0.5
+    expected = summary["rate"] * steps * settings["timestep"]
+    # Direct MD tests all paths at once, and those that were missed.
+    prefers_md = expected > (FEWEST_EVENTS if is_diverse else PLENTY_OF_EVENTS)
+    if not (prefers_md or model.structure.rotates) and steps > least:
+        precision = FINE if steps > 30 * least else PRECISION
+        end = time.monotonic() + seconds
+        if paths := _by_tst(functools.partial(_test, run, model, start, precision), everyone, end):
+            return {"method": "tst", "paths": paths}
+    if expected > FEWEST_EVENTS:
         return _by_md(run, model, start, seconds)
     if model.structure.rotates:
         return {"not_made": "TST cannot hold a free body, and direct MD cannot reach its events"}
@@ -95,17 +107,17 @@ def carriers(run: Results, kt: float) -> list[Carrier]:
     return sorted(found, key=lambda each: -each.share)
 
 
-def _by_tst(run: Results, model: Model, start: Runner, end: float) -> list[dict[str, Any]]:
-    kt = model.units.boltzmann * run.summary["temperature"]
-    tested, took = list[dict[str, Any]](), 0.0
-    everyone = mpi.on_root(lambda: carriers(run, kt))
+def _by_tst(
+    test: Callable[[Carrier, float], Tested], everyone: list[Carrier], end: float
+) -> Tested:
+    tested, took = Tested(), 0.0
     for carrier in everyone[:MOST_PATHS]:
         began = mpi.WORLD.bcast(time.monotonic())
         left = mpi.WORLD.bcast(end - began)
         if left < 0.8 * took or sum(each["share"] for each in tested) > ENOUGH:
             break
         try:
-            tested += _test(run, model, start, carrier, left)
+            tested += test(carrier, left)
         except Stopped:
             break
         except PyamdError:  # such as a band that does not converge; the next path may do
@@ -119,12 +131,8 @@ def _by_tst(run: Results, model: Model, start: Runner, end: float) -> list[dict[
 
 
 def _test(
-    run: Results,
-    model: Model,
-    start: Runner,
-    carrier: Carrier,
-    seconds: float,
-) -> list[dict[str, Any]]:
+    run: Results, model: Model, start: Runner, precision: float, carrier: Carrier, seconds: float
+) -> Tested:
     kt = model.units.boltzmann * run.summary["temperature"]
     began, free, name = time.monotonic(), model.structure.free, f"event-{carrier.event}"
     before, after = mpi.on_root(
@@ -137,22 +145,23 @@ def _test(
     if not legs or abs(legs[0]["barrier"] - carrier.barrier) > 0.5 * kt:
         return []
     left = mpi.WORLD.bcast(max(1.0, seconds - (time.monotonic() - began)))
+    # akmc allows for returns from a minimum on the way, which a swarm would count again.
+    swarm = round(16 / precision) if len(legs) == 1 else 2
     given = {
         "saddle": str(band.path),
-        "trajectories": 200,
-        "precision": PRECISION,
+        "trajectories": swarm,
+        "precision": precision,
         "wall_time": left,
     }
     settings = run.summary["settings"]
     top = mpi.on_root(lambda: read_frame(band.path, "saddle.extxyz").positions)
     given |= {"timestep": _timestep(model, settings, [before, top]), "damping": settings["damping"]}
     tst = start("tst", model, f"{name}-tst", given).summary
-    if not (tst.get("k_tst") and tst.get("k_harmonic")):
+    if not (tst.get("k_tst") and tst.get("k_tst_error") and tst.get("k_harmonic")):
         return []
     images = tst["k_harmonic"] / harmonic_rate(legs[0]["prefactor"], legs[0]["barrier"], kt)
     harmonic = images * harmonic_rate(carrier.prefactor, carrier.barrier, kt)
-    # akmc allows for returns from a minimum on the way, which the swarm would count again.
-    if len(legs) == 1 and tst["trajectories"] >= 40 and tst.get("rate", 0) > 0:
+    if tst["trajectories"] >= 40 and tst.get("rate", 0) > 0:
         rate, error = tst["rate"], tst["rate_error"] / tst["rate"]
     else:
         rate = RECROSSING[0] * tst["k_tst"]

@@ -3,6 +3,7 @@ import shlex
 import shutil
 import signal
 
+import numpy as np
 import pytest
 from driving import AG, VACANCY, cli, codes, launch, script, summary, wait_for
 from plain_lammps import ROOT
@@ -90,6 +91,31 @@ def test_the_cross_check_corrects_harmonic_theory(tmp_path):
     plain = pyamd.akmc(system, case.temperature, tmp_path / "plain", events=400, **TOY)
     ratio = solved / plain.transport().set_index("what")["diffusion"]["net"]
     assert ratio == pytest.approx(run.summary["cross_check"]["factor"], rel=0.3)
+
+
+@pytest.mark.long
+def test_direct_md_checks_a_body_that_tst_cannot_hold(tmp_path):
+    """An adatom on a free cluster, whose hops md can reach."""
+    text = """
+        units lj
+        boundary f f f
+        region box block -6 6 -6 6 -6 6
+        create_box 1 box
+        mass 1 1
+        pair_style lj/cut 3.5
+        pair_coeff 1 1 1 1
+    """
+    golden = (1 + 5**0.5) / 2
+    corners = [
+        np.roll([0, a, b * golden], k) * 0.57 for a in (-1, 1) for b in (-1, 1) for k in range(3)
+    ]
+    for x in ([0, 0, 0], *corners, [1, 1, 1]):
+        text += "create_atoms 1 single {} {} {} units box\n".format(*x)
+    run = pyamd.run(script(tmp_path, text), 0.11, tmp_path / "run", wall_time=20, **TOY)
+    check, plain = run.summary["cross_check"], pyamd.load(run.path / "checks" / "md").summary
+    assert run.method == "akmc" and check["method"] == "md" and plain["events"] > 10
+    assert run.summary["rate_low"] < plain["rate"] < run.summary["rate_high"]
+    assert "Direct MD gave" in (run.path / "report.html").read_text()
 
 
 def test_low_barriers_change_the_choice_to_md(tmp_path):
