@@ -47,7 +47,7 @@ def test_the_readme(tmp_path):
     shutil.copytree(INPUTS, tmp_path / "inputs")
     for line in "".join(blocks("README.md", "sh")).splitlines():
         if line.startswith("make demo"):
-            assert int(re.search(r"events +(\d+)", shell(line, ROOT))[1]) >= 10
+            assert int(re.search(r"events +([\d,]+)", shell(line, ROOT))[1].replace(",", "")) >= 10
         elif not line.startswith(("make test", "source")):  # the first is what runs this
             shell(line, tmp_path)
     assert (tmp_path / "run" / "report.html").exists()

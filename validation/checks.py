@@ -8,8 +8,9 @@ import numpy as np
 import pyamd
 from pyamd.analysis.frames import read_frames
 from pyamd.common.units import UNITS
-from validation import egg_carton
+from validation import defects, egg_carton, local_events, precision, splice, studies, transport
 from validation.jobs import finish
+from validation.partad import partad_cost, partad_film
 from validation.rows import PER_SECOND, Row, above, agreement, rate, run, shown, within
 
 # Events and their time, from python -m validation.direct_md NAME EVENTS SEED, by seed.
@@ -218,4 +219,7 @@ QUICK = [other_biases, rhodium_at_300]
 ALL = [
     *(ag_at_600, other_biases, ag_at_400, ag_at_300, lj_at_021, local_boost, unlike_adatoms),
     *(audited_q, hessian, tad, superstates, rhodium_at_300, rhodium, tst_intervals, partad),
+    *(partad_cost, partad_film, splice.splice, local_events.alloy_events, defects.defects),
+    *(defects.alloy_dumbbell, defects.costly_vacancy, transport.correlation_factors),
+    *(studies.cross_check, studies.alloy_study, precision.single_precision),
 ]

@@ -26,7 +26,7 @@ PAIR = "validation/two_adatoms.lmp -T 0.2 --timestep 0.01"
 COMMANDS = {
     "ag-md-600": f"md {AG} -T 600 --events 500",
     "ag-parrep-8": f"parrep {AG} -T 600 --replicas 8 --events 500",
-    "ag-learn-600": f"hyper {AG} -T 600 --events 300",
+    "ag-learn-600": f"hyper {AG} -T 600 --events 600",
     "ag-tst-600": f"{AG_TST} -T 600 --precision 0.025 --trajectories 2000",
     "ag-min-600": f"hyper {AG} -T 600 --strength 0.3 --q 0.3 --events 300",
     "ag-envelope-600": f"hyper {AG} -T 600 --form envelope --strength 0.3 --q 0.3 --events 300",

@@ -1,14 +1,11 @@
 """akmc in an alloy, beside saddles and Hessians of the whole cell.
 
-    python -m validation.local_events [vacancy|dumbbell [STATES]]
-
 At states that are sampled from a walk, the rates that akmc holds are compared with those of
 `pyamd saddle --final` for each jump, which uses no template, patch or local Hessian.
 """
 
 import math
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +20,7 @@ from pyamd.runs.checkpoint import read_progress, read_saved
 from pyamd.runs.sources import METHODS
 from pyamd.saddles.search import NoSaddle, SaddleFinder
 from pyamd.states.quench import Quencher
+from validation.rows import below, scratch
 
 INPUTS = Path(__file__).parent.parent / "inputs"
 
@@ -68,7 +66,7 @@ def whole_cell_jumps(finder, state, jumps):
         try:
             saddle = finder.find(state, jump, whole=True)
         except NoSaddle as reason:  # as where its end is no minimum
-            print(f"no reference for the jump of atom {jump.atoms[0]}: {reason}")
+            print(f"no reference for the jump of atom {jump.atoms[0]}: {reason}", file=sys.stderr)
             continue
         if not any(is_same(saddle.x, other[0]) for other in found):
             found.append((saddle.x, saddle.barrier, saddle.spectrum.prefactor))
@@ -97,18 +95,21 @@ def akmc_jumps(surface, state, catalogue, kt):
     ]
 
 
-def main(case="vacancy", states=None):
-    jumps_of, temperature, hops_between, usual = CASES[case]
-    system, states = INPUTS / f"cuni_{case}.lmp", int(states or usual)
-    with tempfile.TemporaryDirectory() as folder:
-        run = pyamd.akmc(system, temperature, folder, events=states * hops_between, seed=1)
-        begun, checkpoint = read_saved(run.path)
-        catalogue = read_progress(run.path, checkpoint, METHODS["akmc"].progress_type).catalogue
-        events = range(hops_between, states * hops_between + 1, hops_between)
-        samples = [run.state(event) for event in events]
+def alloy_events():
+    for case in CASES:
+        yield from _compared(case)
+
+
+def _compared(case):
+    jumps_of, temperature, hops_between, states = CASES[case]
+    system, last = INPUTS / f"cuni_{case}.lmp", states * hops_between
+    run = pyamd.akmc(system, temperature, scratch(), events=last, seed=1)
+    begun, checkpoint = read_saved(run.path)
+    catalogue = read_progress(run.path, checkpoint, METHODS["akmc"].progress_type).catalogue
+    samples = [run.state(event) for event in range(hops_between, last + 1, hops_between)]
     model = begun.model
     surface, kt = Surface(model, mpi.SELF), model.units.boltzmann * temperature
-    finder, rows = SaddleFinder(surface, print, 400), []
+    finder, rows = SaddleFinder(surface, lambda *_: None, 400), []
     for atoms in samples:
         state = Quencher(surface).settle(model.structure, atoms.positions)
         theirs = whole_cell_jumps(finder, state, jumps_of(state))
@@ -122,20 +123,12 @@ def main(case="vacancy", states=None):
         rows.append(
             (np.isnan(misses).sum(), np.nanmax(misses), totals[0] / totals[1] - 1, abs(drift))
         )
-        print(
-            "missing {}, barriers {:.2g} eV, rate {:+.1%}, energy {:.2g} eV".format(*rows[-1]),
-            flush=True,
-        )
     missing, barriers, rates, drifts = np.abs(rows).T
-    print(
-        f"{states} states: {missing.sum():.0f} jumps missing, "
-        f"barriers within {barriers.max():.2g} eV, "
-        f"rates within {rates.mean():.1%} on average, energies within {drifts.max():.2g} eV"
-    )
+    source = "bands in the whole cell"
+    what = f"a {case} in CuNi, {states} states of a walk: jumps that akmc lacks"
+    yield below(what, source, missing.sum(), 1)
+    yield below("its worst barrier, off by meV", source, 1e3 * barriers.max(), 10)
+    yield below("its worst energy, off by meV", "a fresh minimisation", 1e3 * drifts.max(), 5)
     # A dumbbell has pairs on the table's cutoff, which spoil the reference's prefactors.
-    is_off = case == "vacancy" and rates.mean() > 0.15
-    return missing.any() or barriers.max() > 0.01 or is_off or drifts.max() > 0.005
-
-
-if __name__ == "__main__":
-    sys.exit(bool(main(*sys.argv[1:])))
+    if case == "vacancy":
+        yield below("its escape rates, off on average by", source, rates.mean(), 0.15)

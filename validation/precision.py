@@ -1,5 +1,6 @@
-"""python -m validation.precision: temperature and energy drift in single and double precision."""
+"""The temperature and energy drift in single and double precision."""
 
+import math
 import re
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import stats
 
 from pyamd.engine import mpi, plugin
 from validation.fingerprint import ROOT
+from validation.rows import Row
 
 SYSTEMS = {"cuni_vacancy": 800, "fe_vacancy": 600, "ni_hydrogen": 400}
 BLOCKS, SAMPLES, STEPS, TIMESTEP = 20, 50, 100, 0.001
@@ -43,11 +45,14 @@ def measure(name, keyword):
     lmp.commands_string("unfix bath\nrun 0 post no")
     energies = sampled(lmp, "etotal") / lmp.get_natoms()
     drifts = 1e6 * np.diff(energies) / (SAMPLES * STEPS * TIMESTEP / 1000)  # µeV per atom and ns
-    return [f"{each.mean():.1f} ± {stats.sem(each):.1f}" for each in (temperatures, drifts)]
+    return [(each.mean(), stats.sem(each)) for each in (temperatures, drifts)]
 
 
-if __name__ == "__main__":
-    print("| system | K, double | K, single | drift, double | drift, single |\n" + "|---" * 5 + "|")
+def single_precision():
     for name, temperature in SYSTEMS.items():
-        cells = np.ravel([measure(name, ""), measure(name, "single")], order="F")
-        print(f"| {name}, {temperature} K | {' | '.join(cells)} |", flush=True)
+        pairs = zip(measure(name, ""), measure(name, "single"), strict=True)
+        for what, (double, single) in zip(("K", "drift"), pairs, strict=True):
+            holds = abs(single[0] - double[0]) < 3 * math.hypot(single[1], double[1])
+            theirs, ours = ("{:.1f} ± {:.1f}".format(*each) for each in (double, single))
+            what = f"{name}, {temperature} K: {what} in single precision"
+            yield Row(what, f"{theirs}, double", ours, "within 3σ", holds)

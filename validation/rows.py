@@ -1,12 +1,15 @@
 """A row of the table: a result beside its reference, and the rule by which it holds."""
 
 import math
+import tempfile
 from dataclasses import dataclass
+from pathlib import Path
 
 import pyamd
 from validation.jobs import finish
 
 PER_SECOND = 1e12
+SCRATCH = tempfile.TemporaryDirectory(prefix="pyamd-validation-")
 
 
 @dataclass
@@ -18,12 +21,19 @@ class Row:
     holds: bool
 
 
+def scratch(name="run"):
+    return Path(tempfile.mkdtemp(dir=SCRATCH.name)) / name
+
+
 def run(name):
     return pyamd.load(finish(name))
 
 
 def rate(name):
-    summary = run(name).summary
+    return rate_of(run(name).summary)
+
+
+def rate_of(summary):
     if "rate_error" in summary:
         return summary["rate"], summary["rate_error"]
     return summary["rate"], summary["rate"] * math.sqrt(
@@ -67,3 +77,15 @@ def agreement(what, name, source, reference, margin, scale=1.0, ours=None):
 
 def above(what, source, value, least):
     return Row(what, source, f"{value:,.{2 * (value < 10)}f}", f"above {least:,g}", value > least)
+
+
+def below(what, source, value, most):
+    return Row(what, source, f"{value:.3g}", f"below {most:g}", value < most)
+
+
+def near(what, source, reference, value, margin, scale=1.0):
+    """For values whose errors are unknown, or are not those of sampling."""
+    mean, theirs = (each[0] if isinstance(each, tuple) else each for each in (value, reference))
+    rule = f"within {margin:.0%}" if margin < 1 else f"within ×{1 + margin:g}"
+    holds = abs(math.log(mean / theirs)) < math.log1p(margin)
+    return Row(what, f"{shown(reference, scale)}, {source}", shown(value, scale), rule, holds)

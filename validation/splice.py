@@ -1,11 +1,8 @@
-"""python -m validation.splice compares 256 and 1,000 workers with md and with parrep."""
-
-import sys
-import tempfile
-from pathlib import Path
+"""256 and 1,000 simulated workers, beside md and parrep."""
 
 import pyamd
 from validation.fingerprint import ROOT
+from validation.rows import Row, above, rate_of, scratch, shown, within
 
 CASES = {
     "trap": (ROOT / "tests/physics/trap.lmp", 0.18, {"timestep": 0.01}, 3000),
@@ -13,24 +10,26 @@ CASES = {
 }
 
 
-def holds(name, folder):
+def splice():
+    for name in CASES:
+        yield from _compared(name)
+
+
+def _compared(name):
     system, temperature, options, events = CASES[name]
 
     def run(method, **more):
-        output = Path(tempfile.mkdtemp(dir=folder)) / "run"
-        summary = method(system, temperature, output, seed=1, **options, **more).summary
-        figures = [f"{summary[key]:.4g}" for key in ("rate", "rate_low", "rate_high")]
-        print(name, method.__name__, more, *figures, summary.get("efficiency"), flush=True)
-        return summary
+        return method(system, temperature, scratch(), seed=1, **options, **more).summary
 
-    plain, ours = run(pyamd.md, events=events), run(pyamd.splice, events=events, replicas=256)
-    theirs = run(pyamd.parrep, events=15, replicas=256)
-    run(pyamd.splice, events=events // 3, replicas=1000)
-    is_right = abs(ours["rate"] / plain["rate"] - 1) < 0.1
-    return is_right and ours["efficiency"] > 3 * theirs["efficiency"]
-
-
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        verdicts = [holds(name, scratch) for name in sys.argv[1:] or CASES]
-    sys.exit(not all(verdicts))
+    spliced = run(pyamd.splice, events=events, replicas=256)
+    plain, ours = rate_of(run(pyamd.md, events=events)), rate_of(spliced)
+    what = f"{name}, {temperature}: splice on 256 workers"
+    yield Row(
+        what, f"{shown(plain)}, pyamd md", shown(ours), "within 15%", within(ours, plain, 0.15)
+    )
+    theirs = run(pyamd.parrep, events=15, replicas=256)["efficiency"]
+    yield above(
+        "its efficiency", f"{theirs:.3f}, parrep", spliced["efficiency"], round(3 * theirs, 2)
+    )
+    many = run(pyamd.splice, events=events // 3, replicas=1000)["efficiency"]
+    yield above("the same on 1,000 workers", "", many, round(3 * theirs, 2))

@@ -1,13 +1,7 @@
-"""The tracer correlation factor of a vacancy, which is known exactly, from walks of akmc.
-
-python -m validation.transport [EVENTS]
-"""
-
-import sys
-import tempfile
-from pathlib import Path
+"""The tracer correlation factor of a vacancy, which is known exactly, from walks of akmc."""
 
 import pyamd
+from validation.rows import near, scratch
 
 CRYSTALS = {
     "fcc": (3.615, 5, "eam/alloy", "Cu_mishin1.eam.alloy Cu", 0.78145),
@@ -25,19 +19,11 @@ pair_coeff * * {4}
 """
 
 
-def holds(folder, crystal, events):
-    *words, exact = CRYSTALS[crystal]
-    (system := folder / "vacancy.lmp").write_text(SCRIPT.format(crystal, *words))
-    run = pyamd.akmc(system, 400, folder / "run", events=events, seed=1)
-    net, tracer = run.transport().to_dict("records")
-    factor = run.summary["system"]["atoms"] * tracer["diffusion"] / net["diffusion"]
-    print(f"{crystal}: {factor:.4f} ± {factor * tracer['sampling_error']:.4f}, exactly {exact}")
-    return abs(factor / exact - 1) < 0.03
-
-
-if __name__ == "__main__":
-    verdicts = []
-    for name in CRYSTALS:
-        with tempfile.TemporaryDirectory() as scratch:
-            verdicts.append(holds(Path(scratch), name, int((sys.argv[1:] or [20_000])[0])))
-    sys.exit(not all(verdicts))
+def correlation_factors(events=20_000):
+    for crystal, (*words, exact) in CRYSTALS.items():
+        (system := scratch("vacancy.lmp")).write_text(SCRIPT.format(crystal, *words))
+        run = pyamd.akmc(system, 400, scratch(), events=events, seed=1)
+        net, tracer = run.transport().to_dict("records")
+        factor = run.summary["system"]["atoms"] * tracer["diffusion"] / net["diffusion"]
+        ours = factor, factor * tracer["sampling_error"]
+        yield near(f"tracer correlation factor, {crystal}", "exact", exact, ours, 0.03)

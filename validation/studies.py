@@ -1,0 +1,38 @@
+"""pyamd run: its activation energies, and its cross-check where harmonic theory fails."""
+
+import subprocess
+
+import pyamd
+from validation.fingerprint import ROOT
+from validation.jobs import BIN
+from validation.rows import Row, above, rate_of, scratch, shown, within
+from validation.trial import cases
+
+
+def alloy_study():
+    """It needs two idle cores."""
+    flags = "inputs/cuni_vacancy.lmp -T 500 -T 600 -T 700 --wall-time 10min --seed 1".split()
+    command = [BIN / "mpiexec", "-n", "2", BIN / "pyamd", "run", *flags, "-o", folder := scratch()]
+    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    laws = pyamd.load(folder).summary["arrhenius"]
+    for element in ("Cu", "Ni"):
+        energy = laws[element]["barrier"], laws[element]["barrier_error"]
+        what = f"CuNi, run for ten minutes on two ranks: eV for the tracer D of {element}"
+        yield Row(what, "", shown(energy), "2σ below 0.05", 2 * energy[1] < 0.05)
+
+
+def cross_check():
+    for seed, number in ((2024, 19), (2512, 21)):
+        case = cases.generate(seed, number)
+        (system := scratch("in.guest")).write_text(case.script(1))
+        options = {"events": 1000, "timestep": 0.01, "seed": 1}
+        summary = pyamd.run(system, case.temperature, scratch(), **options).summary
+        true, ours = (
+            (case.rates[0].events, case.rates[0].events * case.rates[0].error),
+            rate_of(summary),
+        )
+        harmonic = summary["cross_check"]["uncorrected"]["rate"]
+        what = f"system {number} of trial {seed}: true rate over the harmonic one"
+        yield above(what, "", true[0] / harmonic, 3)
+        reference = f"{shown(true)}, the trial's"
+        yield Row("its rate by run", reference, shown(ours), "within 40%", within(ours, true, 0.4))
