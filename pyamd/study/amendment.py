@@ -43,7 +43,7 @@ def amended(summary: Summary, plan: Plan, leg: Leg, status: str) -> Summary:
     others = [each for each in summary["warnings"] if each["code"] != "not_harmonic"]
     if found["settles_doubt"]:
         summary["warnings"] = others
-    elif factor == 1 and not 1 / FAR_OFF < found["found"] < FAR_OFF:
+    elif factor == 1 and abs(math.log(found["found"])) > max(math.log(FAR_OFF), 2 * found["error"]):
         message = (
             f"The cross-check found {found['found']:.2g} times the harmonic rate on paths with "
             f"{found['covered']:.0%} of the answer, but could not test the others, so the rate is "

@@ -153,7 +153,9 @@ class _Study:
                 self._reconsider(leg, run)
             if leg.method == "akmc" and run.summary["events"] and self._now() < end:
                 spent = max(LEAST_CHECK, 0.5 * run.summary["cpu_seconds"] / mpi.WORLD.size)
-                self._check(leg, run, CHECK * share if share < math.inf else spent)
+                # Where events are few, their number limits the answer more than the theory does.
+                part = CHECK if run.summary["events"] >= PILOT_EVENTS else CHECK / 2
+                self._check(leg, run, part * share if share < math.inf else spent)
         run = self._advance(leg, end - self._now(), None)
         is_timed = self.wall_time is not None and not self.plan.has_goal
         leg.is_done = is_timed or run.summary["status"] != "stopped"

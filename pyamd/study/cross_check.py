@@ -61,7 +61,8 @@ def cross_check(
     everyone = mpi.on_root(lambda: carriers(run, kt))
     templates = {each.path for each in everyone[:MOST_PATHS]}
     is_diverse = sum(each.share for each in everyone if each.path in templates) <= 0.5
-    expected = summary["rate"] * steps * settings["timestep"]
+    reach = steps * settings["timestep"]
+    expected = _count_until(run, reach)[0] * max(1.0, reach / summary["time"])
     # Direct MD tests all paths at once, and those that were missed.
     prefers_md = expected > (FEWEST_EVENTS if is_diverse else PLENTY_OF_EVENTS)
     if not (prefers_md or model.structure.rotates) and steps > least:
@@ -171,6 +172,14 @@ def _test(
     return [facts | {"harmonic": harmonic, "rate": rate, "error": error}]
 
 
+def _count_until(run: Results, end: float) -> tuple[float, int]:
+    """The events that md would have seen by then, and those that the run lists."""
+    early, summary = mpi.on_root(lambda: run.events[run.events["time"] <= end]), run.summary
+    events = summary["events"]
+    lasting = (summary.get("transitions", events) - events) / max(1, summary["hops"] - events)
+    return len(early) + lasting * float((early["hops"] - 1).sum()), len(early)
+
+
 def _by_md(run: Results, model: Model, start: Runner, seconds: float) -> dict[str, Any]:
     """Over the same stretch of time from the same start, as a system may age."""
     method, summary = "splice" if mpi.WORLD.size > 1 else "md", run.summary
@@ -179,12 +188,10 @@ def _by_md(run: Results, model: Model, start: Runner, seconds: float) -> dict[st
     except PyamdError as failure:
         return {"not_made": f"direct MD failed: {failure}"}
     span, events = min(plain["time"], summary["time"]), plain["events"]
-    early = mpi.on_root(lambda: run.events[run.events["time"] <= span])
-    inner = summary.get("transitions", summary["events"]) / summary["events"]
-    count = float(early["hops"].sum()) if inner > 1 else len(early)
+    count, listed = _count_until(run, span)
     if min(events, count) < 3:
         return {"not_made": f"direct MD had only {events} events in its time"}
-    error = math.sqrt(1 / events + 1 / len(early) + 2 * max(0.0, plain["rate_extra_variance"]))
+    error = math.sqrt(1 / events + 1 / listed + 2 * max(0.0, plain["rate_extra_variance"]))
     found = {"share": 1.0, "time_share": 1.0, "like_share": 0.0}
     found |= {"harmonic": count / span, "rate": plain["rate"]}
     return {"method": "md", "paths": [found | {"error": error, "events": events}]}

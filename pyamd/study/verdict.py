@@ -9,6 +9,7 @@ import numpy as np
 from pyamd.study.plan import Leg
 
 LIKE_PATHS = 0.15  # how far a template's factor may differ in other surroundings
+SHARP = 0.4  # the error of a test that can stand in for a warning
 DRIFT = 0.25  # and the spread of its slope against ln T, beyond what the factor itself implies
 
 
@@ -51,24 +52,25 @@ def verdict(leg: Leg, legs: list[Leg], summary: dict[str, Any]) -> dict[str, Any
     # The hops within superbasins were not tested, and then they carry the rate.
     flickers = summary.get("transitions", 0) > 2 * summary["events"] and not is_by_md
     mean, variance = pooled(own, [Finding.of(e) for e in legs if e.paths and e is not leg])
+    trust = (old + mean**2) / (old + mean**2 + variance)  # beside harmonic theory's own error
     if is_by_md:  # two trajectories of a system that ages differ by themselves
         applied = mean * (abs(mean) > max(2 * own.error, 0.2))
-        variance = max(old, variance + (mean - applied) ** 2)
+        variance = max(old, trust * variance + (trust * mean - applied) ** 2)
     elif flickers or own.covered <= 0.5:
         # At worst the tested paths hold the others up, and those share half of their error.
         applied, effect = 0.0, math.log1p(own.covered * math.expm1(abs(mean)))
         variance = own.covered**2 * variance + old + effect**2 + ((1 - own.covered) * mean / 2) ** 2
     else:
         # A rough test moves the rate less. A threshold would bend an Arrhenius line.
-        applied = mean * (old + mean**2) / (old + mean**2 + variance)
-        variance += (1 - own.covered) ** 2 * (old + mean**2)
+        applied = trust * mean
+        variance = trust * variance + (1 - own.covered) ** 2 * (old + mean**2)
     return {
         "found": math.exp(own.mean),
         "error": own.error,
         "covered": own.covered,
         "factor": math.exp(applied),
         "variance": variance,
-        "settles_doubt": own.covered > 0.8 and not flickers,
+        "settles_doubt": own.covered > 0.8 and own.error < SHARP and not flickers,
     }
 
 
