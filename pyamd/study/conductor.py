@@ -26,8 +26,8 @@ from pyamd.systems import calculators
 
 PILOT_EVENTS, GLANCE, PILOT_SECONDS = 100, 3.0, 25.0
 # Of a temperature's wall time: for the first stretch, up to the check, and for the check.
-PILOT, BEFORE_CHECK, CHECK = 0.12, 0.35, 0.25
-LEAST_CHECK = 40.0  # seconds, where there is no wall time
+PILOT, BEFORE_CHECK, CHECK, MOST_CHECK = 0.12, 0.35, 0.15, 0.25
+LEAST_CHECK = 48.0  # seconds, in which TST does one path in a few thousand atoms
 REPORT, LONGEST_REPORT = 0.06, 30.0  # the share of the wall time that is kept for it; seconds
 ENDLESS = 2**52
 
@@ -97,6 +97,14 @@ def _temperatures(given: Any) -> list[float]:
     return found
 
 
+def _time_for_check(summary: dict[str, Any], share: float) -> float:
+    if share == math.inf:
+        return max(LEAST_CHECK, 0.5 * summary["cpu_seconds"] / mpi.WORLD.size)
+    # Where events are few, their number limits the answer more than the theory does.
+    part = 1 if summary["events"] >= PILOT_EVENTS else 0.75
+    return min(MOST_CHECK * share, part * max(LEAST_CHECK, CHECK * share))
+
+
 class _Study:
     model: Model
 
@@ -152,10 +160,7 @@ class _Study:
             if self._now() < end:
                 self._reconsider(leg, run)
             if leg.method == "akmc" and run.summary["events"] and self._now() < end:
-                spent = max(LEAST_CHECK, 0.5 * run.summary["cpu_seconds"] / mpi.WORLD.size)
-                # Where events are few, their number limits the answer more than the theory does.
-                part = CHECK if run.summary["events"] >= PILOT_EVENTS else CHECK / 2
-                self._check(leg, run, part * share if share < math.inf else spent)
+                self._check(leg, run, _time_for_check(run.summary, share))
         run = self._advance(leg, end - self._now(), None)
         is_timed = self.wall_time is not None and not self.plan.has_goal
         leg.is_done = is_timed or run.summary["status"] != "stopped"
