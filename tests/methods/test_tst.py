@@ -149,3 +149,18 @@ def test_kmc_says_when_exits_are_unknown_and_how_far_to_trust_it(tmp_path):
     walk = pyamd.kmc(source, 300, tmp_path / "kmc", events=100)
     assert set(codes(walk)) == {"extrapolation", "unknown_exits", *codes(source)}
     assert walk.summary["events"] == 1
+
+
+def test_the_plane_of_one_saddle_keeps_to_its_own_row_of_sites(tmp_path):
+    """Hops along the plane are easy here. The trial's reference has a transmission of 0.83."""
+    from validation.trial import cases
+
+    case = cases.generate(2512, 51)
+    (system := tmp_path / "in.guest").write_text(case.script(1))
+    after = pyamd.akmc(system, case.temperature, tmp_path / "walk", events=1, seed=case.seed).state(
+        1
+    )
+    band = pyamd.saddle(system, after, tmp_path / "band", neb="serial")
+    options = {"timestep": 0.01, "damping": 1, "trajectories": 400, "precision": 0.1, "seed": 1}
+    run = pyamd.tst(system, case.temperature, tmp_path / "tst", saddle=str(band.path), **options)
+    assert run.summary["f_d_total"] == pytest.approx(0.83, abs=0.1)

@@ -63,7 +63,10 @@ class Tst(Method[TstProgress]):
         if self.given.atom:
             keep_symmetries(self.kind, hops)
         segment = segment_steps(self.md.correlation_steps, self.given.precision)
-        self.umbrellas = [Umbrella(walker, self.md, state, face, faces, segment) for face in faces]
+        self.umbrellas = [
+            Umbrella(walker, self.md, state, face, faces, segment, bool(self.given.atom))
+            for face in faces
+        ]
         progress.histograms = progress.histograms or [each.empty() for each in self.umbrellas]
         self.swarm = Swarm(walker, self.md, state, self.given.damped_swarm)
         self._last: tuple[Move, int] | None = None  # a trajectory repeats one move many times

@@ -17,6 +17,7 @@ from pyamd.theory import wham
 GROUPS = 32  # of sweeps, for the jackknife
 BINS_IN_A_WIDTH = 8
 TRIES = 50
+ASIDE = 0.4  # bond lengths
 SHORTEST, LONGEST, PRECISE = 200, 1000, 0.04  # steps of a segment; and the precision for the most
 
 
@@ -37,7 +38,10 @@ class Umbrella:
         face: Face,
         faces: list[Face],
         segment: int,
+        is_bounded: bool,
     ) -> None:
+        """The planes of a single saddle leave the state open at its sides."""
+        self.is_bounded = is_bounded
         self.dynamics, self.quencher = walker.dynamics, walker.quencher
         self.state = state
         self.face = face
@@ -153,10 +157,23 @@ class Umbrella:
             end = self.quencher.quench(structure, frame.x, self.state)
             if end is None or end is self.state:
                 return attempt * steps
-            moved = lengths(structure.displacement(self.state.x, end.x)) > MOVED * structure.spacing
-            if not (moved & self._bystanders).any():
+            way = structure.displacement(self.state.x, end.x)
+            moved = lengths(way) > MOVED * structure.spacing
+            if not (moved & self._bystanders).any() and (self.is_bounded or self._is_in_line(way)):
                 return attempt * steps
         raise PyamdError(
-            f"other atoms than those of the hop changed places in {TRIES} stretches of {steps} "
+            f"atoms changed places by other ways than the hop in {TRIES} stretches of {steps} "
             "steps in a row, so the state does not last. Lower the temperature, or freeze them"
         )
+
+    def _is_in_line(self, way: ndarray) -> bool:
+        """A plane also cuts the saddles of the next rows of sites, which lead out of those."""
+        for image in self.face.path.images:
+            own, line = way[image.atoms], image.vectors / np.linalg.norm(image.vectors)
+            aside = own - np.vdot(own, line) * line
+            if (
+                lengths(aside).max() < ASIDE * self.state.structure.spacing
+                and np.vdot(own, line) > 0
+            ):
+                return True
+        return False
