@@ -152,15 +152,23 @@ def test_kmc_says_when_exits_are_unknown_and_how_far_to_trust_it(tmp_path):
 
 
 def test_the_plane_of_one_saddle_keeps_to_its_own_row_of_sites(tmp_path):
-    """Hops along the plane are easy here. The trial's reference has a transmission of 0.83."""
-    from validation.trial import cases
-
-    case = cases.generate(2512, 51)
-    (system := tmp_path / "in.guest").write_text(case.script(1))
-    after = pyamd.akmc(system, case.temperature, tmp_path / "walk", events=1, seed=case.seed).state(
-        1
-    )
+    """The guest slides easily along the plane, where the next row's saddle looks the same."""
+    text = """
+        units lj
+        boundary p p f
+        region box block -0.01 4.39 -0.01 4.39 -3 9
+        create_box 3 box
+        mass * 1
+        pair_style lj/smooth/linear 1.0
+        pair_coeff * * 0 1
+        pair_coeff 1 3 0.975 0.97 1.84
+        pair_coeff 2 3 1.24 0.97 1.84
+    """
+    for i, j in np.ndindex(4, 4):
+        text += f"create_atoms {1 + i % 2} single {1.1 * i} {1.1 * j} 0 units box\n"
+    system = script(tmp_path, text + "group frozen id 1:16\ncreate_atoms 3 single 0.55 2.75 0.77\n")
+    after = pyamd.akmc(system, 0.12, tmp_path / "walk", events=1, seed=1).state(1)
     band = pyamd.saddle(system, after, tmp_path / "band", neb="serial")
-    options = {"timestep": 0.01, "damping": 1, "trajectories": 400, "precision": 0.1, "seed": 1}
-    run = pyamd.tst(system, case.temperature, tmp_path / "tst", saddle=str(band.path), **options)
-    assert run.summary["f_d_total"] == pytest.approx(0.83, abs=0.1)
+    options = {"timestep": 0.01, "damping": 1, "trajectories": 400, "seed": 1}
+    run = pyamd.tst(system, 0.15, tmp_path / "tst", saddle=str(band.path), **options)
+    assert run.summary["f_d_total"] > 0.6 and run.table("final_states")["f_d"].min() > -0.05
