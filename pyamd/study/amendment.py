@@ -45,9 +45,9 @@ def amended(summary: Summary, plan: Plan, leg: Leg, status: str) -> Summary:
         summary["warnings"] = others
     elif factor == 1 and abs(math.log(found["found"])) > max(math.log(FAR_OFF), 2 * found["error"]):
         message = (
-            f"The cross-check found {found['found']:.2g} times the harmonic rate on paths with "
-            f"{found['covered']:.0%} of the answer, but could not test the others, so the rate is "
-            "not corrected. Use hyper or parrep, which do not assume harmonic theory."
+            f"The cross-check found {found['found']:.2g} times the harmonic rate, but is too rough "
+            "or tested too few of the hops to correct it. Use hyper or parrep, which do not assume "
+            "harmonic theory."
         )
         summary["warnings"] = [*others, {"code": "not_harmonic", "message": message}]
     return summary | {"cross_check": leg.check | found | {"uncorrected": before}}

@@ -9,7 +9,7 @@ import numpy as np
 from pyamd.study.plan import Leg
 
 LIKE_PATHS = 0.15  # how far a template's factor may differ in other surroundings
-SHARP = 0.4  # the error of a test that can stand in for a warning
+SHARP, STEADY = 0.4, 0.25  # errors of a test that can lift a warning, and of MD that can correct
 DRIFT = 0.25  # and the spread of its slope against ln T, beyond what the factor itself implies
 
 
@@ -54,7 +54,7 @@ def verdict(leg: Leg, legs: list[Leg], summary: dict[str, Any]) -> dict[str, Any
     mean, variance = pooled(own, [Finding.of(e) for e in legs if e.paths and e is not leg])
     trust = (old + mean**2) / (old + mean**2 + variance)  # beside harmonic theory's own error
     if is_by_md:  # two trajectories of a system that ages differ by themselves
-        applied = mean * (abs(mean) > max(2 * own.error, 0.2))
+        applied = mean * (abs(mean) > max(2 * own.error, 0.2) and own.error < STEADY)
         variance = max(old, trust * variance + (trust * mean - applied) ** 2)
     elif flickers or own.covered <= 0.5:
         # At worst the tested paths hold the others up, and those share half of their error.
