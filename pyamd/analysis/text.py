@@ -193,6 +193,11 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
         ("guide", "guide", guide),
         ("md_steps", "MD steps", lambda: f"{summary['md_steps']:,}"),
         ("cpu_seconds", "CPU", lambda: f"{summary['cpu_seconds']:.1f} s"),
+        (
+            "other_cpu_seconds",
+            "other CPU",
+            lambda: f"{summary['other_cpu_seconds']:.1f} s, on the choice and the cross-check",
+        ),
     ]
     always = {"time": "rate_high" in summary, "rate": summary.get("rate_high")}
     return [(name, show()) for key, name, show in rows if summary.get(key) or always.get(key)]
