@@ -134,7 +134,7 @@ def _warnings(runs: list[Results]) -> Iterator[tuple[str, str]]:
 def _arrhenius(runs: list[Results], units: Units) -> Iterator[Html]:
     if not (fit := (law := tables.arrhenius(runs)).attrs):
         return
-    yield tag("h2", "Arrhenius law of the rate")
+    yield tag("h2", "Arrhenius law")
     yield tag(
         "p",
         f"Barrier {fit['barrier']:.3f} ± {fit['barrier_error']:.3f} {units.energy}; prefactor "

@@ -50,7 +50,8 @@ def test_the_page_opens_offline_with_no_errors_and_text_stays_text(run, walks):
         browser.get((run.path / "report.html").as_uri())
         assert browser.get_log("browser") == []
         headings = [each.text for each in browser.find_elements("tag name", "h2")]
-        assert headings[0] == "Warnings" and headings[-2:] == ["Arrhenius law", "Methods"]
+        assert headings[0] == "Warnings" and headings[-2:] == ["Checks", "Methods"]
+        assert headings[headings.index("Transport") + 1] == "Arrhenius law"
         images = browser.find_elements("tag name", "img")
         assert len(images) > 10 and all(each.get_property("naturalWidth") > 100 for each in images)
         text = browser.find_element("tag name", "body").text
