@@ -38,29 +38,34 @@ def by_temperature(runs: Sequence[Results]) -> dict[float, list[Results]]:
     return dict(sorted(groups.items()))
 
 
+def model_of(run: Results) -> str:
+    """Runs with the same have errors that go together."""
+    return "corrected " * (run.summary.get("cross_check", {}).get("factor", 1) != 1) + run.method
+
+
 def arrhenius(runs: Sequence[Results]) -> pd.DataFrame:
     """The rate at each temperature. With two or more, `attrs` holds the fitted barrier and
     prefactor.
     """
-    rows, common = [], []
+    rows, variances = [], []
     for temperature, group in by_temperature(runs).items():
         events, time, variance = pooled_rate(group)
         if events:
             rows.append((temperature, events / time, math.sqrt(1 / events + variance)))
-            is_harmonic = all(run.method == "akmc" for run in group)
-            common.append(pooled(group, "rate_model_variance")[2] * is_harmonic)
+            variances.append(pooled(group, "rate_model_variance")[2])
     for run in runs:
         if run.method == "tst" and (run.summary.get("rate") or 0) > 0:
             rate, error = run.summary["rate"], run.summary["rate_error"]
             rows.append((run.summary["temperature"], rate, error / rate))
-            common.append(0.0)
     table = pd.DataFrame(sorted(rows), columns=["temperature", "rate", "relative_error"])
     if table["temperature"].nunique() > 1:
         kt = UNITS[runs[0].summary["units"]].boltzmann * table["temperature"]
+        errors, common = table["relative_error"], 0.0
         # Harmonic theory errs much alike at all temperatures.
-        own = np.sqrt(np.maximum(table["relative_error"] ** 2 - min(common), LEAST_ERROR**2))
-        errors = own if min(common) else table["relative_error"]
-        fit = arrhenius_fit(kt, table["rate"], errors, math.sqrt(min(common)))
+        if {model_of(run) for run in runs} in ({"akmc"}, {"corrected akmc"}):
+            errors = np.sqrt(np.maximum(errors**2 - variances, LEAST_ERROR**2))
+            common = math.sqrt(np.mean(variances))
+        fit = arrhenius_fit(kt, table["rate"], errors, common)
         table.attrs.update(
             zip(("barrier", "barrier_error", "prefactor", "log_prefactor_error"), fit, strict=True)
         )

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 from scipy.stats import chi2
 
-from pyamd.analysis import tracks
+from pyamd.analysis import tables, tracks
 from pyamd.analysis.diffusion import endless_axes
 from pyamd.analysis.results import Results
 from pyamd.common.errors import InputError
@@ -69,11 +70,12 @@ def _table(run: Results) -> pd.DataFrame:
 def of_walks(runs: Sequence[Results]) -> pd.DataFrame:
     """The rows of all those that have a D, each with its `temperature` and `folder`."""
     walks = [run for run in runs if run.summary["time"] > 0 and not run.summary.get("impacts")]
-    tables = [
-        transport(run).assign(temperature=run.summary["temperature"], folder=run.path)
-        for run in walks
-    ]
-    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=["folder"])
+    parts = [transport(run).assign(**_conditions(run), folder=run.path) for run in walks]
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["folder"])
+
+
+def _conditions(run: Results) -> dict[str, Any]:
+    return {"temperature": run.summary["temperature"], "model": tables.model_of(run)}
 
 
 def arrhenius(runs: Sequence[Results], what: str) -> pd.DataFrame:
@@ -85,7 +87,7 @@ def arrhenius(runs: Sequence[Results], what: str) -> pd.DataFrame:
         table = transport(run).set_index("what")
         if what not in table.index:
             raise InputError(f"'{run.path}' has no D of '{what}', only of {', '.join(table.index)}")
-        rows.append({"temperature": run.summary["temperature"], **table.loc[what]})
+        rows.append({**_conditions(run), **table.loc[what]})
     return fitted(pd.DataFrame(rows), UNITS[runs[0].summary["units"]].boltzmann)
 
 
@@ -98,6 +100,8 @@ def fitted(rows: pd.DataFrame, boltzmann: float) -> pd.DataFrame:
     kt, values = boltzmann * table["temperature"].to_numpy(), table["diffusion"].to_numpy()
     errors = np.hypot(table["sampling_error"].to_numpy(), LEAST_ERROR)
     model = table["model_error"].mean()
+    if "model" in rows and rows["model"].nunique() > 1:  # then no error is common to all
+        errors, model = np.hypot(errors, table["model_error"].to_numpy()), 0.0
     barrier, error, prefactor, log_error = arrhenius_fit(kt, values, errors, model)
     misfit = (((np.log(values / prefactor) + barrier / kt) / errors) ** 2).sum()
     table.attrs.update(

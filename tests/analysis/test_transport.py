@@ -135,3 +135,13 @@ def test_the_lattice_is_found_under_vacancies_and_noise(crystal):
 def test_the_defects_of_a_first_state_are_counted(tmp_path, name, expected):
     first = pyamd.md(INPUTS / f"{name}.lmp", 10, tmp_path, steps=1).evolution().iloc[0]
     assert first[list(expected)].to_dict() == expected
+
+
+def test_a_correction_at_one_temperature_only_is_no_common_error():
+    rows = pd.DataFrame({"temperature": [1.0, 0.5], "diffusion": [1.0, 0.1], "bound": False})
+    rows = rows.assign(diffusion_low=0.0, diffusion_high=9.0, sampling_error=0.04, model_error=0.3)
+    alike, mixed = (
+        transport.fitted(rows.assign(model=["akmc", other]), 1.0).attrs["barrier_error"]
+        for other in ("akmc", "corrected akmc")
+    )
+    assert mixed == pytest.approx(2**0.5 * np.hypot(0.05, 0.3)) and alike < 0.6 * mixed

@@ -54,8 +54,8 @@ def test_a_barrier_is_that_of_ases_own_band_in_a_skewed_cell(tmp_path):
     ("method", "temperature", "events", "ranks", "more"),
     [
         ("parrep", 520, 20, 2, ["--check-every", 200, "--no-balance"]),
-        ("hyper", 330, 20, 0, []),
-        ("tad", 300, 20, 2, ["--t-high", 520]),
+        pytest.param("hyper", 330, 20, 0, [], marks=pytest.mark.long),
+        pytest.param("tad", 300, 20, 2, ["--t-high", 520], marks=pytest.mark.long),
     ],
 )
 def test_the_methods_agree_on_a_rate_with_emt(tmp_path, method, temperature, events, ranks, more):
