@@ -31,7 +31,7 @@ def hops(run: Results) -> ndarray:
 
 def diffusion(runs: Sequence[Results]) -> pd.DataFrame:
     """With standard errors. The hop rate's is Eq. 14 of Wang, Pal and Fichthorn (2001)."""
-    events, time, variance = pooled(runs)
+    events, (_, time, variance) = pooled(runs)[0], pooled_rate(runs)  # as a cross-check has it
     if not events:
         return pd.DataFrame([], columns=COLUMNS)
     if pooled_rate(runs)[0] > events:  # the variance is that of the flicker, and not of its exits

@@ -156,7 +156,7 @@ def _waits(runs: Sequence[Results], units: Units) -> Figure:
 
 
 def _spread(runs: Sequence[Results], units: Units) -> Figure:
-    events, time, _ = tables.pooled(runs)
+    events, time = tables.pooled(runs)[0], tables.pooled_rate(runs)[1]
     walks = [diffusion.hops(run) for run in runs]
     scale = events / (2 * walks[0].shape[1] * time) * units.shown_diffusion(1.0)
     figure, axes = _axes("Lag (events)", f"Apparent D ({units.shown_diffusion_unit})")

@@ -90,7 +90,8 @@ def test_the_cross_check_corrects_harmonic_theory(tmp_path):
     solved = run.transport().set_index("what")["diffusion"]["net"]
     plain = pyamd.akmc(system, case.temperature, tmp_path / "plain", events=400, **TOY)
     ratio = solved / plain.transport().set_index("what")["diffusion"]["net"]
-    assert ratio == pytest.approx(run.summary["cross_check"]["factor"], rel=0.3)
+    by_hops = run.diffusion()["diffusion"].iloc[-1] / plain.diffusion()["diffusion"].iloc[-1]
+    assert [ratio, by_hops] == pytest.approx([run.summary["cross_check"]["factor"]] * 2, rel=0.3)
 
 
 @pytest.mark.long
