@@ -1,6 +1,6 @@
 """python -m benchmarks [all | NAME...] prints one table. Run it on an idle machine.
 
-It fails if a row misses its target. Rows with none are costs for the models in docs/clusters.md.
+It exits with 3 if a row misses its target. Rows with none serve the models in docs/clusters.md.
 """
 
 import sys
@@ -62,4 +62,4 @@ for suite in [each for name in sys.argv[1:] for each in SUITES[name]] or USUAL:
         misses += (is_missed := bool(target) and not meets(ratio, target))
         verdict = "**missed**" if is_missed else "holds" * bool(target)
         print(f"| {what} | {ratio:.2f} | {target} | {verdict} |", flush=True)
-sys.exit(misses > 0)
+sys.exit(3 if misses else 0)
