@@ -6,20 +6,15 @@ import re
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
 from pyamd.engine import mpi, plugin
+from validation.rows import SCRATCH, scratch
 
 INPUTS = Path(__file__).parent.parent / "inputs"
 BIN = Path(sys.executable).parent
-SCRATCH = tempfile.TemporaryDirectory(prefix="pyamd-bench-")
 os.environ["LAMMPS_POTENTIALS"] = str(plugin.POTENTIALS)
-
-
-def scratch(name="run"):
-    return Path(tempfile.mkdtemp(dir=SCRATCH.name)) / name
 
 
 def saved(text):

@@ -31,10 +31,11 @@ def hops(run: Results) -> ndarray:
 
 def diffusion(runs: Sequence[Results]) -> pd.DataFrame:
     """With standard errors. The hop rate's is Eq. 14 of Wang, Pal and Fichthorn (2001)."""
-    events, (_, time, variance) = pooled(runs)[0], pooled_rate(runs)  # as a cross-check has it
+    events = pooled(runs)[0]
+    transitions, time, variance = pooled_rate(runs)  # the time as a cross-check has it
     if not events:
         return pd.DataFrame([], columns=COLUMNS)
-    if pooled_rate(runs)[0] > events:  # the variance is that of the flicker, and not of its exits
+    if transitions > events:  # the variance is that of the flicker, and not of its exits
         variance = pooled(runs, "rate_model_variance")[2]
     walks, rows, note = [hops(run) for run in runs], [], ""
     squares, dimensions = (np.vstack(walks) ** 2).sum(1), walks[0].shape[1]

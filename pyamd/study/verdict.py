@@ -9,8 +9,8 @@ import numpy as np
 from pyamd.study.plan import Leg
 
 LIKE_PATHS = 0.15  # how far a template's factor may differ in other surroundings
-SHARP, STEADY = 0.4, 0.25  # errors of a test that can lift a warning, and of MD that can correct
 DRIFT = 0.25  # and the spread of its slope against ln T, beyond what the factor itself implies
+SHARP, STEADY = 0.4, 0.25  # errors of a test that can lift a warning, and of MD that can correct
 
 
 @dataclass(frozen=True)
