@@ -5,7 +5,7 @@
 namespace pyamd {
 
 static constexpr double share_of_cutoff = 0.06;
-static constexpr int fewest_intervals = 12;
+static constexpr int fewest_smoothed = 12;
 
 SmoothEnds::SmoothEnds(const EamTables &tables) {
   const std::size_t table_size = 8 * (tables.last_radial + 2);
@@ -17,7 +17,7 @@ void SmoothEnds::add_curve(const EamTables &tables, std::size_t start) {
   const auto row = [&](int knot) { return &tables.radial[start + 8 * knot]; };
   int end = std::min(tables.last_radial, int(tables.cutoff * tables.per_dr + 1e-6));
   while (end > 0 && std::fabs(row(end - 1)[0] - row(end)[0]) <= 1e-15) --end;
-  const int width = std::max(fewest_intervals, int(share_of_cutoff * end)), first = end - width;
+  const int width = std::max(fewest_smoothed, int(share_of_cutoff * end)), first = end - width;
   if (first < width) return;
 
   // The last two knots' slopes are averages over the kink, so the end's is extrapolated.

@@ -162,7 +162,11 @@ def checks(summary: dict[str, Any]) -> tuple[list[str], list[str]]:
 def _cross_check(summary: dict[str, Any], check: dict[str, Any], units: Units) -> str:
     how, old = "Direct MD", dict(text.facts(summary | check["uncorrected"]))["rate"]
     if check["method"] == "tst":
-        how = f"TST with dynamical corrections, on paths with {check['covered']:.0%} of the answer,"
+        at = f" at {check['tested_at']:g} {units.temperature}" if "tested_at" in check else ""
+        how = (
+            f"TST with dynamical corrections{at}, on paths with {check['covered']:.0%} of the "
+            "answer,"
+        )
     fate = "stays, and its interval allows for that"
     if check["factor"] != 1:
         fate = f"is multiplied by {check['factor']:.2f}, which weighs the errors of all tests"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy import ndarray
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from pyamd.analysis import tables, tracks
 from pyamd.analysis.diffusion import endless_axes
@@ -109,7 +109,7 @@ def fitted(rows: pd.DataFrame, boltzmann: float) -> pd.DataFrame:
         barrier_error=error,
         prefactor=prefactor,
         log_prefactor_error=log_error,
-        bends=bool(len(set(kt)) > 2 and chi2.sf(misfit, len(kt) - 2) < 0.01),
+        bends=bool(len(set(kt)) > 2 and chdtrc(len(kt) - 2, misfit) < 0.01),
     )
     if table.attrs["bends"]:
         middle = np.median(np.unique(kt))

@@ -43,7 +43,7 @@ OFF_CENTRE = 1.3  # how far from a patch's centre an event may be
 
 class Landscape:
     def __init__(
-        self, surface: Surface, state: State, catalogue: LocalCatalogue, comm: mpi.Comm = mpi.WORLD
+        self, surface: Surface, state: State, catalogue: LocalCatalogue, comm: mpi.Comm
     ) -> None:
         """The state's positions are changed in place."""
         model, structure = surface.model, state.structure

@@ -65,7 +65,7 @@ def open_events(
     seed: int,
     searches: Searches,
 ) -> tuple[Discovery, Refiner]:
-    exits = Exits(Landscape(surface, state, catalogue), kt)
+    exits = Exits(Landscape(surface, state, catalogue, mpi.WORLD), kt)
     discovery = Discovery(exits, seed, searches)
     return discovery, Refiner(exits, discovery.search_afresh)
 

@@ -55,8 +55,9 @@ class SaddleSearch(Method[SaddleProgress]):
             )
         self.progress = progress
         resolution = 0.03 * self.model.units.typical_energy  # MEAM has minima this near together
+        atoms = self.settings.get("hessian_atoms", 400)
         self.finder = SaddleFinder(
-            quencher.surface, self.history.warn, 400, self.open_neb(), resolution
+            quencher.surface, self.history.warn, atoms, self.open_neb(), resolution
         )
 
     def reached(self, limits: Limits) -> bool:

@@ -22,6 +22,7 @@ from pyamd.common.units import UNITS
 from pyamd.engine.model import Model
 from pyamd.methods.options import setting_groups
 from pyamd.runs import sources
+from pyamd.saddles.local import ATOMS_IF_CHEAP
 from pyamd.states.definitions import StateFunction
 from pyamd.systems.guides import with_guide
 from pyamd.systems.probing import probed
@@ -55,8 +56,8 @@ def read(name: str, system: Any, given: Settings, calculator: str) -> Intake:
         raise InputError("--max-barrier and --catalogue are for a search with no --final")
     if final is None:
         return model, settings, limits, sources.subject_of(name, system, settings)
-    if isinstance(system, Model):  # of a study, which has the positions too
-        return model, settings, limits, final
+    if isinstance(system, Model):  # of a study, which has the positions, and needs only a plane
+        return model, settings | {"hessian_atoms": ATOMS_IF_CHEAP}, limits, final
     positions, assumed = read_positions(final, model, options)
     return replace(model, assumed=model.assumed + assumed), settings, limits, positions
 

@@ -208,7 +208,8 @@ class Patch:
         structure, way = self.structure, x - self.home.x
         if structure.symmetric and not structure.anchored:
             distance = lengths(structure.displacement(self.home.x, x))
-            still = distance <= np.quantile(distance, 0.7)
+            rank = int(0.7 * (len(distance) - 1))
+            still = distance <= np.partition(distance, rank)[rank]
             way = structure.displacement(self.home.x, x, still if still.sum() > 5 else None)
         distance = lengths(way)
         atoms = np.argsort(-distance, kind="stable")
@@ -255,27 +256,28 @@ class Patch:
         )
         present, spacing = places >= 0, self.structure.spacing
         elsewhere = 0.8 * float(np.median(np.abs(matrix.diagonal())))
-        mobile = np.flatnonzero(self.structure.mobile)
-        points: list[ndarray] = []
-        steps: list[ndarray] = []
+        free, inside = self.structure.free.astype(float), places[present]
+        mobile = slice(None) if self.structure.mobile.all() else self.structure.mobile
+        changes, mixes = np.zeros((2, HISTORY, x[mobile].size))  # of the step, and of its end
+        last: tuple[ndarray, ndarray] | None = None
         for turn_number in range(25):
             energy, forces = self.surface.evaluate(x)
-            own = (forces[places] * present[:, None]) @ turn.T
+            own = (forces.take(places, 0) * present[:, None]) @ turn.T
             step = elsewhere * forces
-            step[places[present]] = (
-                (matrix @ own.astype(np.float32).ravel()).reshape(-1, 3) @ turn
-            )[present]
-            step *= self.structure.free
+            step[inside] = ((matrix @ np.float32(own).ravel()).reshape(-1, 3) @ turn)[present]
+            step *= free
             # Where the force jumps at a cutoff, it may never be small.
             enough = self.surface.tolerance(150 if turn_number < 14 else 600)
-            if np.linalg.norm(forces) < enough:
+            if np.vdot(forces, forces) < enough**2:
                 return x + step, energy - 0.5 * float(np.vdot(forces, step))
-            points = [*points[-HISTORY:], x[mobile].ravel()]
-            steps = [*steps[-HISTORY:], step[mobile].ravel()]
-            if len(steps) > 1:
-                moves, changes = np.diff(points, axis=0), np.diff(steps, axis=0)
-                weights = np.linalg.lstsq(changes @ changes.T, changes @ steps[-1], 1e-10)[0]
-                step[mobile] -= (weights @ (moves + changes)).reshape(-1, 3)
+            plain, end = step[mobile].flatten(), (x + step)[mobile].ravel()
+            if last:
+                row, count = (turn_number - 1) % HISTORY, min(turn_number, HISTORY)
+                changes[row], mixes[row] = plain - last[0], end - last[1]
+                known = changes[:count]
+                weights = np.linalg.lstsq(known @ known.T, known @ plain, 1e-10)[0]
+                step[mobile] -= (weights @ mixes[:count]).reshape(-1, 3)
+            last = plain, end
             x = x + step * min(1.0, 0.06 * spacing / lengths(step).max())
         return None
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
-from scipy.linalg import eigh, lapack
+from scipy.linalg import blas, eigh, lapack
 
 from pyamd.common.structure import lengths
 from pyamd.engine.surface import Surface
@@ -102,10 +102,13 @@ class Block:
             return None
         # Turning one mode over is a change of rank one, so it cannot hide a second unstable mode.
         push = mode * self.roots * math.sqrt(-2 * square)
-        factor, logarithm = _cholesky(matrix + np.outer(push, push))
+        turned = blas.dsyr(1.0, push, lower=True, a=matrix.T, overwrite_a=True).T
+        factor, logarithm = _cholesky(turned)
         if math.isnan(logarithm):
             return None
-        ratio = push @ lapack.dpotrs(factor, push)[0] - 1  # by the matrix determinant lemma
+        ratio = (
+            push @ lapack.dpotrs(factor, push, lower=True)[0] - 1
+        )  # by the matrix determinant lemma
         if not ratio > 0:
             return None
         direction = np.zeros(x.shape)
@@ -164,7 +167,8 @@ class Pass:
 
 
 def _cholesky(matrix: ndarray) -> tuple[ndarray, float]:
-    factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
+    """It reads the upper triangle, which is LAPACK's lower one and twice as fast."""
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
     return factor, math.nan if failed else 2 * float(np.log(factor.diagonal()).sum())
 
 

@@ -15,6 +15,7 @@ from pyamd.theory.harmonic import FAR_OFF, FEW_KT, MOST_SHALLOW
 
 STATES = ("state_group", "state_bonds", "state_function")
 ENOUGH_HOPS = 100  # to tell shallow states from a shallow start
+QUIET = 25  # correlation times, in which barriers of 5 kT give about seven events
 QUENCHES = 0.6  # of MD's speed is left where events are frequent
 
 
@@ -58,6 +59,13 @@ def second_choice(
     if summary["anharmonic_factor"] > FAR_OFF and model.structure.rotates and not model.is_costly:
         return "hyper", "The wells are far from parabolas, and TST cannot correct a free body."
     return None
+
+
+def has_stalled(run: Results) -> bool:
+    """Whether dynamics has had one event at most in the later half of its time, or longer."""
+    summary = run.summary
+    quiet = summary["time"] - [0.0, 0.0, *run.events["time"]][-2]
+    return bool(quiet > max(QUIET * summary["settings"]["t_corr"], summary["time"] / 2))
 
 
 def _dynamics(seen: dict[str, Any]) -> str:

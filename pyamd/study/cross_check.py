@@ -15,15 +15,19 @@ from pyamd.analysis.frames import read_frame
 from pyamd.analysis.mechanisms import clusters_of
 from pyamd.analysis.results import Results
 from pyamd.common.errors import PyamdError, Stopped
+from pyamd.common.units import UNITS
 from pyamd.engine import mpi
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
 from pyamd.methods.tst.umbrella import SHORTEST, segment_steps
+from pyamd.study import schedule
+from pyamd.study.plan import Leg, Plan
+from pyamd.study.verdict import DRIFT
 from pyamd.systems.probing import shortest_period
 from pyamd.theory.harmonic import harmonic_rate
 
 MOST_PATHS, ENOUGH = 4, 0.85  # and the share of the answer that they should carry
-SEGMENTS = 400  # about the fewest that TST needs for one path
+SEGMENTS = 700  # about the fewest that TST needs for one path, with its quenches and its band
 PRECISION, FINE = 0.08, 0.04  # of its rate; the second where there is time to spare
 STEPS_IN_A_PERIOD = 14  # of the fastest vibration. BAOAB samples positions well with so few
 LONGER = 4  # at most, than the run's own time step
@@ -47,14 +51,22 @@ class Carrier:
     time_share: float
 
 
-def cross_check(
-    run: Results, model: Model, start: Runner, seconds: float, step_seconds: float
-) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Allowance:
+    seconds: float
+    most: float  # for TST's first path, which may then serve other temperatures too
+    step_seconds: float
+
+    def steps(self, seconds: float) -> float:
+        return seconds * mpi.WORLD.size / self.step_seconds
+
+
+def cross_check(run: Results, model: Model, start: Runner, allowed: Allowance) -> dict[str, Any]:
     """Gives `paths` that were tested, or else the reason why `not_made`."""
-    summary, ranks = run.summary, mpi.WORLD.size
+    summary = run.summary
     if summary["settings"].get("deposit"):
         return {"not_made": "a growing film has no path that lasts"}
-    settings, steps = summary["settings"], seconds * ranks / step_seconds
+    settings, steps = summary["settings"], allowed.steps(allowed.seconds)
     timestep = _timestep(model, settings, [model.x])
     least = SEGMENTS * segment_steps(round(settings["t_corr"] / timestep), PRECISION)
     kt = model.units.boltzmann * summary["temperature"]
@@ -65,19 +77,47 @@ def cross_check(
     expected = _count_until(run, reach)[0] * max(1.0, reach / summary["time"])
     # Direct MD tests all paths at once, and those that were missed.
     prefers_md = expected > (FEWEST_EVENTS if is_diverse else PLENTY_OF_EVENTS)
-    if not (prefers_md or model.structure.rotates) and steps > least:
-        precision = FINE if steps > 30 * least else PRECISION
-        end = time.monotonic() + seconds
-        if paths := _by_tst(functools.partial(_test, run, model, start, precision), everyone, end):
+    has_room, began = allowed.steps(allowed.most) > least, time.monotonic()
+    if has_room and not (prefers_md or model.structure.rotates):
+        precision = FINE if steps > 17 * least else PRECISION
+        test = functools.partial(_test, run, model, start, precision)
+        if paths := _by_tst(test, everyone, began + allowed.seconds, began + allowed.most):
             return {"method": "tst", "paths": paths}
     if expected > FEWEST_EVENTS:
-        return _by_md(run, model, start, seconds)
+        return _by_md(run, model, start, allowed.seconds)
     if model.structure.rotates:
         return {"not_made": "TST cannot hold a free body, and direct MD cannot reach its events"}
-    if steps > least:
+    if has_room:
         return {"not_made": "TST gave no rate in its time, and direct MD cannot reach the events"}
-    minutes = math.ceil(6 * least * step_seconds / ranks / 60)
-    return {"not_made": f"TST would need a --wall-time of {minutes} min for each temperature"}
+    minutes = math.ceil(least / allowed.steps(60) / (0.75 * schedule.CHECK))
+    return {"not_made": f"TST would need a --wall-time of {minutes} min"}
+
+
+def borrowed(run: Results, leg: Leg, plan: Plan) -> dict[str, Any] | None:
+    """The nearest temperature's tests by TST, each with its template's share of this answer."""
+    sources = [e for e in plan.legs if e.is_tested and "path" in e.paths[0]]
+    if not sources or not run.summary["events"]:
+        return None
+    source = min(sources, key=lambda each: abs(math.log(each.temperature / leg.temperature)))
+    drift = DRIFT * math.log(source.temperature / leg.temperature)
+    everyone, paths = carriers(run, UNITS[run.summary["units"]].boltzmann * leg.temperature), []
+    for tested in source.paths:
+        name = source.template(tested["path"])
+        if own := [each for each in everyone if leg.template(each.path) == name]:
+            # As a part of the template's events, the tested ones stand where they stood there.
+            alike = [each for each in source.paths if each["path"] == tested["path"]]
+            whole = sum(each["share"] + each["like_share"] for each in alike)
+            share, waited = (
+                sum(e.share for e in own) / whole,
+                sum(e.time_share for e in own) / whole,
+            )
+            paths.append(
+                {key: tested[key] for key in ("path", "barrier", "harmonic", "rate")}
+                | {"share": share * tested["share"], "like_share": share * tested["like_share"]}
+                | {"time_share": waited * tested["share"]}
+                | {"error": math.hypot(tested["error"], drift)}
+            )
+    return {"method": "tst", "paths": paths, "tested_at": source.temperature} if paths else None
 
 
 def _timestep(model: Model, settings: dict[str, Any], places: list[np.ndarray]) -> float:
@@ -109,12 +149,13 @@ def carriers(run: Results, kt: float) -> list[Carrier]:
 
 
 def _by_tst(
-    test: Callable[[Carrier, float], Tested], everyone: list[Carrier], end: float
+    test: Callable[[Carrier, float], Tested], everyone: list[Carrier], end: float, latest: float
 ) -> Tested:
+    """The first path may take until the `latest` moment."""
     tested, took = Tested(), 0.0
     for carrier in everyone[:MOST_PATHS]:
         began = mpi.WORLD.bcast(time.monotonic())
-        left = mpi.WORLD.bcast(end - began)
+        left = mpi.WORLD.bcast((end if tested else latest) - began)
         if left < 0.8 * took or sum(each["share"] for each in tested) > ENOUGH:
             break
         try:

@@ -9,6 +9,7 @@ from pyamd.runs import layout
 from pyamd.runs.folder import without_nan
 
 LIMITS = ("events", "time", "coverage")
+Template = tuple[int, float | None]
 
 
 @dataclass
@@ -26,11 +27,22 @@ class Leg:
     check: dict[str, Any] | None = None
     other_cpu_seconds: float = 0.0  # on the look, the check and methods that were given up
     is_done: bool = False
+    shared_templates: int | None = None  # lower numbers mean the same at all temperatures
 
     @property
     def paths(self) -> list[dict[str, Any]]:
         """That the check has tested."""
         return (self.check or {}).get("paths", [])
+
+    @property
+    def is_tested(self) -> bool:
+        """At its own temperature."""
+        return bool(self.paths) and "tested_at" not in (self.check or {})
+
+    def template(self, number: int) -> Template:
+        """Its name among those of all temperatures, each of which numbers its own later finds."""
+        is_shared = self.shared_templates is None or number < self.shared_templates
+        return number, None if is_shared else self.temperature
 
 
 @dataclass

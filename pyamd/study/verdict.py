@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyamd.study.plan import Leg
+from pyamd.study.plan import Leg, Template
 
 LIKE_PATHS = 0.15  # how far a template's factor may differ in other surroundings
 DRIFT = 0.25  # and the spread of its slope against ln T, beyond what the factor itself implies
@@ -22,7 +22,7 @@ class Finding:
     error: float  # of the tests alone
     variance: float  # as the mean for all paths of their templates
     covered: float  # the share of the answer that those carry
-    templates: frozenset[int]
+    templates: frozenset[Template]
 
     @classmethod
     def of(cls, leg: Leg) -> "Finding":
@@ -41,7 +41,7 @@ class Finding:
         scatter = max(0.0, float(doubts @ ((logarithms - mean) ** 2 - errors**2) / doubts.sum()))
         variance = error**2 + scatter + (likes.sum() / covered * LIKE_PATHS) ** 2
         covered = min(covered, float(waits.sum()) + 0.25)  # quick paths alone tell little
-        templates = frozenset(each["path"] for each in leg.paths if "path" in each)
+        templates = frozenset(leg.template(each["path"]) for each in leg.paths if "path" in each)
         return cls(leg.temperature, mean, error, variance, min(1.0, covered), templates)
 
 
@@ -51,7 +51,7 @@ def verdict(leg: Leg, legs: list[Leg], summary: dict[str, Any]) -> dict[str, Any
     is_by_md = not own.templates
     # The hops within superbasins were not tested, and then they carry the rate.
     flickers = summary.get("transitions", 0) > 2 * summary["events"] and not is_by_md
-    mean, variance = pooled(own, [Finding.of(e) for e in legs if e.paths and e is not leg])
+    mean, variance = pooled(own, [Finding.of(each) for each in legs if each.is_tested])
     trust = (old + mean**2) / (old + mean**2 + variance)  # beside harmonic theory's own error
     if is_by_md:  # two trajectories of a system that ages differ by themselves
         applied = mean * (abs(mean) > max(2 * own.error, 0.2) and own.error < STEADY)
@@ -74,12 +74,12 @@ def verdict(leg: Leg, legs: list[Leg], summary: dict[str, Any]) -> dict[str, Any
     }
 
 
-def pooled(own: Finding, others: list[Finding]) -> tuple[float, float]:
+def pooled(own: Finding, tested: list[Finding]) -> tuple[float, float]:
     """The mean and its variance, with the help of the same templates at other temperatures. Their
     factor changes slowly, whereas the noise of each test would tilt the Arrhenius line.
     """
-    group = [own, *(each for each in others if each.templates & own.templates)]
-    if len(group) == 1 or min(each.covered for each in group) <= 0.5:
+    group = [each for each in tested if each.templates & own.templates]
+    if group in ([], [own]) or min(each.covered for each in (own, *group)) <= 0.5:
         return own.mean, own.variance
     errors = np.sqrt([each.variance for each in group])
     means = np.array([each.mean for each in group])

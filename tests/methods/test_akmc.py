@@ -10,8 +10,16 @@ from plain_lammps import INPUTS
 
 import pyamd
 from pyamd.catalogue.discovery import Discovery
+from pyamd.catalogue.landscape import Landscape
+from pyamd.catalogue.templates import LocalCatalogue
 from pyamd.common import moves
+from pyamd.common.options import SystemOptions
+from pyamd.common.structure import State
+from pyamd.engine import mpi
+from pyamd.engine.surface import Surface
 from pyamd.methods import trail
+from pyamd.methods.akmc.closed_set import is_ordered
+from pyamd.systems.reading import read_model
 
 HYDROGEN, ALLOY = INPUTS / "ni_hydrogen.lmp", INPUTS / "cuni_vacancy.lmp"
 KT = 8.617343e-5
@@ -184,3 +192,24 @@ def test_any_move_is_read_as_it_was_written(move):
     steps = np.array([move[atom] for atom in atoms])
     _, found, found_steps = moves.parse(moves.line_of(1, 2, atoms, steps).encode())
     assert np.array_equal(found, atoms) and np.array_equal(found_steps, steps)
+
+
+@pytest.mark.parametrize(
+    ("second", "expected"),
+    [
+        ("set group all type/ratio 2 0.5 1", False),
+        ("set group all type/ratio 2 0.05 1", False),
+        ("set atom 9*10 type 2", True),  # which may be the defect itself
+        (
+            'variable l10 atom "(id%4==1)||(id%4==2)"\ngroup b variable l10\nset group b type 2',
+            True,
+        ),
+    ],
+)
+def test_no_closed_set_is_sought_in_a_random_alloy(tmp_path, second, expected):
+    text = VACANCY.format(cells=4).replace("create_box 1", "create_box 2")
+    text = text.replace("Cu_mishin1.eam.alloy Cu", "CuNi.eam.alloy Cu Ni") + second
+    model = read_model(script(tmp_path, text), SystemOptions())
+    state = State(model.structure, model.x.copy(), 0.0)
+    landscape = Landscape(Surface(model, mpi.SELF), state, LocalCatalogue.empty(model), mpi.SELF)
+    assert is_ordered(landscape) == expected

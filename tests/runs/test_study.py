@@ -2,13 +2,18 @@ import json
 import shlex
 import shutil
 import signal
+import subprocess
+import sys
+from unittest import mock
 
 import numpy as np
 import pytest
 from driving import AG, VACANCY, cli, codes, launch, script, summary, wait_for
-from plain_lammps import ROOT
+from plain_lammps import BIN, ROOT
 
 import pyamd
+from pyamd.study import choice, schedule
+from pyamd.study.plan import Leg
 
 PHYSICS = ROOT / "tests" / "physics"
 TOY = {"timestep": 0.01, "seed": 1}
@@ -39,6 +44,7 @@ def test_several_temperatures_give_the_barrier(study):
     assert set(study.transport()["temperature"]) == {350, 450}
     for run in study.runs:
         check = run.summary["cross_check"]
+        assert run.summary["ranks"] == 1  # they went side by side
         assert run.summary["events"] >= 400 and 0.6 < check["found"] < 1.4
         assert run.summary["rate_model_variance"] < check["uncorrected"]["rate_model_variance"]
 
@@ -124,6 +130,60 @@ def test_low_barriers_change_the_choice_to_md(tmp_path):
     assert run.method == "md" and "too low" in run.summary["choice"]["reasons"][-1]
     assert pyamd.load(run.path / "first-akmc").method == "akmc"
     assert len(pyamd.resume(run, events=60).events) == 60
+
+
+def test_a_shallow_start_does_not_leave_the_run_with_md(tmp_path):
+    """H falls from a tetrahedral site of Al at once, and then waits for a nanosecond."""
+    text = VACANCY.format(cells=3).replace("3.615", "4.05").replace("create_box 1", "create_box 2")
+    text = text.replace("delete_atoms group gone compress no", "create_atoms 2 single .25 .25 .25")
+    system = script(tmp_path, text.replace("Cu_mishin1.eam.alloy Cu", "NiAlH_jea.eam.alloy Al H"))
+    # The first stretch is judged as if its time had run out after the fall.
+    hasty = mock.patch.object(choice, "second_choice", return_value=("md", "It fell."))
+    with hasty, mock.patch.multiple(schedule, PILOT_SECONDS=2, LEAST_CHECK=0.1):
+        run = pyamd.run(system, 250, tmp_path / "run", events=20, seed=1)
+    assert run.method == "akmc" and "too rare for md" in run.summary["choice"]["reasons"][-1]
+    assert len(run.events) == 20 and run.summary["choice"]["command"].startswith("pyamd akmc")
+    assert pyamd.load(run.path / "first-md").summary["events"] < 3
+    assert not (run.path / "first-akmc").exists()
+
+
+def test_a_signal_stops_temperatures_that_go_side_by_side(tmp_path):
+    folder = tmp_path / "run"
+    words = [PHYSICS / "lid.lmp", "-T", 0.1, "-T", 0.12, "--events", 10**8, "-o", folder]
+    process = subprocess.Popen(
+        [BIN / "mpiexec", "-n", "2", BIN / "pyamd", "run", *map(str, words)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    )
+    legs = [folder / "T0.1", folder / "T0.12"]
+    wait_for((folder / "summary.json").exists, process)
+    wait_for(lambda: all(summary(each)["ranks"] == 1 for each in legs), process)
+    process.send_signal(signal.SIGTERM)
+    process.communicate(timeout=60)
+    assert [summary(each)["status"] for each in (folder, *legs)] == ["stopped"] * 3
+    assert all(
+        len(each.events) == each.summary["events"] >= 100 for each in pyamd.load(folder).runs
+    )
+
+
+def test_a_team_s_error_reaches_all_ranks_after_the_others_finish():
+    program = """
+from pyamd.common.errors import PyamdError
+from pyamd.engine import mpi
+def fail():
+    raise PyamdError("no way out")
+sizes, error = mpi.in_teams([lambda: mpi.WORLD.allreduce(1), lambda: mpi.on_root(fail)])
+assert (sizes, str(error), mpi.WORLD.allreduce(1)) == (2, "no way out", 3)
+"""
+    subprocess.run([BIN / "mpiexec", "-n", "3", sys.executable, "-c", program], check=True)
+
+
+def test_each_temperature_is_in_one_team_and_the_coldest_is_alone():
+    legs = [Leg(each, "", "akmc") for each in (700, 600, 500)]
+    found = [[leg.temperature for leg in team] for team in schedule.teams(legs, legs, 2)]
+    assert found == [[700, 600], [500]] and len(schedule.teams(legs, legs, 64)) == 3
+    legs[0].method = "splice"  # which has a use for all ranks
+    assert len(schedule.teams(legs, legs, 64)) == 1
 
 
 @pytest.mark.parametrize(

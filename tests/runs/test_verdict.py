@@ -1,9 +1,12 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from pyamd.study.amendment import amended
+from pyamd.study.cross_check import borrowed
 from pyamd.study.plan import Leg, Plan
 from pyamd.study.verdict import verdict
 
@@ -52,6 +55,30 @@ def test_pooled_tests_tilt_the_line_less_and_their_intervals_cover():
 def test_a_temperature_that_differs_keeps_its_own_factor():
     legs = [leg(500, path(0, 1.0)), leg(510, path(0, 5.0)), leg(520, path(0, 1.0))]
     assert verdict(legs[1], legs, SUMMARY)["factor"] == pytest.approx(5, rel=0.02)
+
+
+def test_templates_found_after_the_catalogue_was_handed_on_are_not_pooled():
+    legs = [leg(500, path(7, 1.0, error=0.2)), leg(510, path(7, 1.5, error=0.2))]
+    assert verdict(legs[0], legs, SUMMARY)["factor"] > 1.1
+    for each in legs:
+        each.shared_templates = 7
+    assert verdict(legs[0], legs, SUMMARY)["factor"] == 1
+
+
+def test_borrowed_tests_correct_another_temperature_and_count_only_once():
+    tested, other = leg(600, path(0, 3.0) | {"barrier": 0.5}), Leg(400, "")
+    alone = verdict(tested, [tested], SUMMARY)
+    events = {"event": [1, 2], "time": [1.0, 2.0], "path": 0, "barrier": 0.5, "hops": 1}
+    run = SimpleNamespace(summary=SUMMARY, events=pd.DataFrame(events | {"prefactor": 5.0}))
+    plan = Plan(2, "", {}, {}, [tested, other])
+    other.check = borrowed(run, other, plan)
+    found = verdict(other, plan.legs, SUMMARY)
+    assert verdict(tested, plan.legs, SUMMARY) == alone
+    # An anharmonic factor may fall in step with the temperature.
+    assert abs(math.log(found["factor"] / 3 ** (400 / 600))) < 1.96 * math.sqrt(found["variance"])
+    assert 2 < found["factor"] < 3 and found["variance"] > 10 * alone["variance"]
+    run.events["path"] = 1
+    assert borrowed(run, other, plan) is None
 
 
 def test_a_large_factor_on_a_few_paths_widens_the_interval_and_warns():

@@ -9,6 +9,7 @@ from numpy import ndarray
 from pyamd.catalogue import network
 from pyamd.catalogue.discovery import Discovery
 from pyamd.catalogue.kinds import Catalogue, Kind
+from pyamd.catalogue.landscape import Landscape
 from pyamd.catalogue.refinement import Refiner
 from pyamd.common.stopwatch import timed
 from pyamd.common.structure import State, lengths
@@ -16,6 +17,7 @@ from pyamd.methods.local_events import open_events
 
 MOST_KINDS, MOST_CANDIDATES, MOST_ATOMS = 10, 400, 20_000
 ONE_DEFECT = 5.0  # in bond lengths. Defects further apart have too many arrangements.
+IN_A_DEFECT, ORDERED = 4, 0.75  # atoms of one element; the share of more that a shift must match
 WATCHED = 12  # hops, of which no more than a third may end at unlike energies
 ALIKE = 3e-3  # in typical energies
 SLOWEST = 0.8  # how far above a kind's lowest barrier its ways are followed, in typical energies
@@ -39,7 +41,10 @@ class ClosedSet:
             return landscape.catalogue.templates_met > self.templates and hops > 2 * self.hops
         self.energies = [*self.energies[1 - WATCHED :], landscape.energy]
         levels = 1 + (np.diff(sorted(self.energies)) > alike).sum()
-        return len(self.energies) == WATCHED and 3 * levels <= WATCHED
+        if len(self.energies) < WATCHED or 3 * levels > WATCHED:
+            return False
+        self.is_open = not is_ordered(landscape)  # then it has only flickered
+        return not self.is_open
 
     @timed("kinds of state")
     def solve(self, refiner: Refiner, discovery: Discovery, hops: int) -> None:
@@ -51,6 +56,28 @@ class ClosedSet:
         self.tensor, self.kinds = (found.tensor, found.kinds) if found else (None, 0)
         self.is_open, self.templates = found is None, landscape.catalogue.templates_met
         self.hops = hops
+
+
+def is_ordered(landscape: Landscape) -> bool:
+    """Whether some shift takes each element's atoms onto its own. Otherwise a defect that moves
+    never comes to the same kind of state again.
+    """
+    structure, x, reach = landscape.structure, landscape.x, 0.3 * landscape.spacing
+    for kind in np.unique(structure.types[structure.mobile]):
+        own = np.flatnonzero(structure.mobile & (structure.types == kind))
+        if len(own) <= IN_A_DEFECT or len(own) == structure.mobile.sum():
+            continue
+        sample, shares = own[:: 1 + len(own) // 200], [0.0]
+        for atom in own[[0, len(own) // 3, -1]]:
+            shifts = structure.shortest(x[own] - x[atom])
+            for shift in shifts[np.argsort(lengths(shifts))[1:19]]:
+                points = (x[sample] - x[atom] + shift).astype(np.float32)
+                found = landscape.surroundings.locate(atom, np.eye(3), points, reach)
+                shares.append(np.isin(found, own).mean())
+        # The commonest element of a random alloy passes too, but the others do not.
+        if max(shares) < ORDERED:
+            return False
+    return True
 
 
 class _Explorer:

@@ -19,6 +19,7 @@ from pyamd.catalogue.landscape import Landscape
 from pyamd.catalogue.refinement import Refiner
 from pyamd.catalogue.templates import LocalCatalogue, Template
 from pyamd.common.structure import Move
+from pyamd.engine import mpi
 from pyamd.engine.surface import Surface
 from pyamd.methods.history import History
 from pyamd.methods.tad import routes
@@ -157,7 +158,7 @@ class PooledTimeline(Timeline):
     def _refiner(self, kind: Kind) -> Refiner:
         if self._open is None or self._open[0] is not kind:
             state = replace(kind.state, x=kind.state.x.copy())
-            landscape = Landscape(self.surface, state, self.pool.catalogue)
+            landscape = Landscape(self.surface, state, self.pool.catalogue, mpi.WORLD)
             refiner = Refiner(Exits(landscape, self._temperatures(kind)[0]), lambda _: None)
             if self._open:
                 refiner.inherit(self._open[1])

@@ -1,0 +1,49 @@
+"""How a study's time and ranks are shared among its temperatures."""
+
+import math
+from typing import Any
+
+from pyamd.study.plan import Leg
+
+PILOT_EVENTS, GLANCE, PILOT_SECONDS, LONGEST_PILOT = 100, 3.0, 25.0, 120.0
+# Of the wall time: for the pilots, for the runs up to the checks, and for the checks.
+PILOT, BEFORE_CHECK, CHECK, MOST_CHECK = 0.12, 0.35, 0.15, 0.25
+LEAST_CHECK = 48.0  # CPU seconds, in which TST does one path in a few thousand atoms
+INNER = 0.4  # of the time of the hottest or the coldest, as those two set an activation energy
+
+
+def for_report(wall_time: float) -> float:
+    return min(0.2 * wall_time, max(8.0, 0.04 * wall_time), 30.0)
+
+
+def for_pilot(share: float) -> float:
+    """`share` is one temperature's part of the wall time."""
+    return min(PILOT * share, LONGEST_PILOT) if share < math.inf else PILOT_SECONDS
+
+
+def for_check(summary: dict[str, Any], share: float, ranks: int) -> float:
+    if share == math.inf:
+        return max(LEAST_CHECK, 0.5 * summary["cpu_seconds"] / ranks)
+    # Where events are few, their number limits the answer more than the theory does.
+    part = 1 if summary["events"] >= PILOT_EVENTS else 0.75
+    return min(MOST_CHECK * share, part * max(LEAST_CHECK / ranks, CHECK * share))
+
+
+def from_the_middle(legs: list[Leg]) -> list[Leg]:
+    return sorted(legs, key=lambda leg: abs(legs.index(leg) - (len(legs) - 0.9) / 2))
+
+
+def weight(leg: Leg, legs: list[Leg]) -> float:
+    """The study's legs are in order of temperature."""
+    return 1.0 if leg is legs[0] or leg is legs[-1] else INNER
+
+
+def teams(due: list[Leg], legs: list[Leg], ranks: int) -> list[list[Leg]]:
+    """The legs that each team of ranks takes in turn. A walk of akmc gains little from further
+    ranks, so those go side by side. The coldest is the noisiest, and gets the least company.
+    """
+    count = min(ranks, len(due)) if all(leg.method == "akmc" for leg in due) else 1
+    found: list[list[Leg]] = [[] for _ in range(count)]
+    for leg in sorted(due, key=lambda leg: -weight(leg, legs)):
+        min(found, key=lambda team: sum(weight(each, legs) for each in team)).append(leg)
+    return found
