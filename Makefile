@@ -6,10 +6,12 @@ export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: install demo test test-long style lint format sanitize validate validate-quick trial sweep bench
 
+# pip would compile bytecode on one core, and for every package's tests too.
 install: .venv/installed
 .venv/installed: pyproject.toml $(PLUGIN_SOURCES)
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
+	$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib || true
 	touch $@
 
 .venv/installed-dev: .venv/installed

@@ -51,7 +51,8 @@ class Driver:
     def left(self) -> float:
         if self.wall_time is None:
             return math.inf
-        return self.wall_time - schedule.for_report(self.wall_time) - self.now()
+        kept = schedule.for_report(self.wall_time, len(self.plan.legs))
+        return self.wall_time - kept - self.now()
 
     def run_all(self, due: list[Leg], seconds: float) -> None:
         end, records, self.ended = self.now() + seconds, self.records, {}

@@ -12,8 +12,8 @@ LEAST_CHECK = 48.0  # CPU seconds, in which TST does one path in a few thousand 
 INNER = 0.4  # of the time of the hottest or the coldest, as those two set an activation energy
 
 
-def for_report(wall_time: float) -> float:
-    return min(0.2 * wall_time, max(8.0, 0.04 * wall_time), 30.0)
+def for_report(wall_time: float, temperatures: int) -> float:
+    return min(0.2 * wall_time, max(4.0 + 9.0 * temperatures, min(0.04 * wall_time, 60.0)))
 
 
 def for_pilot(share: float) -> float:

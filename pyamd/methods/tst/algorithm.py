@@ -1,6 +1,7 @@
 """Transition state theory with dynamical corrections (Voter and Doll 1985)."""
 
 import math
+import time
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,7 +29,8 @@ from pyamd.methods.tst.umbrella import GROUPS, Umbrella, segment_steps
 from pyamd.methods.tst.walk import Walk
 
 FEWEST_SWEEPS, MOST_SWEEPS = 24, 4000
-PAIRS_IN_A_ROUND = 40  # on each rank; shorter rounds lose time at every meeting of the ranks
+# On each rank. Shorter rounds lose time at every meeting of the ranks, and a stop drops a longer one.
+PAIRS_IN_A_ROUND, ROUND_SECONDS = 40, 2.0
 
 
 @dataclass
@@ -69,6 +71,7 @@ class Tst(Method[TstProgress]):
         ]
         progress.histograms = progress.histograms or [each.empty() for each in self.umbrellas]
         self.swarm = Swarm(walker, self.md, state, self.given.damped_swarm)
+        self._round = 1  # pairs, until their cost is known. No result depends on it
         self._last: tuple[Move, int] | None = None  # a trajectory repeats one move many times
 
     def reached(self, limits: Limits) -> bool:
@@ -151,8 +154,8 @@ class Tst(Method[TstProgress]):
                 )
 
     def _launch_swarm(self, goal: int) -> None:
-        fates, world = self.progress.fates, mpi.WORLD
-        pairs = range(len(fates), min(goal, len(fates) + PAIRS_IN_A_ROUND * world.size))
+        fates, world, began = self.progress.fates, mpi.WORLD, time.monotonic()
+        pairs = range(len(fates), min(goal, len(fates) + self._round * world.size))
         fluxes = [flux for flux, _ in self.progress.fluxes]
         mine = [self.swarm.pair(n, self.umbrellas, fluxes) for n in pairs[world.rank :: world.size]]
         for share in world.allgather(mine):
@@ -162,6 +165,8 @@ class Tst(Method[TstProgress]):
                     np.array([[self._path_number(move) for move in each] for each in pair])
                 )
                 self.history.md_steps += steps
+        fitting = self._round * ROUND_SECONDS / world.bcast(time.monotonic() - began)
+        self._round = max(1, min(int(fitting), 4 * self._round, PAIRS_IN_A_ROUND))
 
     def _path_number(self, move: Move | None) -> int:
         if move is None:
