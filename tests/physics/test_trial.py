@@ -35,13 +35,16 @@ def test_no_rate_is_wrong_without_a_warning(number):
 
 
 def test_the_table_fails_for_a_wrong_rate_narrow_intervals_or_many_warnings():
-    def outcomes(count, rate, warnings=()):
-        return [runs.Outcome("", "md", 1.0, 99, rate, 0.8 * rate, 1.2 * rate, warnings)] * count
+    def outcomes(count, rate, warnings=(), method="md"):
+        return [runs.Outcome("", method, 1.0, 99, rate, 0.8 * rate, 1.2 * rate, warnings)] * count
 
     good = outcomes(80, 1.0)
     assert table.holds(good + outcomes(8, 1.5) + outcomes(15, 9.0, ["too_warm"]))
     for bad in (outcomes(1, 3.0), outcomes(10, 1.5), outcomes(15, 1.0, ["too_warm"])):
         assert not table.holds(good + bad)
+    for warned, holds in ((9, True), (10, False)):
+        chosen = outcomes(100 - warned, 1.0, (), "run") + outcomes(warned, 1.0, ["too_warm"], "run")
+        assert table.holds(good + chosen) == holds
 
 
 def test_a_row_of_the_validation_fails_on_weak_statistics():

@@ -10,10 +10,12 @@ VERDICTS = "covered", "missed", "wrong", "warned", "trap not reached", "no event
 def holds(outcomes):
     counts = Counter(each.verdict for each in outcomes)
     unwarned = counts["covered"] + counts["missed"] + counts["wrong"]
+    chosen = [each.verdict for each in outcomes if each.method == "run"]
     return (
         counts["covered"] >= 0.9 * unwarned > 0
         and not counts["wrong"]
         and counts["warned"] <= 0.15 * len(outcomes)
+        and chosen.count("warned") < max(1, 0.1 * len(chosen))  # as it can turn to another method
     )
 
 

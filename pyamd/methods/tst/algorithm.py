@@ -29,7 +29,7 @@ from pyamd.methods.tst.umbrella import GROUPS, Umbrella, segment_steps
 from pyamd.methods.tst.walk import Walk
 
 FEWEST_SWEEPS, MOST_SWEEPS = 24, 4000
-# On each rank. Shorter rounds lose time at every meeting of the ranks, and a stop drops a longer one.
+# On each rank. Shorter rounds lose time where the ranks meet, and a stop drops a longer one.
 PAIRS_IN_A_ROUND, ROUND_SECONDS = 40, 2.0
 
 
