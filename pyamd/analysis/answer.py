@@ -48,7 +48,7 @@ def sentences(runs: Sequence[Results]) -> list[str]:
         own = found[found["folder"] == run.path] if len(found) else found
         said.append(" ".join([*_of_run(run.summary, own, units), *_ageing(run, units)]))
     parts = [
-        f"{law['barrier']:.2f} ± {law['barrier_error']:.2f} {units.energy} for the {name}"
+        f"{law['barrier']:.3f} ± {law['barrier_error']:.3f} {units.energy} for the {name}"
         for name, law in (
             ("rate", tables.arrhenius(runs).attrs),
             *((_name(what), law) for what, law in diffusion_laws(runs).items()),

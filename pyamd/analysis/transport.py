@@ -17,7 +17,13 @@ from pyamd.common.errors import InputError
 from pyamd.common.structure import MOVED, best_rotation, lengths
 from pyamd.common.units import UNITS
 from pyamd.theory import diffusion as walks
-from pyamd.theory.rates import LEAST_ERROR, arrhenius_fit, clustering_variance, rate_interval
+from pyamd.theory.rates import (
+    LEAST_ERROR,
+    arrhenius_fit,
+    clustering_variance,
+    disorder_factor,
+    rate_interval,
+)
 
 COMPONENTS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "xy": (0, 1), "xz": (0, 2), "yz": (1, 2)}
 COLUMNS = [
@@ -195,7 +201,9 @@ def _from_walk(
     model = summary.get("rate_model_variance") or 0.0
     times = np.append(0.0, run.events["time"].to_numpy(float))
     marks = np.append(np.arange(0, total, 1 + total // 1024), total)
-    clustering = clustering_variance(marks, np.append(times[marks[:-1]], time))
+    kt = UNITS[summary["units"]].boltzmann * summary["temperature"]
+    disorder = disorder_factor(times[1:], run.events["energy"].to_numpy(float) / kt)
+    clustering = clustering_variance(marks, np.append(times[marks[:-1]], time), disorder)
 
     def moments(lag: int) -> ndarray:
         legs = track[lag:] - track[:-lag]

@@ -136,7 +136,7 @@ class Method(Generic[Progress]):
         `more` transitions have been made in superbasins that have not been left.
         """
         events, time = self.history.transitions + round(more), self.history.time + more_time
-        variance = model_variance + self.history.clustering_variance(time)
+        variance = model_variance + self.history.clustering_variance(time, self.kt)
         values = rate_interval(float(events), time, variance) if time > 0 else (math.nan,) * 3
         rate = dict(zip(("rate", "rate_low", "rate_high"), values, strict=True))
         variances = {"rate_extra_variance": variance, "rate_model_variance": model_variance}

@@ -13,7 +13,7 @@ from pyamd.common.structure import Move, State
 from pyamd.engine.model import Model
 from pyamd.states.definitions import PLAIN, Definition
 from pyamd.states.numbering import Numbering
-from pyamd.theory.rates import clustering_variance
+from pyamd.theory.rates import LATEST_EVENTS, clustering_variance, disorder_factor
 
 MOST_MARKS = 1024
 
@@ -32,6 +32,7 @@ class History:
     marks: list[tuple[int, float]] = field(default_factory=list)  # transitions, and their times
     mark_every: int = 1
     inner: float = 0.0  # transitions in superbasins, which without them would be events
+    latest: list[tuple[float, float]] = field(default_factory=list)  # events' times and energies
 
     @classmethod
     def starting_in(cls, state: State, model: Model, definition: Definition = PLAIN) -> "History":
@@ -61,14 +62,16 @@ class History:
     ) -> Event:
         before = self.state_number
         self.enter(state, definition)
-        self.count_event(when)
+        self.count_event(when, state.energy)
         main = move.main_part(state.structure.spacing)
         counts = self.events, when, before, self.state_number
         values = *counts, state.energy, len(main.atoms), barrier, *net_shift(main, state)
         return Event(dict(zip(EVENT_COLUMNS, values, strict=True)) | more, state, main)
 
-    def count_event(self, when: float) -> None:
+    def count_event(self, when: float, energy: float) -> None:
         self.events += 1
+        self.latest.append((when, energy))
+        del self.latest[:-LATEST_EVENTS]
         if self.events == 1:
             self.marks = [(0, 0.0)]
         if self.events % self.mark_every == 0:
@@ -78,12 +81,15 @@ class History:
             self.marks = self.marks[::2]
 
     def rewind(self, events: int, time: float) -> None:
+        del self.latest[max(0, len(self.latest) - (self.events - events)) :]
         self.events, self.time = events, time
         self.marks = [mark for mark in self.marks if mark[0] <= events]
 
-    def clustering_variance(self, time: float) -> float:
+    def clustering_variance(self, time: float, kt: float) -> float:
         """Of the rate, from waits that are unlike or that come in runs, as with a trap."""
-        return clustering_variance(*np.array([*self.marks, (self.transitions, time)], float).T)
+        counts, times = np.array([*self.marks, (self.transitions, time)], float).T
+        moments, energies = np.reshape(self.latest, (-1, 2)).T
+        return clustering_variance(counts, times, disorder_factor(moments, energies / kt))
 
     def reached(self, limits: Limits) -> bool:
         return (

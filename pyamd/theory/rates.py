@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaincinv
 
 MOST_WAITS = 5000
+LATEST_EVENTS = 512  # that show how disordered a walk is
+SAME_ENERGY, ALWAYS_NEW = 0.002, 0.25  # in kT; and the share of lone energies in a random alloy
 LEAST_ERROR = 0.03  # of a point in a fit, where a model stands behind it
 
 
@@ -54,7 +56,7 @@ def add_wait(waits: list[float], wait: float, count: int) -> str | None:
     )
 
 
-def clustering_variance(counts: ArrayLike, times: ArrayLike) -> float:
+def clustering_variance(counts: ArrayLike, times: ArrayLike, disorder: float = 1.0) -> float:
     """The relative variance of events over time, beyond that of a Poisson count.
 
     `counts` and `times` mark points of the run, from its start to its end. The stretches between
@@ -71,7 +73,25 @@ def clustering_variance(counts: ArrayLike, times: ArrayLike) -> float:
         noise = math.sqrt((2 + 6 * blocks / events) / blocks) * (stride > 1)
         factor = found if found > factor * (1 + 1.5 * noise) else factor
         stride *= 2
-    return (factor - 1) / counts[-1]
+    return (factor - 1) * (disorder if factor > 1 else 1) / counts[-1]
+
+
+def disorder_factor(times: ArrayLike, energies_in_kt: ArrayLike) -> float:
+    """Of the clustering variance, from the times of events and the energies that they led to.
+
+    A walk that keeps meeting new kinds of state has yet to meet its deepest traps, so most runs
+    see too little spread. The factor makes 95% intervals cover in lattice models of an alloy.
+    """
+    waits = np.diff(np.asarray(times, float)[-LATEST_EVENTS:])
+    if len(waits) < 20 or not np.median(waits) > 0:
+        return 1.0
+    energies = np.sort(np.asarray(energies_in_kt, float)[-LATEST_EVENTS:])
+    gaps = np.diff(energies, prepend=-math.inf, append=math.inf) > SAME_ENERGY
+    # Good's (1953) chance that the next state is of a new kind.
+    novelty = (gaps[:-1] & gaps[1:]).mean()
+    # The variance of ln(mean wait) among states, if that is normal.
+    spread = 2 * math.log(math.log(2) * waits.mean() / np.median(waits))
+    return 1 + 2 * min(max(spread, 0.0), 2.5) * min(novelty / ALWAYS_NEW, 1.0)
 
 
 def arrhenius_fit(

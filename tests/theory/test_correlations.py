@@ -3,7 +3,7 @@ import pytest
 
 from pyamd.theory.diffusion import plateau
 from pyamd.theory.network import sensitivities
-from pyamd.theory.rates import add_wait, clustering_variance, rate_interval
+from pyamd.theory.rates import add_wait, clustering_variance, disorder_factor, rate_interval
 
 
 def covered(waits, exact):
@@ -26,6 +26,30 @@ def test_intervals_cover_with_slow_waits_alone_or_in_runs(run_length):
         slow = np.repeat(random.random(1000 // run_length) < 0.1, run_length)
         hits.append(covered(random.exponential(np.where(slow, 51.0, 1.0)), 1 / 6)[0])
     assert np.mean(hits) > 0.88
+
+
+def walk_among_traps(random, depths, hops=2000):
+    """On a periodic square lattice. Each state's wait grows with its depth in kT."""
+    ways = np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])[random.integers(4, size=hops)]
+    met = depths[tuple((ways.cumsum(0) % len(depths)).T)]
+    times = np.append(0, random.exponential(np.exp(met)).cumsum())
+    return times, disorder_factor(times[1:], -met)
+
+
+def test_intervals_allow_for_the_traps_of_a_disordered_solid_that_a_run_did_not_meet():
+    random, hits = np.random.default_rng(1), []
+    for _ in range(400):
+        times, disorder = walk_among_traps(random, 1.2 * random.normal(size=(100, 100)))
+        variances = (clustering_variance(np.arange(len(times)), times, d) for d in (1, disorder))
+        ends = [rate_interval(len(times) - 1, times[-1], each)[1:] for each in variances]
+        hits.append([low < np.exp(-(1.2**2) / 2) < high for low, high in ends])
+    without, covering = np.mean(hits, 0)
+    assert without < 0.91 and 0.92 < covering < 0.995
+
+
+def test_a_few_kinds_of_trap_are_no_disorder():
+    random = np.random.default_rng(1)
+    assert walk_among_traps(random, random.choice([0.0, 1.0, 4.0], (100, 100)))[1] == 1
 
 
 def test_sensitivities_match_finite_differences():

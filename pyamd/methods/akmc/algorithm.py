@@ -347,7 +347,7 @@ class Akmc(Method[AkmcProgress]):
             return
         main, before = move.main_part(state.structure.spacing), history.state_number
         history.state_number = progress.numbering.after(state.structure, move, state.x)
-        history.count_event(passage.arrival)
+        history.count_event(passage.arrival, state.energy)
         counts = history.events, passage.arrival, before, history.state_number
         values = (
             *counts,

@@ -150,12 +150,12 @@ class Kmc(Method[KmcProgress]):
             self.flicker,
         )
         link = self.ways.of(before)[1][way]
-        history.count_event(history.time)
         link.path.taken += 1
         if link.target:
             energy, number = link.target.kind.state.energy, link.target.kind.number
         else:
             energy, number = before.state.energy + np.nan_to_num(link.path.energy_change), -1
+        history.count_event(history.time, float(energy))
         state, main, mapping = None, link.main, walk.mapping
         shift, vectors, walk.mapping = self._turn(mapping, link)
         if link.target and self.ways.leave(link.target.kind):

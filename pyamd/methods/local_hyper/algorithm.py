@@ -206,7 +206,7 @@ class LocalHyper:
         progress.last_event = when = max(progress.last_event, crossing.time)
         progress.lag_sum += float(self._lags_before(crossing.step)[main.atoms[0]])
         progress.events += 1
-        history.count_event(when)
+        history.count_event(when, state.energy)
         counts = history.events, when, before, history.state_number
         values = *counts, state.energy, len(main.atoms), barrier, *main.vectors.sum(0).round(4)
         row = dict(zip(EVENT_COLUMNS, values, strict=True)) | {"boost": progress.target}
