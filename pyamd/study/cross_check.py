@@ -33,6 +33,7 @@ STEPS_IN_A_PERIOD = 14  # of the fastest vibration. BAOAB samples positions well
 LONGER = 4  # at most, than the run's own time step
 FEWEST_EVENTS, PLENTY_OF_EVENTS = 10, 200  # that direct MD expects
 RECROSSING = 0.75, 0.3  # the usual transmission and its spread, where none was measured
+FEWEST_TRAJECTORIES, ROUGH = 20, 0.6  # that measure it; and an error that tells nothing
 
 # Runs a method on a model into a folder of the check's, with these options.
 Runner = Callable[[str, Model, str, dict[str, Any]], Results]
@@ -187,8 +188,7 @@ def _test(
     if not legs or abs(legs[0]["barrier"] - carrier.barrier) > 0.5 * kt:
         return []
     left = mpi.WORLD.bcast(max(1.0, seconds - (time.monotonic() - began)))
-    # akmc allows for returns from a minimum on the way, which a swarm would count again.
-    swarm = round(16 / precision) if len(legs) == 1 else 2
+    swarm = round(16 / precision) if len(legs) == 1 else FEWEST_TRAJECTORIES
     given = {
         "saddle": str(band.path),
         "trajectories": swarm,
@@ -203,14 +203,32 @@ def _test(
         return []
     images = tst["k_harmonic"] / harmonic_rate(legs[0]["prefactor"], legs[0]["barrier"], kt)
     harmonic = images * harmonic_rate(carrier.prefactor, carrier.barrier, kt)
-    if tst["trajectories"] >= 40 and tst.get("rate", 0) > 0:
+    rate, error = rate_by_tst(tst, harmonic, is_direct=len(legs) == 1)
+    if not rate > 0:
+        return []
+    facts = {"event": carrier.event, "path": carrier.path, "barrier": carrier.barrier}
+    facts |= {"share": carrier.share, "time_share": carrier.time_share}
+    return [facts | {"harmonic": harmonic, "rate": rate, "error": error}]
+
+
+def rate_by_tst(tst: dict[str, Any], harmonic: float, *, is_direct: bool) -> tuple[float, float]:
+    """With its relative error; or zero, where the swarm shows the plane to be a poor one."""
+    has_swarm = tst["trajectories"] >= FEWEST_TRAJECTORIES
+    least = max(harmonic, tst["rate"] if has_swarm else 0.0)
+    # akmc allows for returns from a minimum on the way, which a swarm would count again.
+    if has_swarm and is_direct:
+        if not tst["rate_error"] < ROUGH * tst["rate"]:
+            return 0.0, math.inf
         rate, error = tst["rate"], tst["rate_error"] / tst["rate"]
     else:
         rate = RECROSSING[0] * tst["k_tst"]
         error = math.hypot(RECROSSING[1], tst["k_tst_error"] / tst["k_tst"])
-    facts = {"event": carrier.event, "path": carrier.path, "barrier": carrier.barrier}
-    facts |= {"share": carrier.share, "time_share": carrier.time_share}
-    return [facts | {"harmonic": harmonic, "rate": rate, "error": error}]
+    # A poor plane raises k_TST just as a wide saddle does, and then the rate is only a bound.
+    if any(each["code"] == "other_ways" for each in tst["warnings"]):
+        least = min(harmonic, rate)
+    elif rate < 3 * least:
+        return rate, error
+    return math.sqrt(rate * least), math.hypot(error, math.log(rate / least) / 2)
 
 
 def _count_until(run: Results, end: float) -> tuple[float, int]:

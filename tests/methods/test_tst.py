@@ -4,9 +4,10 @@ import tracemalloc
 import numpy as np
 import pytest
 from driving import AG, VACANCY, cli, codes, hop_into_vacancy, moved, relaxed, script
-from plain_lammps import INPUTS
+from plain_lammps import INPUTS, ROOT
 
 import pyamd
+from pyamd.methods.tst.algorithm import Tst
 from validation import egg_carton
 
 TOY = {"atom": egg_carton.ATOM, "damping": 0.3, "timestep": 0.01, "seed": 1}
@@ -172,3 +173,30 @@ def test_the_plane_of_one_saddle_keeps_to_its_own_row_of_sites(tmp_path):
     options = {"timestep": 0.01, "damping": 1, "trajectories": 400, "seed": 1}
     run = pyamd.tst(system, 0.15, tmp_path / "tst", saddle=str(band.path), **options)
     assert run.summary["f_d_total"] > 0.6 and run.table("final_states")["f_d"].min() > -0.05
+
+
+def test_a_dumbbell_that_turns_on_its_site_does_not_count_as_a_hop(tmp_path):
+    """The well of the turned one lies on the hop's plane, and would make k_TST ten times higher."""
+    text = (ROOT / "inputs" / "fe_interstitial.lmp").read_text()
+    system = script(tmp_path, text.replace("0 6 0 6 0 6", "1 6 1 6 1 6"))
+    walk = pyamd.akmc(system, 200, tmp_path / "walk", events=1, seed=1)
+    band = pyamd.saddle(system, walk.state(1), tmp_path / "band", neb="serial")
+    options = {"timestep": "5fs", "precision": 0.5, "trajectories": 40, "seed": 1}
+    run = pyamd.tst(system, 300, tmp_path / "tst", saddle=band, **options)
+    assert run.summary["k_tst"] < 4 * run.summary["k_harmonic"] and run.summary["f_d_total"] > 0.4
+    assert "other_ways" in codes(run)
+
+
+def test_the_swarm_begins_before_the_flux_is_known_and_changes_no_result(tmp_path, monkeypatch):
+    def run(name):
+        options = {"atom": egg_carton.ATOM, "timestep": 0.01, "precision": 0.03, "seed": 1}
+        return pyamd.tst(egg_carton.SYSTEM, 0.13, tmp_path / name, trajectories=40, **options)
+
+    launch, sweeps = Tst._launch_swarm, []
+    monkeypatch.setattr(
+        Tst, "_launch_swarm", lambda m, goal: (sweeps.append(m.progress.sweeps), launch(m, goal))
+    )
+    early = run("early").summary
+    assert sweeps[0] < early["sweeps"]
+    monkeypatch.setattr(Tst, "_early_pairs", lambda _: 0)
+    assert run("late").summary["rate"] == early["rate"]

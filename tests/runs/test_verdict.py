@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from pyamd.study.amendment import amended
-from pyamd.study.cross_check import borrowed
+from pyamd.study.cross_check import borrowed, rate_by_tst
 from pyamd.study.plan import Leg, Plan
 from pyamd.study.verdict import verdict
 
@@ -88,3 +88,19 @@ def test_a_large_factor_on_a_few_paths_widens_the_interval_and_warns():
     assert summary["rate"] == 1 and 0.01 < summary["rate_low"] < slowest
     assert [each["code"] for each in summary["warnings"]] == ["not_harmonic"]
     assert amended(summary, Plan(2, "", {}, {}, [own]), own, "finished") == summary
+
+
+def swarm(flux, transmission, trajectories, *codes):
+    known = {"k_tst": flux, "k_tst_error": 0.1 * flux, "trajectories": trajectories}
+    rates = {"rate": flux * transmission, "rate_error": 0.1 * flux} if trajectories else {}
+    return known | rates | {"warnings": [{"code": code} for code in codes]}
+
+
+def test_a_high_flux_corrects_a_rate_only_if_a_swarm_bears_it_out():
+    assert rate_by_tst(swarm(12, 0.8, 40), 1.0, is_direct=True) == pytest.approx((9.6, 0.125))
+    assert rate_by_tst(swarm(12, 0.4, 20), 1.0, is_direct=False)[0] == 9
+    assert rate_by_tst(swarm(12, 0.0, 40), 1.0, is_direct=True)[0] == 0
+    bounds = (swarm(12, 0, 0), True), (swarm(12, 0.0, 20), False)
+    for tst, is_direct in (*bounds, (swarm(12, 0.75, 40, "other_ways"), True)):
+        rate, error = rate_by_tst(tst, 1.0, is_direct=is_direct)
+        assert rate * math.exp(-error) < 1 and rate * math.exp(error) > 9

@@ -29,6 +29,7 @@ from pyamd.methods.tst.umbrella import GROUPS, Umbrella, segment_steps
 from pyamd.methods.tst.walk import Walk
 
 FEWEST_SWEEPS, MOST_SWEEPS = 24, 4000
+MOST_REPEATS = 0.1  # for each stretch that counts
 # On each rank. Shorter rounds lose time where the ranks meet, and a stop drops a longer one.
 PAIRS_IN_A_ROUND, ROUND_SECONDS = 40, 2.0
 
@@ -43,6 +44,7 @@ class TstProgress:
     # For each pair, leaving and entering, at each time: the path to where it is, or -1 for home.
     fates: list[ndarray] = field(default_factory=list)
     starts: list[int] = field(default_factory=list)  # the face of each pair
+    repeats: float = 0.0  # sweeps' worth of stretches that left by another way
 
 
 class Tst(Method[TstProgress]):
@@ -78,16 +80,19 @@ class Tst(Method[TstProgress]):
         return self._flux_is_known() and 2 * len(self.progress.fates) >= (limits.trajectories or 0)
 
     def run(self, limits: Limits) -> Outputs:
+        fates, pairs = self.progress.fates, math.ceil((limits.trajectories or 0) / 2)
         # 1. `open` has bounded the state by dividing planes.
-        # 2. The TST rate is the equilibrium flux through them, from umbrella sampling.
-        while not self._flux_is_known():
-            self._sweep_umbrellas()
-            yield None
         while not self.reached(limits):
-            # 3. Start trajectories on the planes, and follow each both ways in time.
-            self._launch_swarm(math.ceil((limits.trajectories or 0) / 2))
-            # 4. Where they end gives the dynamical corrections, and each elementary rate.
-            self._corrections().conclude(self.history.warnings)
+            due = pairs if self._flux_is_known() else min(pairs, self._early_pairs())
+            if sweeps := len(fates) >= due:
+                # 2. The TST rate is the equilibrium flux through them, from umbrella sampling.
+                self._sweep_umbrellas()
+            else:
+                # 3. Start trajectories on the planes, and follow each both ways in time.
+                self._launch_swarm(due)
+            if not sweeps or (fates and self._flux_is_known()):
+                # 4. Where they end gives the dynamical corrections, and each elementary rate.
+                self._corrections().conclude(self.history.warnings)
             yield None
 
     def results(self) -> dict[str, Any]:
@@ -132,13 +137,23 @@ class Tst(Method[TstProgress]):
             total_flux(progress.fluxes)[1] <= self.given.precision or progress.sweeps >= MOST_SWEEPS
         )
 
+    def _early_pairs(self) -> int:
+        """k_TST alone is only a bound, so a run that is cut short should have some of its swarm.
+        Several faces share the swarm by their final fluxes, and so have to wait.
+        """
+        fluxes = self.progress.fluxes
+        return self.progress.sweeps // 2 if len(fluxes) == 1 and fluxes[0][0] > 0 else 0
+
     def _sweep_umbrellas(self) -> None:
         progress, world = self.progress, mpi.WORLD
         random = generator(self.md.seed, "sweep", progress.sweeps + world.rank)
         for sweeps in world.allgather([umbrella.sweep(random) for umbrella in self.umbrellas]):
-            for histogram, (counts, steps) in zip(progress.histograms, sweeps, strict=True):
+            for histogram, (counts, steps, repeats) in zip(
+                progress.histograms, sweeps, strict=True
+            ):
                 histogram[progress.sweeps % GROUPS] += counts
                 self.history.md_steps += steps
+                progress.repeats += repeats / len(sweeps)
             progress.sweeps += 1
         fourth = progress.sweeps // 4 > (progress.sweeps - world.size) // 4
         if fourth and progress.sweeps >= FEWEST_SWEEPS:
@@ -146,12 +161,23 @@ class Tst(Method[TstProgress]):
                 umbrella.flux(counts)
                 for umbrella, counts in zip(self.umbrellas, progress.histograms, strict=True)
             ]
+            self._judge_sides()
             if progress.sweeps >= MOST_SWEEPS:
                 self.history.warn(
                     "imprecise",
                     f"The TST rate did not reach --precision in {MOST_SWEEPS} sweeps: a slow "
                     "motion along the plane may be undersampled.",
                 )
+
+    def _judge_sides(self) -> None:
+        progress, warnings = self.progress, self.history.warnings
+        warnings.pop("other_ways", None)
+        if self.given.saddle and (share := progress.repeats / progress.sweeps) > MOST_REPEATS:
+            warnings["other_ways"] = (
+                f"Other ways out of the state lie close to this saddle: {share / (1 + share):.0%} "
+                "of the stretches took one. The rate holds a part of theirs, and is an upper "
+                "bound. Take it from md, hyper or akmc."
+            )
 
     def _launch_swarm(self, goal: int) -> None:
         fates, world, began = self.progress.fates, mpi.WORLD, time.monotonic()

@@ -143,6 +143,7 @@ class Corrections:
                 "Too few trajectories end in another state to give a rate. Use more "
                 "--trajectories, a plane nearer to the ridge, or a longer --t-corr."
             )
+        warnings.pop("no_separation", None)
         if (escapes := self.k * total * TIMES * self.interval) > 0.1:
             warnings["no_separation"] = (
                 f"The state lasts only {1 / escapes:.2g} times --t-corr, so the time scales do "

@@ -17,7 +17,7 @@ from pyamd.theory import wham
 GROUPS = 32  # of sweeps, for the jackknife
 BINS_IN_A_WIDTH = 8
 TRIES = 50
-ASIDE = 0.4  # bond lengths
+ASIDE = 0.4  # of a bond length, or of a shorter hop
 SHORTEST, LONGEST, PRECISE = 200, 1000, 0.04  # steps of a segment; and the precision for the most
 
 
@@ -66,6 +66,7 @@ class Umbrella:
             [each.distance for each in ordered], [len(each.normals) for each in ordered]
         )
         self._frames: dict[int, Frame] = {}
+        self._repeats = 0
         hops = [lengths(each.path.images[0].vectors[0]) for each in faces]
         self._furthest = max(hops) + state.structure.spacing
         self._bystanders = np.ones(len(state.x), bool)
@@ -77,18 +78,20 @@ class Umbrella:
     def empty(self) -> ndarray:
         return np.zeros((GROUPS, 1 + len(self.centres), len(self.edges) - 1))
 
-    def sweep(self, random: np.random.Generator) -> tuple[ndarray, int]:
-        """A histogram of heights for each window, and the steps that they took."""
+    def sweep(self, random: np.random.Generator) -> tuple[ndarray, int, float]:
+        """A histogram of heights for each window, the steps that they took, and the stretches that
+        were run again, as a share of the windows.
+        """
         normals, offsets, spring = self._normals, self._offsets, self.spring
         walled = np.concatenate([normals[:1], normals]), np.append(offsets[0], offsets)
         held = [Planes(normals, offsets, centre, spring, spring) for centre in self.centres]
-        rows, steps = [], 0
+        rows, steps, self._repeats = [], 0, 0
         for window, planes in enumerate([Planes(*walled, 0.0, 0.0, spring), *held]):
             height = planes.height if window else -self.face.distance
             steps += self._continue(window, planes, height, random, self.segment)
             heights = self.dynamics.heights().clip(self.edges[0], self.edges[-1])
             rows.append(np.histogram(heights, self.edges)[0])
-        return np.array(rows), steps
+        return np.array(rows), steps, self._repeats / len(rows)
 
     def point_on_plane(self, random: np.random.Generator) -> tuple[ndarray, int]:
         """From the equilibrium on the plane, and independent of the last."""
@@ -149,6 +152,7 @@ class Umbrella:
         """
         structure = self.state.structure
         for attempt in range(1, TRIES + 1):
+            self._repeats += attempt > 1
             frame = self.dynamics.thermal_frame(structure, x, temperature, random)
             self.dynamics.start(self.state, frame, self.bath, planes=planes)
             self._frames[chain] = frame = self.dynamics.advance(steps)
@@ -167,13 +171,13 @@ class Umbrella:
         )
 
     def _is_in_line(self, way: ndarray) -> bool:
-        """A plane also cuts the saddles of the next rows of sites, which lead out of those."""
+        """A plane also cuts the saddles of the next rows of sites, which lead out of those, and
+        the wells of a dumbbell that has turned on its site.
+        """
         for image in self.face.path.images:
             own, line = way[image.atoms], image.vectors / np.linalg.norm(image.vectors)
             aside = own - np.vdot(own, line) * line
-            if (
-                lengths(aside).max() < ASIDE * self.state.structure.spacing
-                and np.vdot(own, line) > 0
-            ):
+            hop = min(self.state.structure.spacing, lengths(image.vectors).max())
+            if lengths(aside).max() < ASIDE * hop and np.vdot(own, line) > 0:
                 return True
         return False
