@@ -1,5 +1,6 @@
 """The net diffusion tensor and each element's, with their 95% intervals."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -129,7 +130,8 @@ def _estimates(run: Results, axes: ndarray) -> Iterator[tuple[str, Estimate]]:
     names = np.array(tracks.element_names(run))[first.types - 1]
     events, atoms, track = _track(run)
     track, within = track @ axes.T @ axes, axes.T @ axes
-    net = _from_walk(run, events, track, len(axes), None)
+    from_walk = functools.partial(_from_walk, run, events, _clustering(run), len(axes))
+    net = from_walk(track, None)
     if solved := run.summary.get("closed_set"):
         tensor = within @ np.array(solved["tensor"]) @ within
         note = (
@@ -142,7 +144,7 @@ def _estimates(run: Results, axes: ndarray) -> Iterator[tuple[str, Estimate]]:
         if len(atoms) == own.sum() == 1:  # one atom has made all the hops
             yield name, replace(net, value=net.value / count, tensor=net.tensor / count)
         else:
-            yield name, _from_walk(run, events, track[:, own], len(axes), int(count))
+            yield name, from_walk(track[:, own], int(count))
 
 
 def _track(run: Results) -> tuple[ndarray, ndarray, ndarray]:
@@ -188,8 +190,22 @@ def _without_drift(
     return step
 
 
+def _clustering(run: Results) -> float:
+    summary, times = run.summary, np.append(0.0, run.events["time"].to_numpy(float))
+    total, kt = summary["events"], UNITS[summary["units"]].boltzmann * summary["temperature"]
+    marks = np.append(np.arange(0, total, 1 + total // 1024), total)
+    disorder = disorder_factor(times[1:], run.events["energy"].to_numpy(float) / kt)
+    moments = np.append(times[marks[:-1]], summary["time"] or math.nan)
+    return clustering_variance(marks, moments, disorder)
+
+
 def _from_walk(
-    run: Results, events: ndarray, track: ndarray, dimensions: int, count: int | None
+    run: Results,
+    events: ndarray,
+    clustering: float,
+    dimensions: int,
+    track: ndarray,
+    count: int | None,
 ) -> Estimate:
     """For each of `count` atoms, or without one for the sum of all."""
     summary, spacing = run.summary, run.summary["system"]["bond_length"]
@@ -199,11 +215,6 @@ def _from_walk(
         summary.get("cross_check", {}),
     )
     model = summary.get("rate_model_variance") or 0.0
-    times = np.append(0.0, run.events["time"].to_numpy(float))
-    marks = np.append(np.arange(0, total, 1 + total // 1024), total)
-    kt = UNITS[summary["units"]].boltzmann * summary["temperature"]
-    disorder = disorder_factor(times[1:], run.events["energy"].to_numpy(float) / kt)
-    clustering = clustering_variance(marks, np.append(times[marks[:-1]], time), disorder)
 
     def moments(lag: int) -> ndarray:
         legs = track[lag:] - track[:-lag]

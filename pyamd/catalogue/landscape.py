@@ -38,6 +38,8 @@ LARGEST_MISS, TYPICAL_MISS = 0.01, 0.002
 SMALLEST_STORED, MOST_STORED = 3e-4, 700  # of a field's vectors, and their number
 MOST_MATCHED = 1500  # atoms, where forces have a long range
 WIDER = 1.8  # the patch that measures the far field
+# A region so much wider is relaxed often enough to give up about so many typical energies.
+WIDEST, LAG, MOST_HOPS_STRAINED = 2.5, 0.006, 128
 OFF_CENTRE = 1.3  # how far from a patch's centre an event may be
 
 
@@ -83,6 +85,7 @@ class Landscape:
         self._patch: Patch | None = None
         self._centre = np.zeros(3)
         self._calls_when_whole = 0
+        self._hops_strained, self._hops_between_releases = 0, 1.0
 
     @property
     def state(self) -> State:
@@ -123,8 +126,9 @@ class Landscape:
         before = self.x[main.atoms]
         self._displace(move)
         self.energy += energy_change
+        self._hops_strained += 1
         self.is_relaxed = exact and self.is_relaxed
-        if self._patch and exact:
+        if self._patch and exact and not self._is_strained:
             patch = self._patch
             self._patch = Patch(
                 self.surface,
@@ -158,13 +162,10 @@ class Landscape:
     def patch(self, point: ndarray) -> Patch:
         """Relaxes the atoms around the point, if need be."""
         if self._patch is None or not self.holds(self._patch, point):
-            # Frozen shells leave a little strain behind, which is released now and then.
-            overdue = self.force_calls - self._calls_when_whole > 3 * len(self.x)
-            if self.is_divided and overdue:
-                self._relax(self._whole)
-                self._calls_when_whole = self.force_calls
+            if self.is_divided:
+                self._release_strain(point)
             self._centre = point
-            self._patch = self._relax(self.region(point, regions.RADIUS))
+            self._patch = self._relax(self.region(point, regions.RADIUS))[0]
         return self._patch
 
     def region(self, point: ndarray, radius: float) -> Region:
@@ -265,21 +266,47 @@ class Landscape:
     def _are_edges(self, vectors: ndarray) -> bool:
         return bool(lengths(self.structure.shortest(vectors)).max(initial=0) < 0.1 * self.spacing)
 
-    def _relax(self, region: Region) -> Patch:
+    @property
+    def _is_strained(self) -> bool:
+        return self.is_divided and self._hops_strained >= self._hops_between_releases
+
+    def _release_strain(self, point: ndarray) -> None:
+        """Frozen shells leave strain behind. That of an interstitial would shift its barriers."""
+        if self.force_calls - self._calls_when_whole > 3 * len(self.x):
+            self._relax(self._whole)
+            self._calls_when_whole, self._hops_strained = self.force_calls, 0
+        elif self._is_strained:
+            was_relaxed = self.is_relaxed
+            self._relax(self.region(point, regions.RADIUS))
+            self.is_relaxed = was_relaxed  # a stored move's errors reach beyond the patch
+            released = self._relax(self._wide_region(point))[1]
+            allowed = LAG * self.surface.model.units.typical_energy
+            hops = self._hops_strained * allowed / max(released, allowed / 2)
+            self._hops_between_releases, self._hops_strained = min(hops, MOST_HOPS_STRAINED), 0
+
+    def _wide_region(self, point: ndarray) -> Region:
+        region = self.region(point, WIDEST * regions.RADIUS)
+        return region if len(region.atoms) < len(self.x) else self._whole
+
+    def _relax(self, region: Region) -> tuple[Patch, float]:
+        """With the energy that it gave up."""
+
         def relax() -> tuple[ndarray, float, float]:
             x = self.x[region.atoms]
             self.surface.use(region.structure, x)
-            before = self.surface.evaluate(x)[0] if region is not self._whole else self.energy
+            before = self.surface.evaluate(x)[0] if self.is_divided else self.energy
             state = Quencher(self.surface).settle(region.structure, x)
             return state.x - x, before, state.energy
 
         way, before, after = self.on_one(relax)
         moved = way.any(1)
         self._displace(Move(region.atoms[moved], way[moved]))
-        if region is self._whole or self.is_relaxed:  # or it only undoes a stored move's errors
+        if region is self._whole:
+            self.energy = after
+        elif self.is_relaxed:  # or it only undoes a stored move's errors
             self.energy += after - before
         self.is_relaxed = True
-        return Patch(self.surface, region, self.x[region.atoms], after)
+        return Patch(self.surface, region, self.x[region.atoms], after), before - after
 
     def _displace(self, move: Move) -> None:
         self.surroundings.move(move.atoms, move.vectors)

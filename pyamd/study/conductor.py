@@ -215,7 +215,8 @@ class _Study:
                 continue
             say(f"Checking the rates at {leg.temperature:g} {driver.model.units.temperature}.")
             start, seconds = functools.partial(driver.run_check, leg), min(seconds, end - began)
-            allowance = cross_check.Allowance(seconds, end - began, leg.seen["step_seconds"])
+            step, patience = leg.seen["step_seconds"], schedule.patience(self.share)
+            allowance = cross_check.Allowance(seconds, end - began, step, patience)
             leg.check = cross_check.cross_check(run, driver.model, start, allowance)
             if leg.check.get("method") == "tst":
                 took = (driver.now() - began) / len(leg.paths)

@@ -15,11 +15,13 @@ from pyamd.analysis.frames import read_frame
 from pyamd.analysis.mechanisms import clusters_of
 from pyamd.analysis.results import Results
 from pyamd.common.errors import PyamdError, Stopped
+from pyamd.common.structure import Move
 from pyamd.common.units import UNITS
 from pyamd.engine import mpi
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
 from pyamd.methods.tst.umbrella import SHORTEST, segment_steps
+from pyamd.states import regions
 from pyamd.study import schedule
 from pyamd.study.plan import Leg, Plan
 from pyamd.study.verdict import DRIFT
@@ -34,6 +36,7 @@ LONGER = 4  # at most, than the run's own time step
 FEWEST_EVENTS, PLENTY_OF_EVENTS = 10, 200  # that direct MD expects
 RECROSSING = 0.75, 0.3  # the usual transmission and its spread, where none was measured
 FEWEST_TRAJECTORIES, ROUGH = 20, 0.6  # that measure it; and an error that tells nothing
+SHELL = 0.1  # the most that a frozen shell adds to a barrier, as a share of it
 
 # Runs a method on a model into a folder of the check's, with these options.
 Runner = Callable[[str, Model, str, dict[str, Any]], Results]
@@ -57,6 +60,7 @@ class Allowance:
     seconds: float
     most: float  # for TST's first path, which may then serve other temperatures too
     step_seconds: float
+    patience: float = 0.0  # and what it may take, where it needs more
 
     def steps(self, seconds: float) -> float:
         return seconds * mpi.WORLD.size / self.step_seconds
@@ -69,7 +73,7 @@ def cross_check(run: Results, model: Model, start: Runner, allowed: Allowance) -
         return {"not_made": "a growing film has no path that lasts"}
     settings, steps = summary["settings"], allowed.steps(allowed.seconds)
     timestep = _timestep(model, settings, [model.x])
-    least = SEGMENTS * segment_steps(round(settings["t_corr"] / timestep), PRECISION)
+    least: float = SEGMENTS * segment_steps(round(settings["t_corr"] / timestep), PRECISION)
     kt = model.units.boltzmann * summary["temperature"]
     everyone = mpi.on_root(lambda: carriers(run, kt))
     templates = {each.path for each in everyone[:MOST_PATHS]}
@@ -78,15 +82,18 @@ def cross_check(run: Results, model: Model, start: Runner, allowed: Allowance) -
     expected = _count_until(run, reach)[0] * max(1.0, reach / summary["time"])
     # Direct MD tests all paths at once, and those that were missed.
     prefers_md = expected > (FEWEST_EVENTS if is_diverse else PLENTY_OF_EVENTS)
-    has_room, began = allowed.steps(allowed.most) > least, time.monotonic()
-    if has_room and not (prefers_md or model.structure.rotates):
+    part = _stage(run, model, everyone[0].event)[0].structure
+    least *= (len(part) / len(model.x) + part.mobile.sum() / model.structure.mobile.sum()) / 2
+    most = max(allowed.most, min(2 * least / allowed.steps(1), allowed.patience))
+    has_room, began = allowed.steps(most) > least, time.monotonic()
+    if has_room and not (prefers_md or part.rotates):
         precision = FINE if steps > 17 * least else PRECISION
         test = functools.partial(_test, run, model, start, precision)
-        if paths := _by_tst(test, everyone, began + allowed.seconds, began + allowed.most):
+        if paths := _by_tst(test, everyone, began + allowed.seconds, began + most):
             return {"method": "tst", "paths": paths}
     if expected > FEWEST_EVENTS:
         return _by_md(run, model, start, allowed.seconds)
-    if model.structure.rotates:
+    if part.rotates:
         return {"not_made": "TST cannot hold a free body, and direct MD cannot reach its events"}
     if has_room:
         return {"not_made": "TST gave no rate in its time, and direct MD cannot reach the events"}
@@ -177,15 +184,14 @@ def _test(
     run: Results, model: Model, start: Runner, precision: float, carrier: Carrier, seconds: float
 ) -> Tested:
     kt = model.units.boltzmann * run.summary["temperature"]
-    began, free, name = time.monotonic(), model.structure.free, f"event-{carrier.event}"
-    before, after = mpi.on_root(
-        lambda: [np.where(free, run.state(carrier.event + k).positions, model.x) for k in (-1, 0)]
-    )
-    model = replace(model, x=before)
+    began, name = time.monotonic(), f"event-{carrier.event}"
+    model, after = _stage(run, model, carrier.event)
+    is_cut = not model.structure.core.all()
     given = {"final": after, "neb": "serial", "wall_time": seconds}
     band = start("saddle", model, f"{name}-saddle", given)
     legs = band.summary.get("legs") or []
-    if not legs or abs(legs[0]["barrier"] - carrier.barrier) > 0.5 * kt:
+    excess = legs[0]["barrier"] - carrier.barrier if legs else math.inf
+    if not -0.5 * kt < excess < 0.5 * kt + is_cut * SHELL * carrier.barrier:
         return []
     left = mpi.WORLD.bcast(max(1.0, seconds - (time.monotonic() - began)))
     swarm = round(16 / precision) if len(legs) == 1 else FEWEST_TRAJECTORIES
@@ -197,18 +203,38 @@ def _test(
     }
     settings = run.summary["settings"]
     top = mpi.on_root(lambda: read_frame(band.path, "saddle.extxyz").positions)
-    given |= {"timestep": _timestep(model, settings, [before, top]), "damping": settings["damping"]}
+    given |= {
+        "timestep": _timestep(model, settings, [model.x, top]),
+        "damping": settings["damping"],
+    }
     tst = start("tst", model, f"{name}-tst", given).summary
     if not (tst.get("k_tst") and tst.get("k_tst_error") and tst.get("k_harmonic")):
         return []
     images = tst["k_harmonic"] / harmonic_rate(legs[0]["prefactor"], legs[0]["barrier"], kt)
     harmonic = images * harmonic_rate(carrier.prefactor, carrier.barrier, kt)
-    rate, error = rate_by_tst(tst, harmonic, is_direct=len(legs) == 1)
+    held_back = math.exp(is_cut * excess / kt)  # by the shell, and not by anharmonicity
+    rate, error = rate_by_tst(tst, harmonic / held_back, is_direct=len(legs) == 1)
     if not rate > 0:
         return []
     facts = {"event": carrier.event, "path": carrier.path, "barrier": carrier.barrier}
     facts |= {"share": carrier.share, "time_share": carrier.time_share}
-    return [facts | {"harmonic": harmonic, "rate": rate, "error": error}]
+    return [facts | {"harmonic": harmonic, "rate": rate * held_back, "error": error}]
+
+
+def _stage(run: Results, model: Model, event: int) -> tuple[Model, np.ndarray]:
+    """The model before an event, and the positions after it. Of a large system it is the region
+    around the event, so that a test's cost does not grow with the cell.
+    """
+    whole = model.structure
+    before, after = mpi.on_root(
+        lambda: [np.where(whole.free, run.state(event + k).positions, model.x) for k in (-1, 0)]
+    )
+    way = whole.displacement(before, after)
+    region = regions.around(model, whole, before, Move.of(way, whole.spacing))
+    if region.structure is whole:
+        return replace(model, x=before), after
+    part = replace(model, structure=region.structure, x=before[region.atoms], reference=None)
+    return part, part.x + way[region.atoms] * part.structure.free
 
 
 def rate_by_tst(tst: dict[str, Any], harmonic: float, *, is_direct: bool) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from pyamd.runs import layout
 from pyamd.runs.folder import without_nan
 
 LIMITS = ("events", "time", "coverage")
-Template = tuple[int, float | None]
+TemplateKey = tuple[int, float | None]
 
 
 @dataclass
@@ -39,7 +39,7 @@ class Leg:
         """At its own temperature."""
         return bool(self.paths) and "tested_at" not in (self.check or {})
 
-    def template(self, number: int) -> Template:
+    def template(self, number: int) -> TemplateKey:
         """Its name among those of all temperatures, each of which numbers its own later finds."""
         is_shared = self.shared_templates is None or number < self.shared_templates
         return number, None if is_shared else self.temperature

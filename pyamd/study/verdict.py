@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyamd.study.plan import Leg, Template
+from pyamd.study.plan import Leg, TemplateKey
 
 LIKE_PATHS = 0.15  # how far a template's factor may differ in other surroundings
 DRIFT = 0.25  # and the spread of its slope against ln T, beyond what the factor itself implies
@@ -22,7 +22,7 @@ class Finding:
     error: float  # of the tests alone
     variance: float  # as the mean for all paths of their templates
     covered: float  # the share of the answer that those carry
-    templates: frozenset[Template]
+    templates: frozenset[TemplateKey]
 
     @classmethod
     def of(cls, leg: Leg) -> "Finding":

@@ -24,10 +24,16 @@ def harmonic_rate(prefactor: float, barrier: float, kt: float) -> float:
     return prefactor * math.exp(-barrier / kt)
 
 
-def anharmonic_spread(kt_over_barrier: float, departure: float) -> float:
+def surplus_entropy(prefactor: float, usual: float) -> float:
+    """In k: the part of the saddle's entropy that raises the prefactor above a usual frequency."""
+    return max(0.0, math.log(prefactor / usual))
+
+
+def anharmonic_spread(kt_over_barrier: float, departure: float, entropy: float) -> float:
     """The standard deviation of the logarithm of a true rate about the harmonic one.
 
     Recrossings and the held atoms give a constant part, and coupled modes one that grows with kT.
-    `departure` is the logarithm of the factor that scans of single modes have shown.
+    `departure` is the logarithm of the factor that scans of single modes have shown. A surplus
+    `entropy` comes from many soft modes at once, which such scans do not test.
     """
-    return math.hypot(0.2 + 1.5 * kt_over_barrier, 0.7 * departure)
+    return math.hypot(0.2 + 1.5 * kt_over_barrier, 0.7 * departure, 0.25 * entropy)

@@ -11,9 +11,11 @@ from scipy.spatial.transform import Rotation
 import pyamd
 from pyamd.catalogue.discovery import Searches
 from pyamd.catalogue.finder import RecallingFinder
+from pyamd.catalogue.landscape import Landscape
 from pyamd.catalogue.templates import LocalCatalogue
 from pyamd.common.options import SystemOptions
 from pyamd.common.structure import Move
+from pyamd.engine import mpi
 from pyamd.engine.surroundings import Surroundings
 from pyamd.methods.local_events import open_events
 from pyamd.saddles.local_modes import Block
@@ -200,3 +202,21 @@ def test_a_patch_with_its_far_field_gives_the_whole_cell_s_barrier(tmp_path):
     rated = lowest(refiner).rated
     assert refiner.landscape.is_divided
     assert rated.barrier == pytest.approx(whole, abs=3e-3)  # the patch alone is 9 meV high
+
+
+@pytest.mark.parametrize("cells", [11, 24])
+def test_a_dumbbell_leaves_no_strain_behind_in_a_large_cell(tmp_path, cells):
+    """Turned, it has the same energy. In a frozen shell that would seem 12 meV higher."""
+    text = (INPUTS / "fe_interstitial.lmp").read_text().replace("0 6", f"0 {cells}")
+    quencher, state = relaxed(script(tmp_path, text))
+    energy, centre = state.energy, state.x[-2:].mean(0)
+    catalogue = LocalCatalogue.empty(quencher.surface.model)
+    landscape = Landscape(quencher.surface, state, catalogue, mpi.SELF)
+    patch = landscape.patch(centre)
+    x = patch.home.x.copy()
+    x[-2:] = centre + (x[-2:] - centre)[:, [0, 2, 1]]
+    end = quencher.settle(patch.structure, x)
+    assert landscape.is_divided and end.energy - patch.home.energy > 8e-3
+    landscape.hop(patch.move_to(end.x), end.energy - patch.home.energy, exact=True)
+    landscape.patch(centre)
+    assert landscape.energy == pytest.approx(energy, abs=2e-3)

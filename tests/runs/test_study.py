@@ -100,6 +100,27 @@ def test_the_cross_check_corrects_harmonic_theory(tmp_path):
     assert [ratio, by_hops] == pytest.approx([run.summary["cross_check"]["factor"]] * 2, rel=0.3)
 
 
+def test_a_large_cell_is_checked_in_the_region_of_its_event(tmp_path):
+    """hyper gives 1.0e9 /s for this vacancy, whose harmonic prefactor is 180 THz."""
+    system = ROOT / "inputs" / "fe_vacancy.lmp"
+    run = pyamd.run(system, 600, tmp_path / "run", events=200, seed=1)
+    (tst,) = map(pyamd.load, (run.path / "checks").glob("*-tst"))
+    assert tst.summary["system"]["mobile_atoms"] < 500
+    assert run.summary["rate"] == pytest.approx(1.0e-3, rel=0.5)
+    harmonic = run.summary["cross_check"]["uncorrected"]
+    assert harmonic["rate"] > 3e-3 and harmonic["rate_low"] < 1.0e-3
+
+
+def test_with_no_wall_time_the_check_takes_the_time_that_it_needs(tmp_path):
+    with mock.patch.object(schedule, "for_check", return_value=0.01):
+        free, timed = (
+            pyamd.run(AG, 400, tmp_path / str(limit), events=50, seed=1, wall_time=limit).summary
+            for limit in (None, 600)
+        )
+    assert free["cross_check"]["found"] == pytest.approx(1, rel=0.5)
+    assert "--wall-time" in timed["cross_check"]["not_made"]
+
+
 @pytest.mark.long
 def test_direct_md_checks_a_body_that_tst_cannot_hold(tmp_path):
     """An adatom on a free cluster, whose hops md can reach."""

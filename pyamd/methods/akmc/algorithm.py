@@ -31,7 +31,7 @@ from pyamd.states.definitions import PLAIN
 from pyamd.states.quench import Quencher
 from pyamd.states.site_numbering import SiteNumbering
 from pyamd.theory.first_passage import one_of
-from pyamd.theory.harmonic import FAR_OFF, FEW_KT, MOST_SHALLOW, anharmonic_spread
+from pyamd.theory.harmonic import FAR_OFF, FEW_KT, MOST_SHALLOW, anharmonic_spread, surplus_entropy
 
 NEGLIGIBLE = 0.01  # of the total rate: a bound below it is worked out only if it is drawn
 MOST_IN_A_ROW = 100  # hops with no state that lasts, before they count as an event anyway
@@ -76,11 +76,12 @@ class AkmcProgress:
         default_factory=dict
     )  # mean lives, by the leader's environment
     # Sums over the states left, each weighted by its mean life: of 1, of kT over the barrier that
-    # was crossed, of 1 where that barrier is a few kT, and of the size of its anharmonicity.
+    # was crossed, of 1 where that is a few kT, of its anharmonicity, and of its surplus entropy.
     life: float = 0.0
     warmth: float = 0.0
     shallow_life: float = 0.0
     departure: float = 0.0
+    entropy: float = 0.0
 
     @property
     def shallow_share(self) -> float:
@@ -189,9 +190,9 @@ class Akmc(Method[AkmcProgress]):
             yield from self._pause()
 
     def results(self) -> dict[str, Any]:
-        progress, units = self.progress, self.model.units
-        means = (each / (progress.life or 1.0) for each in (progress.warmth, progress.departure))
-        lowest_prefactor = 1e12 * units.seconds if units.seconds else 0.5
+        progress = self.progress
+        sums = progress.warmth, progress.departure, progress.entropy
+        means = (each / (progress.life or 1.0) for each in sums)
         variance = anharmonic_spread(*means) ** 2 + ROUGH_SPREAD**2 * self.model.is_rough
         return self.rate(variance, 0.0, progress.staying.transitions) | {
             "hops": progress.hops + round(progress.inner_hops + progress.staying.hops),
@@ -199,13 +200,18 @@ class Akmc(Method[AkmcProgress]):
             "environments": len(progress.catalogue.environments),
             "templates": progress.catalogue.templates_met,
             "t_high": progress.catalogue.t_high or None,
-            "unseen_barrier": self.hot.unseen_barrier(progress.led_by, lowest_prefactor),
+            "unseen_barrier": self.hot.unseen_barrier(progress.led_by, self._terahertz),
             "shallow_share": progress.shallow_share,
             "anharmonic_factor": progress.anharmonic_factor,
             "boost": None,
             **(self.depositor.results() if self.depositor else {}),
             **solved_results(progress.closed.tensor, progress.closed.kinds, variance),
         }
+
+    @property
+    def _terahertz(self) -> float:
+        """Or its like, in reduced units. Few prefactors are lower."""
+        return 1e12 * self.model.units.seconds if self.model.units.seconds else 0.5
 
     def guidance(self) -> Guidance:
         return self.progress.catalogue.guidance
@@ -309,6 +315,7 @@ class Akmc(Method[AkmcProgress]):
         template.log_prefactor_sum += math.log(rated.prefactor)
         progress.led_by[shape] = progress.led_by.get(shape, 0) + life
         barrier = rated.barrier + max(0.0, height)
+        progress.entropy += life * surplus_entropy(rated.prefactor, 10 * self._terahertz)
         self._check_harmonic(barrier, self.refiner.find_anharmonicity(candidate), life)
         progress.hops, progress.last_hop = progress.hops + 1, now
         passage = progress.passage or Passage(template.number, rated.barrier, rated.prefactor)
