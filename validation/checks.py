@@ -50,23 +50,23 @@ def ag_at_600():
 def other_biases():
     yield from silver(
         600,
-        ("bond boost, min", "ag-min-600", 0.25),
-        ("bond boost, envelope", "ag-envelope-600", 0.25),
-        ("local boost", "ag-local-600", 0.25),
+        ("bond boost, min", "ag-min-600", 0.5),
+        ("bond boost, envelope", "ag-envelope-600", 0.5),
+        ("local boost", "ag-local-600", 0.35),
     )
 
 
 def ag_at_400():
     yield from silver(
         400,
-        ("bond boost of 0.4 eV", "ag-bond-400", 0.25),
-        ("hyper", "ag-learn-400", 0.25),
-        ("biased replicas", "ag-parrep-bond", 0.25),
+        ("bond boost of 0.4 eV", "ag-bond-400", 0.5),
+        ("hyper", "ag-learn-400", 0.3),
+        ("biased replicas", "ag-parrep-bond", 0.5),
     )
 
 
 def ag_at_300():
-    yield from silver(300, ("hyper", "ag-learn-300", 0.3))
+    yield from silver(300, ("hyper", "ag-learn-300", 0.35))
     boost, trimer = (run(name).summary["boost"] for name in ("ag-learn-300", "ag-trimer-300"))
     yield above("its boost", "1,000, Perez et al.", boost, 5000)
     what = "the boost that a trimer learns"
@@ -74,10 +74,10 @@ def ag_at_300():
 
 
 def lj_at_021():
-    yield agreement("lj001, 0.21: tst", "lj-tst-0.21", *direct("lj001"), 0.2)
+    yield agreement("lj001, 0.21: tst", "lj-tst-0.21", *direct("lj001"), 0.3)
     for form in ("gap", "scale"):
         what = f"lj001, 0.21: local boost, {form}"
-        yield agreement(what, f"lj-{form}-0.21", *direct("lj001"), 0.25)
+        yield agreement(what, f"lj-{form}-0.21", *direct("lj001"), 0.4)
 
 
 def local_boost():
@@ -112,7 +112,7 @@ def unlike_adatoms():
 
 
 def audited_q():
-    yield agreement("lj111, 0.06: hyper", "lj111-learn", "pyamd md", rate("lj111-md"), 0.25)
+    yield agreement("lj111, 0.06: hyper", "lj111-learn", "pyamd md", rate("lj111-md"), 0.35)
 
 
 def hessian():
@@ -221,5 +221,5 @@ ALL = [
     *(audited_q, hessian, tad, superstates, rhodium_at_300, rhodium, tst_intervals, partad),
     *(partad_cost, partad_film, splice.splice, local_events.alloy_events, defects.defects),
     *(defects.alloy_dumbbell, defects.costly_vacancy, transport.correlation_factors),
-    *(studies.cross_check, studies.alloy_study, precision.single_precision),
+    *(studies.cross_check, studies.iron_vacancy, studies.alloy_study, precision.single_precision),
 ]

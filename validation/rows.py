@@ -63,7 +63,10 @@ def remarks(name):
 
 
 def within(ours, reference, margin):
-    """Whether the ratio's 90% interval lies within the margin, so that weak statistics fail."""
+    """Whether the ratio's 90% interval lies within the margin, so that weak statistics fail.
+
+    A right result then passes nine times in ten only if the margin is 3.3 standard errors.
+    """
     error = math.hypot(ours[1] / ours[0], reference[1] / reference[0])
     return abs(math.log(ours[0] / reference[0])) + 1.645 * error < math.log(1 + margin)
 

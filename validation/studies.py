@@ -5,7 +5,7 @@ import subprocess
 import pyamd
 from validation.fingerprint import ROOT
 from validation.jobs import BIN
-from validation.rows import Row, above, rate_of, scratch, shown, within
+from validation.rows import PER_SECOND, Row, above, near, rate_of, scratch, shown, within
 from validation.trial import cases
 
 
@@ -19,6 +19,16 @@ def alloy_study():
         energy = laws[element]["barrier"], laws[element]["barrier_error"]
         what = f"CuNi, run for ten minutes on two ranks: eV for the tracer D of {element}"
         yield Row(what, "", shown(energy), "2σ below 0.05", 2 * energy[1] < 0.05)
+
+
+def iron_vacancy():
+    """Its harmonic rate is over three times too high."""
+    system = ROOT / "inputs" / "fe_vacancy.lmp"
+    small = {"var": "n=5", "timestep": "4fs", "events": 80, "seed": 1}
+    true = rate_of(pyamd.hyper(system, 600, scratch(), **small).summary)
+    ours = rate_of(pyamd.run(system, 600, scratch(), seed=1).summary)
+    what = "a vacancy in 1,999 atoms of Fe, 600 K: run"
+    yield near(what, "pyamd hyper on 249", true, ours, 0.7, PER_SECOND)
 
 
 def cross_check():

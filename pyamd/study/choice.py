@@ -64,6 +64,8 @@ def second_choice(
 def has_stalled(run: Results) -> bool:
     """Whether dynamics has had one event at most in the later half of its time, or longer."""
     summary = run.summary
+    if any(each["code"] == "never_settles" for each in summary["warnings"]):
+        return False  # crossings are too frequent to count as events
     quiet = summary["time"] - [0.0, 0.0, *run.events["time"]][-2]
     return bool(quiet > max(QUIET * summary["settings"]["t_corr"], summary["time"] / 2))
 
