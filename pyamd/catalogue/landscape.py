@@ -26,7 +26,7 @@ from pyamd.common.structure import Move, State, Structure, lengths
 from pyamd.engine import mpi
 from pyamd.engine.surface import Surface
 from pyamd.engine.surroundings import Surroundings
-from pyamd.saddles.local import Patch, Top
+from pyamd.saddles.local import End, Patch, Top
 from pyamd.states import regions
 from pyamd.states.quench import Quencher
 from pyamd.states.regions import Region
@@ -126,10 +126,13 @@ class Landscape:
         before = self.x[main.atoms]
         self._displace(move)
         self.energy += energy_change
-        self._hops_strained += 1
+        patch = self._patch if exact else None
+        if patch and self.is_divided and not patch.can_move(move.atoms):  # it is relaxed widely
+            patch = None
+        else:
+            self._hops_strained += 1
         self.is_relaxed = exact and self.is_relaxed
-        if self._patch and exact and not self._is_strained:
-            patch = self._patch
+        if patch and not self._is_strained:
             self._patch = Patch(
                 self.surface,
                 patch.region,
@@ -195,6 +198,16 @@ class Landscape:
         narrow, wide = self.share([functools.partial(barrier, each) for each in sizes])
         excess = (narrow - wide) / (1 - WIDER**-3)
         return excess if abs(excess) < 0.1 * typical else 0.0
+
+    def relaxed_widely(self, end: End, point: ndarray) -> End:
+        """Without the strain that the frozen shell has held in, unless it then lies elsewhere."""
+        region, quencher = self._wide_region(point), Quencher(self.surface)
+        home = quencher.settle(region.structure, self.x[region.atoms])
+        way = end.move.applied_to(np.zeros(self.x.shape))[region.atoms]
+        there = quencher.settle(region.structure, home.x + way)
+        move = Patch(self.surface, region, home.x, home.energy).move_to(there.x)
+        is_same = move.distance_to(end.move) < 0.1 * self.spacing
+        return End(move, there.energy - home.energy) if is_same else end
 
     def field_of(self, move: Move, atom: int, rotation: ndarray) -> Field:
         """In the frame that the rotation takes to this atom."""

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.catalogue.exits import Candidate, Exits
-from pyamd.catalogue.landscape import OFF_CENTRE
+from pyamd.catalogue.landscape import LAG, OFF_CENTRE
 from pyamd.common.structure import Move, lengths
 from pyamd.saddles.local import Compliance, End, Patch, Top
 
@@ -119,9 +119,21 @@ class Refiner:
             if candidate.end:
                 return
             if top and (end := self.landscape.on_one(lambda: patch.end_of(top))):
-                self.exits.enter_end(candidate, end)
+                self.exits.enter_end(candidate, self._unstrained(candidate, end))
             else:
                 self._fail(candidate)
+
+    def _unstrained(self, candidate: Candidate, end: End) -> End:
+        """An interstitial that turns in a frozen shell would seem to go uphill both ways."""
+        landscape, template = self.landscape, candidate.template
+        if not landscape.is_divided or template.strains_far is False:
+            return end
+        wide = landscape.on_one(lambda: landscape.relaxed_widely(end, self.middle(candidate)))
+        strain = end.energy_change - wide.energy_change
+        template.strains_far = bool(
+            template.strains_far or strain > LAG * self.exits.typical_energy
+        )
+        return wide
 
     def find_anharmonicity(self, candidate: Candidate) -> float:
         template = candidate.template

@@ -65,6 +65,7 @@ class Template:
     lowest_barrier: float
     highest_prefactor: float = 0.0
     far_field: float | None = None  # what a frozen shell adds to its barrier
+    strains_far: bool | None = None  # so that its ends must be relaxed beyond a patch
     hessian_factor: float | None = None  # of its prefactor, from a few atoms to many
     anharmonicity: float | None = None  # at the run's temperature, where it was first taken
     rated: dict[int, list[Rated]] = field(default_factory=dict)

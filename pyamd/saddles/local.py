@@ -203,6 +203,10 @@ class Patch:
         shake *= structure.free
         return float(-np.vdot(self.surface.evaluate(x + shake)[1], shake) / np.vdot(shake, shake))
 
+    def can_move(self, atoms: ndarray) -> bool:
+        places = self._places(atoms)
+        return bool(((places >= 0) & self.structure.mobile[places]).all())
+
     def move_to(self, x: ndarray) -> Move:
         """Drift and turning are measured on the atoms that hardly move, so far ones stay put."""
         structure, way = self.structure, x - self.home.x

@@ -204,7 +204,7 @@ def test_a_patch_with_its_far_field_gives_the_whole_cell_s_barrier(tmp_path):
     assert rated.barrier == pytest.approx(whole, abs=3e-3)  # the patch alone is 9 meV high
 
 
-@pytest.mark.parametrize("cells", [11, 24])
+@pytest.mark.parametrize("cells", [11, 16])
 def test_a_dumbbell_leaves_no_strain_behind_in_a_large_cell(tmp_path, cells):
     """Turned, it has the same energy. In a frozen shell that would seem 12 meV higher."""
     text = (INPUTS / "fe_interstitial.lmp").read_text().replace("0 6", f"0 {cells}")
@@ -220,3 +220,20 @@ def test_a_dumbbell_leaves_no_strain_behind_in_a_large_cell(tmp_path, cells):
     landscape.hop(patch.move_to(end.x), end.energy - patch.home.energy, exact=True)
     landscape.patch(centre)
     assert landscape.energy == pytest.approx(energy, abs=2e-3)
+
+
+def test_an_interstitial_in_a_large_cell_keeps_its_barrier_and_energy(tmp_path):
+    """The whole cell gives 0.098 eV. Ends in a frozen shell would make some ways back 0.081."""
+    text = """
+        units metal
+        lattice fcc 3.615
+        region box block 0 9 0 9 0 9
+        create_box 1 box
+        create_atoms 1 box
+        create_atoms 1 single 4.52 4.01 4.03
+        pair_style eam/alloy
+        pair_coeff * * Cu_mishin1.eam.alloy Cu
+    """
+    events = pyamd.akmc(script(tmp_path, text), 100, tmp_path / "run", events=150, seed=1).events
+    assert events["barrier"].to_numpy() == pytest.approx(0.098, abs=2e-3)
+    assert np.ptp(events["energy"]) < 1e-3

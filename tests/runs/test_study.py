@@ -147,9 +147,9 @@ def test_direct_md_checks_a_body_that_tst_cannot_hold(tmp_path):
 
 
 def test_dynamics_that_never_settles_has_not_stalled(tmp_path):
-    run = pyamd.md(PHYSICS / "lid.lmp", 1.5, tmp_path / "run", t_corr=20, steps=100_000, **TOY)
+    run = pyamd.md(PHYSICS / "lid.lmp", 0.7, tmp_path / "run", t_corr=50, steps=170_000, **TOY)
     assert "never_settles" in codes(run) and not run.summary["events"]
-    assert run.summary["time"] > choice.QUIET * 20 and not choice.has_stalled(run)
+    assert run.summary["time"] > choice.QUIET * 50 and not choice.has_stalled(run)
 
 
 def test_low_barriers_change_the_choice_to_md(tmp_path):
