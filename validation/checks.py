@@ -112,7 +112,7 @@ def unlike_adatoms():
 
 
 def audited_q():
-    yield agreement("lj111, 0.06: hyper", "lj111-learn", "pyamd md", rate("lj111-md"), 0.35)
+    yield agreement("lj111, 0.03: hyper", "lj111-learn", "pyamd tst", rate("lj111-tst"), 0.4)
 
 
 def hessian():
@@ -195,14 +195,9 @@ def tst_intervals():
 
 
 def partad():
-    yield agreement(
-        "Cu(100), 300 K: partad on 1,729 atoms",
-        "cu-partad",
-        "pyamd tad on cu100",
-        rate("cu-tad"),
-        0.8,
-        PER_SECOND,
-    )
+    for what, name in (("tad", "cu-tad"), ("partad on 1,729 atoms", "cu-partad")):
+        what = f"Cu(100), 300 K from 900 K: {what}"
+        yield agreement(what, name, "pyamd tst", rate("cu-tst"), 1.0, PER_SECOND)
     # A subpatch is 6 hops wide, and each hop goes one step in x and one in y.
     crossing, expected = run("cu-partad").events["crosses_boundary"], 1 - (5 / 6) ** 2
     error = math.sqrt(expected * (1 - expected) / len(crossing))

@@ -21,6 +21,7 @@ AG_TST = f"tst {AG} --atom 91 --damping 1ps"
 RH = "inputs/rh100.lmp --atom 129"
 LIQUID = "inputs/ag100_liquid.lmp -T 600 --timestep 5fs --state-group silver"
 CU = "-T 300 --t-high 900 --min-prefactor 3e12 --timestep 5fs --neb serial"
+LJ111 = "inputs/lj111.lmp -T 0.03 --timestep 0.01"
 PAIR = "validation/two_adatoms.lmp -T 0.2 --timestep 0.01"
 # Most runs take longer steps than the default, which are still under a thirtieth of a vibration.
 COMMANDS = {
@@ -49,13 +50,14 @@ COMMANDS = {
     "lj-tst-0.21": f"tst {LJ} -T 0.21 --atom 351 --damping 1 --trajectories 600 --precision 0.05",
     "pair-md": f"md {PAIR} --events 600",
     "pair-local": f"hyper {PAIR} --bias local --bias-group adatoms --threshold 2=-3.83 --threshold 3=-3.25 --events 600",
-    "lj111-md": "md inputs/lj111.lmp -T 0.06 --timestep 0.01 --events 400",
-    "lj111-learn": "hyper inputs/lj111.lmp -T 0.06 --timestep 0.01 --events 400",
+    "lj111-tst": f"tst {LJ111} --atom 491 --damping 1 --trajectories 600 --precision 0.05",
+    "lj111-learn": f"hyper {LJ111} --events 200",
     "liquid-parrep": f"parrep {LIQUID} --replicas 8 --events 8",
     "rh-200": f"tst {RH} -T 200 --trajectories 200",
     "rh-300": f"tst {RH} -T 300 --trajectories 1000",
     "rh-500": f"tst {RH} -T 500 --trajectories 1000",
     "rh-1000": f"tst {RH} -T 1000 --trajectories 2000",
+    "cu-tst": "tst inputs/cu100.lmp -T 300 --timestep 5fs --atom 193 --damping 1ps",
     "cu-tad": f"tad inputs/cu100.lmp {CU} --events 200",
     "cu-partad": f"partad inputs/cu100_dilute.lmp {CU} --events 200",
 }

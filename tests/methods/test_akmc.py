@@ -213,3 +213,22 @@ def test_no_closed_set_is_sought_in_a_random_alloy(tmp_path, second, expected):
     state = State(model.structure, model.x.copy(), 0.0)
     landscape = Landscape(Surface(model, mpi.SELF), state, LocalCatalogue.empty(model), mpi.SELF)
     assert is_ordered(landscape) == expected
+
+
+def test_a_prefactor_far_from_any_vibration_is_not_trusted(tmp_path):
+    """hyper gives 4.8e7 /s, and harmonic theory 5,000 times less."""
+    text = """
+        units metal
+        lattice bcc 3.03
+        region box block 0 5 0 5 0 5
+        create_box 1 box
+        create_atoms 1 box
+        group gone id 100
+        delete_atoms group gone
+        pair_style eam/fs
+        pair_coeff * * VFe_mm.eam.fs V
+    """
+    summary = pyamd.akmc(script(tmp_path, text), 900, tmp_path / "run", events=20, seed=1).summary
+    (warning,) = summary["warnings"]
+    assert warning["code"] == "not_harmonic" and "prefactors" in warning["message"]
+    assert summary["rate_high"] > 10 * summary["rate"]

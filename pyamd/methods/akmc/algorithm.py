@@ -31,7 +31,14 @@ from pyamd.states.definitions import PLAIN
 from pyamd.states.quench import Quencher
 from pyamd.states.site_numbering import SiteNumbering
 from pyamd.theory.first_passage import one_of
-from pyamd.theory.harmonic import FAR_OFF, FEW_KT, MOST_SHALLOW, anharmonic_spread, surplus_entropy
+from pyamd.theory.harmonic import (
+    FAR_OFF,
+    FEW_KT,
+    MOST_SHALLOW,
+    MOST_UNUSUAL,
+    anharmonic_spread,
+    odd_entropy,
+)
 
 NEGLIGIBLE = 0.01  # of the total rate: a bound below it is worked out only if it is drawn
 MOST_IN_A_ROW = 100  # hops with no state that lasts, before they count as an event anyway
@@ -76,7 +83,7 @@ class AkmcProgress:
         default_factory=dict
     )  # mean lives, by the leader's environment
     # Sums over the states left, each weighted by its mean life: of 1, of kT over the barrier that
-    # was crossed, of 1 where that is a few kT, of its anharmonicity, and of its surplus entropy.
+    # was crossed, of 1 where that is a few kT, of its anharmonicity, and of its odd entropy.
     life: float = 0.0
     warmth: float = 0.0
     shallow_life: float = 0.0
@@ -315,7 +322,7 @@ class Akmc(Method[AkmcProgress]):
         template.log_prefactor_sum += math.log(rated.prefactor)
         progress.led_by[shape] = progress.led_by.get(shape, 0) + life
         barrier = rated.barrier + max(0.0, height)
-        progress.entropy += life * surplus_entropy(rated.prefactor, 10 * self._terahertz)
+        progress.entropy += life * odd_entropy(rated.prefactor / self._terahertz)
         self._check_harmonic(barrier, self.refiner.find_anharmonicity(candidate), life)
         progress.hops, progress.last_hop = progress.hops + 1, now
         passage = progress.passage or Passage(template.number, rated.barrier, rated.prefactor)
@@ -389,6 +396,12 @@ class Akmc(Method[AkmcProgress]):
             self.history.warnings["not_harmonic"] = (
                 "The wells or saddles are far from parabolas within kT, so harmonic rates may be "
                 f"off by a factor of {factor:.2g}. Use hyper or tst, which do not assume that."
+            )
+        elif (factor := math.exp(progress.entropy / (progress.life or 1.0))) > MOST_UNUSUAL:
+            self.history.warnings["not_harmonic"] = (
+                f"The prefactors lie a factor of {factor:.2g} outside the usual range, so the "
+                "potential's curvature at 0 K may not hold for warm atoms, and the rates may be as "
+                "far off. Use hyper or tst, which do not rest on it."
             )
 
     def _why_stuck(self) -> str:
