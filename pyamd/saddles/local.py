@@ -93,7 +93,11 @@ class Patch:
         x = self.home.x + self._enter(top.move)
         block = self._block(top, x)
         matrix = np.zeros((len(block.free),) * 2, np.float32)
-        matrix[np.ix_(block.free, block.free)] = np.linalg.inv(block.hessian(x))
+        try:
+            inverse = np.linalg.inv(hessian := block.hessian(x))
+        except np.linalg.LinAlgError:  # as where an atom has desorbed, and feels nothing
+            inverse = np.linalg.pinv(hessian, hermitian=True)
+        matrix[np.ix_(block.free, block.free)] = inverse
         return self.region.atoms[block.atoms], matrix
 
     @timed("prefactors")

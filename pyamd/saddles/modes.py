@@ -106,5 +106,5 @@ def _without(matrix: ndarray, modes: ndarray | None) -> tuple[ndarray, ndarray |
 
 def _lowest_vector(matrix: ndarray, values: ndarray) -> ndarray:
     """One step of inverse iteration, as the eigenvalue is known."""
-    shifted = matrix - (values[0] - 1e-9 * np.ptp(values)) * np.eye(len(matrix))
+    shifted = matrix - (values[0] - 1e-9 * (np.ptp(values) or 1.0)) * np.eye(len(matrix))
     return np.linalg.solve(shifted, np.random.default_rng(0).normal(size=len(matrix)))

@@ -17,6 +17,11 @@ def test_the_reference_agrees_with_its_own_direct_dynamics():
     assert landscape.direct_rate(kt, 600, 1) == pytest.approx(rates.events, rel=3 * error)
 
 
+def test_akmc_passes_a_saddle_whose_hessian_is_singular():
+    (found,) = runs.outcomes(cases.generate(2528, 75), ("akmc",))
+    assert found.verdict == "covered"
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("number", [3, 6], ids=["a stiff bias on a light atom", "a flat well"])
 def test_cages_in_a_rigid_bulk(number):
