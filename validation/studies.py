@@ -12,12 +12,12 @@ from validation.trial import cases
 def alloy_study():
     """It needs two idle cores."""
     flags = "inputs/cuni_vacancy.lmp -T 500 -T 600 -T 700 --wall-time 10min --seed 1".split()
-    command = [BIN / "mpiexec", "-n", "2", BIN / "pyamd", "run", *flags, "-o", folder := scratch()]
+    command = [BIN / "pyamd", "run", *flags, "-o", folder := scratch()]
     subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
     laws = pyamd.load(folder).summary["arrhenius"]
     for element in ("Cu", "Ni"):
         energy = laws[element]["barrier"], laws[element]["barrier_error"]
-        what = f"CuNi, run for ten minutes on two ranks: eV for the tracer D of {element}"
+        what = f"CuNi, run for ten minutes on two cores: eV for the tracer D of {element}"
         yield Row(what, "", shown(energy), "2σ below 0.05", 2 * energy[1] < 0.05)
 
 

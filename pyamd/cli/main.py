@@ -5,11 +5,13 @@ import sys
 import traceback
 from collections.abc import Callable
 from dataclasses import Field
+from pathlib import Path
 from typing import Any
 
 import click
 
 import pyamd
+from pyamd.cli import cores
 from pyamd.common.errors import InputError, PyamdError, Stopped
 from pyamd.common.options import declared, flag
 from pyamd.methods.options import all_groups
@@ -102,6 +104,11 @@ def _options(command: str) -> list[click.Parameter]:
     return sorted(options, key=lambda each: not each.required)
 
 
+def _words() -> list[str] | None:
+    """The command line, if this process is the command."""
+    return click.get_current_context().obj
+
+
 def _watched(work: Callable[..., "pyamd.Run"], *arguments: Any, **options: Any) -> int:
     from pyamd.cli.display import Display
     from pyamd.engine import mpi
@@ -117,6 +124,8 @@ def _watched(work: Callable[..., "pyamd.Run"], *arguments: Any, **options: Any) 
 
 def _add_run_command(name: str, text: str) -> None:
     def run(system: str, **options: Any) -> int:
+        if name == "run":
+            cores.restart_on(cores.ranks_to_start(system, options), _words())
         return _watched(getattr(pyamd, name), system, **options)
 
     source = click.Argument(["system"], metavar="DIR" if name == "kmc" else "SYSTEM")
@@ -136,6 +145,7 @@ for _name, _text in RUNS.items():
 @click.argument("folder", metavar="DIR")
 def resume(folder: str, **limits: Any) -> int:
     """Go on with a run. New limits replace the old, and count from the run's start."""
+    cores.restart_on(cores.ranks_to_resume(Path(folder), limits), _words())
     return _watched(pyamd.resume, folder, **limits)
 
 
@@ -159,7 +169,7 @@ def info() -> None:
 
 def main() -> None:
     try:
-        sys.exit(cli.main(standalone_mode=False) or 0)
+        sys.exit(cli.main(standalone_mode=False, obj=sys.argv[1:]) or 0)
     except click.ClickException as error:
         _fail(error.show, BAD_INPUT)
     except (click.Abort, KeyboardInterrupt):

@@ -6,7 +6,7 @@ from dataclasses import Field, dataclass, field, fields
 from typing import Any, TypeVar
 
 from pyamd.common.errors import InputError
-from pyamd.common.units import SECONDS, Units, split_suffix
+from pyamd.common.units import SECONDS, UNITS, Units, split_suffix
 
 WALKS = "md hyper parrep splice tad partad"
 DYNAMIC = WALKS + " tst akmc run"
@@ -178,6 +178,11 @@ def read_options(
             raise InputError(f"{command} needs {flag(each.name)}")
         values[each.name] = each.default if value is None else value
     return values
+
+
+def wall_time(given: Mapping[str, Any]) -> float | None:
+    own = {"wall_time": given.get("wall_time")}
+    return read_options([Limits], "resume", own, UNITS["metal"])["wall_time"]
 
 
 def number(value: Any, what: str) -> float:

@@ -69,11 +69,6 @@ def without_function(given: Settings) -> tuple[StateFunction | None, Settings]:
     return function, given | {"state_function": getattr(function, "__name__", "function")}
 
 
-def wall_time(given: Settings) -> float | None:
-    own = {"wall_time": given.get("wall_time")}
-    return read_options([Limits], "resume", own, UNITS["metal"])["wall_time"]
-
-
 def has_goal(name: str, limits: Limits) -> bool:
     return limits.has_goal or name == "saddle"
 

@@ -12,10 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from pyamd.common import deadline
 from pyamd.common.errors import CalculatorError, InputError, Interrupted, PyamdError, Stopped
-from pyamd.common.options import (
-    Limits,
-    read_options,
-)
+from pyamd.common.options import Limits, read_options, wall_time
 from pyamd.engine import calculator, mpi
 from pyamd.methods.base import Method
 from pyamd.methods.options import reject_unknown
@@ -45,7 +42,7 @@ def start(
     function, given = intake.without_function(given)
     session = Session(watcher)
     with opened(session, output, new=True) as folder:
-        session.limit_to(intake.wall_time(given))
+        session.limit_to(wall_time(given))
         with taken_in(session, name, system, given) as (_, (model, settings, limits, subject)):
             method = sources.chosen(name, settings)(model, settings, function)
             with method.resources:

@@ -10,10 +10,10 @@ from typing import Any
 from pyamd.analysis import answer
 from pyamd.analysis.results import Results
 from pyamd.common.errors import PyamdError, Stopped
-from pyamd.common.options import number
+from pyamd.common.options import number, wall_time
 from pyamd.engine import mpi
 from pyamd.engine.model import Model
-from pyamd.runs import intake, layout, runner
+from pyamd.runs import layout, runner
 from pyamd.runs.session import Session, Watcher
 from pyamd.study import choice, goal, schedule
 from pyamd.study.amendment import amended
@@ -38,7 +38,7 @@ class Driver:
     def __init__(self, records: Records, watcher: Watcher | None) -> None:
         self.records, self.plan = records, records.plan
         self.watcher = watcher if mpi.WORLD.rank == 0 else None
-        self.session, self.wall_time = Session(watcher), intake.wall_time(self.plan.limits)
+        self.session, self.wall_time = Session(watcher), wall_time(self.plan.limits)
         self.calculator: Any = None
         self.function: Any = None
         self.ended: dict[float, str] = {}  # by temperature: the status that `run_all` left

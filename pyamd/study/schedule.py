@@ -45,10 +45,10 @@ def weight(leg: Leg, legs: list[Leg]) -> float:
 
 
 def teams(due: list[Leg], legs: list[Leg], ranks: int) -> list[list[Leg]]:
-    """The legs that each team of ranks takes in turn. A walk of akmc gains little from further
-    ranks, so those go side by side. The coldest is the noisiest, and gets the least company.
+    """The legs that each team of ranks takes in turn. Only splice gains as much from further
+    ranks as separate runs do. The coldest is the noisiest, and gets the least company.
     """
-    count = min(ranks, len(due)) if all(leg.method == "akmc" for leg in due) else 1
+    count = min(ranks, len(due)) if all(leg.method != "splice" for leg in due) else 1
     found: list[list[Leg]] = [[] for _ in range(count)]
     for leg in sorted(due, key=lambda leg: -weight(leg, legs)):
         min(found, key=lambda team: sum(weight(each, legs) for each in team)).append(leg)

@@ -1,4 +1,5 @@
 import json
+import os
 import shlex
 import shutil
 import signal
@@ -174,23 +175,34 @@ def test_a_shallow_start_does_not_leave_the_run_with_md(tmp_path):
     assert not (run.path / "first-akmc").exists()
 
 
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="it needs two cores")
 def test_a_signal_stops_temperatures_that_go_side_by_side(tmp_path):
     folder = tmp_path / "run"
     words = [PHYSICS / "lid.lmp", "-T", 0.1, "-T", 0.12, "--events", 10**8, "-o", folder]
-    process = subprocess.Popen(
-        [BIN / "mpiexec", "-n", "2", BIN / "pyamd", "run", *map(str, words)],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-    )
+    process = launch("run", *words, "--wall-time", "1h")  # so it starts two ranks itself
     legs = [folder / "T0.1", folder / "T0.12"]
     wait_for((folder / "summary.json").exists, process)
     wait_for(lambda: all(summary(each)["ranks"] == 1 for each in legs), process)
     process.send_signal(signal.SIGTERM)
     process.communicate(timeout=60)
+    assert process.returncode == 3 and summary(legs[0])["choice"]["seen"]["ranks"] == 2
     assert [summary(each)["status"] for each in (folder, *legs)] == ["stopped"] * 3
     assert all(
         len(each.events) == each.summary["events"] >= 100 for each in pyamd.load(folder).runs
     )
+
+
+def test_hyper_goes_side_by_side_too(tmp_path):
+    program = f"""
+import pyamd
+from pyamd.study import choice
+choice.first_choice = lambda *_: ("hyper", "It was asked for.")
+where = '{PHYSICS / "lid.lmp"}', [0.2, 0.22], '{tmp_path}/run'
+pyamd.run(*where, events=3, timestep=0.01, seed=1)
+"""
+    subprocess.run([BIN / "mpiexec", "-n", "2", sys.executable, "-c", program], check=True)
+    for run in pyamd.load(tmp_path / "run").runs:
+        assert (run.method, run.summary["ranks"], len(run.events)) == ("hyper", 1, 3)
 
 
 def test_a_team_s_error_reaches_all_ranks_after_the_others_finish():
