@@ -22,7 +22,7 @@ def alloy_study():
 
 
 def iron_vacancy():
-    """Its harmonic rate is over three times too high."""
+    """Its harmonic rate is two to three times too high."""
     system = ROOT / "inputs" / "fe_vacancy.lmp"
     small = {"var": "n=5", "timestep": "4fs", "events": 80, "seed": 1}
     true = rate_of(pyamd.hyper(system, 600, scratch(), **small).summary)
