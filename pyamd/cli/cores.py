@@ -1,35 +1,35 @@
 """A study with a wall time puts its temperatures on the machine's cores, by starting MPI itself."""
 
-import contextlib
 import os
 import subprocess
 import sys
 from pathlib import Path
 from typing import Any
 
+from pyamd.common import machine
 from pyamd.common.options import wall_time
 from pyamd.runs import layout
 
 LEAST_SECONDS = 120.0  # a shorter study is mostly looks and checks, which go in turn
 # Under a launcher or a batch system, the user has already said how many processes to use.
 MANAGED = ("PMI", "OMPI_COMM", "MV2_COMM", "SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "SGE_O_HOST")
-LAUNCHER = Path(sys.executable).with_name("mpiexec")
-QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
 
 def ranks_to_start(system: str, options: dict[str, Any]) -> int:
     is_piped = system.startswith(("/dev/", "/proc/"))  # which a new process could not read
-    return 1 if is_piped else _ranks(len(set(options["temperature"])), options)
+    if is_piped or _is_managed():
+        return 1
+    return _ranks(len(set(options["temperature"])), options)
 
 
 def ranks_to_resume(folder: Path, limits: dict[str, Any]) -> int:
-    if not os.path.isfile(folder / layout.STUDY):
+    if _is_managed() or not os.path.isfile(folder / layout.STUDY):
         return 1
     from pyamd.study.plan import Plan
 
     plan = Plan.read(folder)
     given = {name: value for name, value in limits.items() if value is not None}
-    return _ranks(len(plan.legs), plan.options | (given or ({} if plan.has_goal else plan.limits)))
+    return _ranks(len(plan.legs), plan.options | plan.limits_on_resuming(given))
 
 
 def restart_on(ranks: int, words: list[str] | None) -> None:
@@ -37,8 +37,9 @@ def restart_on(ranks: int, words: list[str] | None) -> None:
 
     It returns if one rank is wanted, or if MPI cannot start here.
     """
-    launch = [str(LAUNCHER), "-n", str(ranks), sys.executable, "-P"]
-    if ranks < 2 or words is None or not _works(launch):
+    if ranks < 2 or words is None or (launcher := machine.launcher()) is None:
+        return
+    if not _works(launch := [launcher, "-n", str(ranks), sys.executable, "-P"]):
         return
     print(
         f"The temperatures share {ranks} cores. 'mpiexec -n 1 pyamd ...' keeps to one.",
@@ -46,7 +47,7 @@ def restart_on(ranks: int, words: list[str] | None) -> None:
         flush=True,
     )
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # mpiexec would read the terminal's input
-    os.execv(LAUNCHER, [*launch, "-m", "pyamd", *words])
+    os.execv(launcher, [*launch, "-m", "pyamd", *words])
 
 
 def _ranks(temperatures: int, options: dict[str, Any]) -> int:
@@ -54,18 +55,13 @@ def _ranks(temperatures: int, options: dict[str, Any]) -> int:
 
     A calculator brings its own threads, or a GPU.
     """
-    is_managed = any(name.startswith(MANAGED) for name in os.environ)
-    if is_managed or options.get("calculator") or (wall_time(options) or 0) < LEAST_SECONDS:
+    if options.get("calculator") or (wall_time(options) or 0) < LEAST_SECONDS:
         return 1
-    return min(temperatures, _cores())
+    return min(temperatures, machine.cores())
 
 
-def _cores() -> int:
-    cores = len(os.sched_getaffinity(0))
-    with contextlib.suppress(OSError, ValueError):  # there is no quota, or it is "max"
-        allowed, period = map(int, QUOTA.read_text().split())
-        cores = min(cores, max(1, allowed // period))
-    return cores
+def _is_managed() -> bool:
+    return any(name.startswith(MANAGED) for name in os.environ)
 
 
 def _works(launch: list[str]) -> bool:

@@ -5,7 +5,6 @@ Run as a module, this is the program of the started ranks.
 
 import os
 import select
-import shutil
 import signal
 import subprocess
 import sys
@@ -17,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
-from pyamd.common import deadline, stopwatch, storage
+from pyamd.common import deadline, machine, stopwatch, storage
 from pyamd.common.errors import Interrupted, PyamdError
 from pyamd.common.structure import Structure
 from pyamd.engine import mpi
@@ -126,10 +125,7 @@ class LammpsNeb:
         return done.band
 
     def _start(self) -> "subprocess.Popen[bytes]":
-        launcher = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or shutil.which(
-            "mpiexec"
-        )
-        if launcher is None:
+        if (launcher := machine.launcher()) is None:
             raise OSError("there is no mpiexec")
         self._folder = tempfile.TemporaryDirectory(prefix="pyamd-")
         (Path(self._folder.name) / "model").write_bytes(storage.dump(self.model))

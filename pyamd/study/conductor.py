@@ -53,12 +53,7 @@ def resume(folder: Path, given: dict[str, Any], watcher: Watcher | None, functio
     given = {name: value for name, value in given.items() if value is not None}
     named, plan = given.pop("calculator", None), mpi.on_root(lambda: Plan.read(folder))
     reject_unknown("run", given)
-    if any(name in given for name in LIMITS):
-        plan.limits = dict.fromkeys(plan.limits) | given
-    elif plan.has_goal:
-        plan.limits["wall_time"] = given.get("wall_time")
-    else:
-        plan.limits |= given
+    plan.limits = plan.limits_on_resuming(given)
     driver = Driver(records := Records(folder, plan), watcher)
     is_open_ended = plan.limits["wall_time"] is not None and not plan.has_goal
     if given or (is_open_ended and all(leg.is_done for leg in plan.legs)):

@@ -57,6 +57,14 @@ class Plan:
     def has_goal(self) -> bool:
         return any(self.limits.get(name) is not None for name in LIMITS)
 
+    def limits_on_resuming(self, given: dict[str, Any]) -> dict[str, Any]:
+        """A new goal replaces the old limits. Beside a goal, a wall time holds for one sitting."""
+        if any(name in given for name in LIMITS):
+            return dict.fromkeys(self.limits) | given
+        if self.has_goal:
+            return self.limits | {"wall_time": None} | given
+        return self.limits | given
+
     def save(self, folder: Path) -> None:
         write_json(folder / layout.STUDY, asdict(self))
 

@@ -7,6 +7,7 @@ import re
 import resource
 from pathlib import Path
 
+from pyamd.common import machine
 from pyamd.common.errors import InputError
 
 MOST_ATOMS = 5_000_000
@@ -33,12 +34,9 @@ def has_room_for_fast_eam(atoms: int, cutoff_in_bonds: float, memory: float) -> 
 def memory_at_hand() -> float:
     """In bytes, for this rank: the least that the node, its control group and ulimit allow."""
     shared = _figure("/proc/meminfo", "MemAvailable:") * 1024
-    with contextlib.suppress(OSError):
-        own = Path("/proc/self/cgroup").read_text().rpartition("::")[2].strip()
-        folder = Path("/sys/fs/cgroup" + own)
-        for group in (folder, *folder.parents):
-            if (used := _figure(group / "memory.stat", "anon")) < math.inf:
-                shared = min(shared, _figure(group / "memory.max", "") - used)
+    for group in machine.control_groups():
+        if (used := _figure(group / "memory.stat", "anon")) < math.inf:
+            shared = min(shared, _figure(group / "memory.max", "") - used)
     ranks = os.environ.get("MPI_LOCALNRANKS") or os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", "")
     at_hand = shared / (int(ranks) if ranks.isdigit() else 1)
     for kind, name in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):

@@ -6,6 +6,7 @@ import pytest
 
 import pyamd
 from pyamd.cli import cores
+from pyamd.common import machine
 from pyamd.runs import layout
 from pyamd.study.plan import Leg, Plan
 
@@ -15,7 +16,10 @@ STUDY = {"temperature": ("500", "600", "700"), "wall_time": "10min", "calculator
 @pytest.fixture(autouse=True)
 def eight_cores(monkeypatch, tmp_path):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)))
-    monkeypatch.setattr(cores, "QUOTA", tmp_path / "cpu.max")
+    monkeypatch.setattr(machine, "GROUPS", tmp_path)
+    monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "membership")
+    machine.MEMBERSHIP.write_text("0::/user/job\n")
+    (tmp_path / "user/job").mkdir(parents=True)
     for name in [each for each in os.environ if each.startswith(cores.MANAGED)]:
         monkeypatch.delenv(name)
 
@@ -42,8 +46,9 @@ def test_a_launcher_or_a_batch_system_decides_instead(monkeypatch, name):
 
 
 @pytest.mark.parametrize(("quota", "ranks"), [("max", 3), ("200000", 2), ("50000", 1)])
-def test_a_container_s_quota_counts(quota, ranks):
-    cores.QUOTA.write_text(f"{quota} 100000\n")
+@pytest.mark.parametrize("group", ["", "user", "user/job"])
+def test_a_quota_counts_at_any_level(group, quota, ranks):
+    (machine.GROUPS / group / "cpu.max").write_text(f"{quota} 100000\n")
     assert cores.ranks_to_start("in.alloy", STUDY) == ranks
 
 
@@ -61,9 +66,9 @@ def test_resuming_follows_the_limits_that_will_hold(tmp_path):
         assert cores.ranks_to_resume(tmp_path, given) == ranks
 
 
-@pytest.mark.parametrize("launcher", ["/bin/false", "/nowhere/mpiexec"])
+@pytest.mark.parametrize("launcher", ["/bin/false", "/nowhere/mpiexec", None])
 def test_it_goes_on_alone_if_mpi_cannot_start(monkeypatch, capsys, launcher):
-    monkeypatch.setattr(cores, "LAUNCHER", launcher)
+    monkeypatch.setattr(machine, "launcher", lambda: launcher)
     monkeypatch.setattr(os, "execv", lambda *_: pytest.fail("it was replaced"))
     cores.restart_on(2, ["run"])
     assert capsys.readouterr().err == ""
