@@ -200,13 +200,14 @@ def partad():
         yield agreement(what, name, "pyamd tst", rate("cu-tst"), 1.0, PER_SECOND)
     # A subpatch is 6 hops wide, and each hop goes one step in x and one in y.
     crossing, expected = run("cu-partad").events["crosses_boundary"], 1 - (5 / 6) ** 2
-    error = math.sqrt(expected * (1 - expected) / len(crossing))
+    # A walk recrosses the edge that it is at, which makes the spread 1.5 times the binomial one.
+    error = 1.5 * math.sqrt(expected * (1 - expected) / len(crossing))
     yield Row(
         "its share of hops across a boundary",
         f"{expected:.3f}, geometry",
         shown((crossing.mean(), error)),
-        "within 50%",
-        within((crossing.mean(), error), (expected, 0), 0.5),
+        "within 20%",
+        within((crossing.mean(), error), (expected, 0), 0.2),
     )
 
 

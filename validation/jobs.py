@@ -59,7 +59,7 @@ COMMANDS = {
     "rh-1000": f"tst {RH} -T 1000 --trajectories 2000",
     "cu-tst": "tst inputs/cu100.lmp -T 300 --timestep 5fs --atom 193 --damping 1ps",
     "cu-tad": f"tad inputs/cu100.lmp {CU} --events 200",
-    "cu-partad": f"partad inputs/cu100_dilute.lmp {CU} --events 200",
+    "cu-partad": f"partad inputs/cu100_dilute.lmp {CU} --events 2000",
 }
 
 
