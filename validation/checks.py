@@ -195,9 +195,13 @@ def tst_intervals():
 
 
 def partad():
-    for what, name in (("tad", "cu-tad"), ("partad on 1,729 atoms", "cu-partad")):
+    # Each has the reference of its own cell, as the small one has a higher prefactor.
+    for what, name, reference, margin in (
+        ("tad on 193 atoms", "cu-tad", "cu-tst", 0.7),
+        ("partad on 1,729 atoms", "cu-partad", "cu-dilute-tst", 0.5),
+    ):
         what = f"Cu(100), 300 K from 900 K: {what}"
-        yield agreement(what, name, "pyamd tst", rate("cu-tst"), 1.0, PER_SECOND)
+        yield agreement(what, name, "pyamd tst", rate(reference), margin, PER_SECOND)
     # A subpatch is 6 hops wide, and each hop goes one step in x and one in y.
     crossing, expected = run("cu-partad").events["crosses_boundary"], 1 - (5 / 6) ** 2
     # A walk recrosses the edge that it is at, which makes the spread 1.5 times the binomial one.

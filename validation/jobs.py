@@ -58,6 +58,7 @@ COMMANDS = {
     "rh-500": f"tst {RH} -T 500 --trajectories 1000",
     "rh-1000": f"tst {RH} -T 1000 --trajectories 2000",
     "cu-tst": "tst inputs/cu100.lmp -T 300 --timestep 5fs --atom 193 --damping 1ps",
+    "cu-dilute-tst": "tst inputs/cu100_dilute.lmp -T 300 --timestep 5fs --atom 1729 --damping 1ps --precision 0.06 --trajectories 200",
     "cu-tad": f"tad inputs/cu100.lmp {CU} --events 200",
     "cu-partad": f"partad inputs/cu100_dilute.lmp {CU} --events 2000",
 }
