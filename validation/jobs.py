@@ -29,7 +29,8 @@ COMMANDS = {
     "ag-parrep-8": f"parrep {AG} -T 600 --replicas 8 --events 500",
     "ag-learn-600": f"hyper {AG} -T 600 --events 600",
     "ag-tst-600": f"{AG_TST} -T 600 --precision 0.025 --trajectories 2000",
-    "ag-min-600": f"hyper {AG} -T 600 --strength 0.3 --q 0.3 --events 300",
+    # The slab has a rare path of 0.24 eV, and a given bias must stay below every barrier.
+    "ag-min-600": f"hyper {AG} -T 600 --strength 0.2 --q 0.3 --events 300",
     "ag-envelope-600": f"hyper {AG} -T 600 --form envelope --strength 0.3 --q 0.3 --events 300",
     "ag-local-600": f"hyper {AG} -T 600 --bias local --bias-group adatom --events 300",
     "ag-tst-400": f"{AG_TST} -T 400 --precision 0.03",
