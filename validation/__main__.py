@@ -2,11 +2,15 @@
 
 import sys
 
+from threadpoolctl import threadpool_limits
+
 from validation import checks
 
 named = {check.__name__: [check] for check in checks.ALL} | {"--quick": checks.QUICK}
 if unknown := set(sys.argv[1:]) - set(named):
     sys.exit(f"There is no check {unknown.pop()}, only: {', '.join(named)}")
+# As in a run. Otherwise a check that calls pyamd's parts spins on the cores of other jobs.
+threadpool_limits(1, "blas")
 print("| result | reference | ours | rule | verdict |\n|---|---|---|---|---|")
 failures = 0
 for check in [each for name in sys.argv[1:] for each in named[name]] or checks.ALL:
