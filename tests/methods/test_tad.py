@@ -5,6 +5,8 @@ from plain_lammps import INPUTS
 
 import pyamd
 from pyamd.analysis.frames import read_frame
+from pyamd.runs.checkpoint import read_progress, read_saved
+from pyamd.runs.sources import METHODS
 from pyamd.theory import film
 
 HOT = {"t_high": 800, "timestep": "5fs", "neb": "serial", "seed": 1}
@@ -165,6 +167,24 @@ def test_partad_pools_the_hot_time_of_like_atoms(tmp_path):
     assert costs[0] < 0.3 * costs[1]
     assert pooled.summary["saddle_searches"] < 0.3 * plain.summary["saddle_searches"]
     assert abs(np.log(pooled.summary["rate"] / plain.summary["rate"])) < 3 * np.sqrt(2 / 25)
+
+
+def test_partad_measures_a_pooled_rate_only_where_a_subpatch_has_events(tmp_path):
+    given = HOT | {"t_high": 1100, "min_prefactor": 1e13}
+    run = pyamd.partad(script(tmp_path, FOUR_ADATOMS), 500, tmp_path / "run", events=40, **given)
+    progress = read_progress(run.path, read_saved(run.path)[1], METHODS["partad"].progress_type)
+    inside, beyond = [], []
+    for kind, path in progress.history.catalogue.paths():
+        state, hop = kind.state, path.images[0].main_part(kind.state.structure.spacing)
+        middle = (state.x[hop.atoms] + hop.vectors / 2)[0]
+        shell = state.structure.shortest(state.x[~state.structure.core] - middle)
+        rate = len(path.images) * path.prefactor * np.exp(-path.barrier / (8.617333e-5 * 1100))
+        is_inside = np.hypot(*shell.T[:2]).min() > run.summary["ghost_width"]
+        (inside if is_inside else beyond).append(rate * kind.exposure)
+    expected = sum(family.expected for family in progress.pool.families.values())
+    # Hot time before a template was known does not count, hence the lower bound.
+    assert 0.3 * sum(inside) < expected < 1.01 * sum(inside)
+    assert sum(beyond) > 0.2 * sum(inside)
 
 
 def test_partad_deposits(tmp_path):

@@ -74,7 +74,9 @@ class Partad(HotMethod[PartadProgress]):
         if progress.pool is None:
             return plain
         surface = self.quencher.surface
-        return PooledTimeline(plain, progress.pool, self.history, surface, self._are_clear)
+        return PooledTimeline(
+            plain, progress.pool, self.history, surface, self._are_clear, self._is_inside
+        )
 
     def run(self, limits: Limits) -> Outputs:
         cycle, history, given = self.cycle, self.history, self.timeline.given
@@ -153,9 +155,10 @@ class Partad(HotMethod[PartadProgress]):
         return bool(self._are_clear(kind, _centre(move, kind.state)[None])[0])
 
     def _are_clear(self, kind: Kind, points: ndarray) -> ndarray:
-        state = kind.state
-        offsets = state.structure.shortest(state.x[~state.structure.core] - points[:, None])
-        return lengths(offsets[..., :2]).min(1, initial=np.inf) > 0.6 * self.ghost
+        return _from_shell(kind.state, points) > 0.6 * self.ghost
+
+    def _is_inside(self, kind: Kind, move: Move) -> bool:
+        return bool(_from_shell(kind.state, _centre(move, kind.state)[None])[0] > self.ghost)
 
     def rate_variance(self) -> float:
         """Subpatches add up like independent walks, unless their time is spent in traps."""
@@ -253,6 +256,12 @@ class Partad(HotMethod[PartadProgress]):
         points = np.vstack([before[moved], now[: len(before)][moved], now[len(before) :]])
         for subpatch in self.grid.near(points, self.ghost + 0.5 * spacing):
             self._views.pop(subpatch, None)
+
+
+def _from_shell(state: State, points: ndarray) -> ndarray:
+    """Each point's distance to the frozen shell, in the plane."""
+    offsets = state.structure.shortest(state.x[~state.structure.core] - points[:, None])
+    return lengths(offsets[..., :2]).min(1, initial=np.inf)
 
 
 def _centre(move: Move, state: State) -> ndarray:

@@ -64,10 +64,14 @@ class PooledTimeline(Timeline):
         history: History,
         surface: Surface,
         can_lead: Callable[[Kind, ndarray], ndarray],
+        is_inside: Callable[[Kind, Move], bool],
     ) -> None:
-        """`can_lead` says which points are far enough from the kind's frozen shell."""
+        """`can_lead` says which points are far enough from the kind's frozen shell, and
+        `is_inside` which moves lie where its subpatch has events.
+        """
         super().__init__(plain.saved, plain.catalogue, plain.md, plain.given, plain.boltzmann)
         self.pool, self.history, self.surface, self.can_lead = pool, history, surface, can_lead
+        self.is_inside = is_inside
         self._open: tuple[Kind, Refiner] | None = None
 
     def advance(self, kind: Kind, horizon: float) -> Need | Step:
@@ -101,13 +105,13 @@ class PooledTimeline(Timeline):
         for shape, count in zip(members.shapes.tolist(), members.counts.tolist(), strict=True):
             self.pool.catalogue.environments[shape].hot_time += count * hot_time
         for path in kind.paths:
-            if family := self._pooled_family(path):
+            if (family := self._pooled_family(path)) and self._is_counted(kind, path):
                 family.expected = (family.expected or 0.0) + self._hot_rate(kind, path) * hot_time
 
     def sight(self, kind: Kind, path: Path, image: int, hot_time: float) -> None:
         if family := self._pooled_family(path):
             # The first sighting, which made the template, has no expectation to stand against.
-            family.sightings += bool(family.expected and self._is_pooled(kind))
+            family.sightings += bool(family.expected and self._is_counted(kind, path))
             path.sightings += 1
         else:
             super().sight(kind, path, image, hot_time)
@@ -136,6 +140,10 @@ class PooledTimeline(Timeline):
     def _is_pooled(self, kind: Kind) -> bool:
         """One that is too hot has its MD at another temperature."""
         return kind.temperature in (0.0, self.given.t_high)
+
+    def _is_counted(self, kind: Kind, path: Path) -> bool:
+        """In the ghost region the shell slows a path, and far out its escapes are dropped."""
+        return self._is_pooled(kind) and self.is_inside(kind, path.images[0])
 
     def _pooled_family(self, path: Path) -> Family | None:
         family = self.saved.families.get(path.number)
