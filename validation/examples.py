@@ -31,6 +31,10 @@ _SCRIPT = re.compile(r"in\..*|.*\.(in|lmp|lammps)")
 _INCLUDED = re.compile(r".*\.(mod|inc)")
 _STAGE = re.compile(r"(?m)^[ \t]*(run|hyper|prd|tad|neb|temper|minimize)[ \t](?:.*&[ \t]*\n)*.*")
 _CALLS_OUT = re.compile(r"(?m)^\s*(geturl|mdi|fix\s+\S+\s+\S+\s+(ipi|imd|mdi/))")
+_COMB_CHARGES = re.compile(r"(?m)^([ \t]*fix\s+\S+\s+\S+\s+qeq/comb)\s+\S+\s+\S+")
+_OTHER_CHARGES = re.compile(
+    r"(?m)^([ \t]*fix\s+\S+\s+\S+\s+qeq/(?!comb|reax)\S+\s+\S+\s+\S+)\s+\S+\s+\S+"
+)
 _SILENT = ("wall/reflect",)  # fixes with no energy to print
 
 
@@ -105,6 +109,12 @@ def _peer(name: str, folder: Path, fixes: list[str]) -> tuple[float, int] | str:
         if not re.search(rf"(?m)^\s*fix_modify\s+{fix}\s.*energy\s+yes", texts[script]):
             ask = f"'$(is_defined(fix,{fix}))' then \"print 'FIX $(f_{fix}:%.15g)'\""
             report.append(f"if {ask}")
+
+    # pyamd converges the charges, whatever the script's tolerance.
+    texts[script] = _OTHER_CHARGES.sub(r"\1 1e-7 2000", texts[script])
+    texts[script], has_comb = _COMB_CHARGES.subn(r"\1 1 1e-4", texts[script])
+    if has_comb:  # that fix acts after the energy is computed
+        report.insert(0, "run 0")
 
     def shortened(found: re.Match) -> str:
         return "\n".join([found[0] if found[1] == "minimize" else "run 0", *report])
