@@ -9,6 +9,7 @@ import pyamd
 from pyamd.analysis.frames import read_frames
 from pyamd.common.units import UNITS
 from validation import defects, egg_carton, local_events, precision, splice, studies, transport
+from validation.heptamer import heptamer
 from validation.jobs import finish
 from validation.partad import partad_cost, partad_film
 from validation.rows import PER_SECOND, Row, above, agreement, rate, run, shown, within
@@ -221,5 +222,6 @@ ALL = [
     *(audited_q, hessian, tad, superstates, rhodium_at_300, rhodium, tst_intervals, partad),
     *(partad_cost, partad_film, splice.splice, local_events.alloy_events, defects.defects),
     *(defects.alloy_dumbbell, defects.costly_vacancy, transport.correlation_factors),
+    *(splice.unmixed_strip, defects.costly_walk, heptamer),
     *(studies.cross_check, studies.iron_vacancy, studies.alloy_study, precision.single_precision),
 ]

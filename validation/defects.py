@@ -6,7 +6,7 @@ import numpy as np
 
 import pyamd
 from validation.fingerprint import ROOT
-from validation.rows import PER_SECOND, near, rate_of, scratch
+from validation.rows import PER_SECOND, below, near, rate_of, scratch
 
 INPUTS = ROOT / "inputs"
 
@@ -46,3 +46,11 @@ def costly_vacancy():
     for name, margin in (("barrier", 0.01), ("prefactor", 0.3)):
         what = f"a vacancy in Ta with SNAP: akmc's {name}"
         yield near(what, "a band", band[name], walk.events[name][0], margin)
+
+
+def costly_walk():
+    system = INPUTS / "ta_snap_vacancy.lmp"
+    for what, guide, most in (("", None, 15_000), (", with an EAM guide", "CuTa.eam.alloy", 3_000)):
+        walk = pyamd.akmc(system, 1000, scratch(), events=100, guide=guide, seed=1)
+        what = f"a vacancy in Ta with SNAP: force calls for 100 hops{what}"
+        yield below(what, "", walk.summary["force_calls"], most)

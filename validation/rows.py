@@ -83,7 +83,8 @@ def above(what, source, value, least):
 
 
 def below(what, source, value, most):
-    return Row(what, source, f"{value:.3g}", f"below {most:g}", value < most)
+    ours = f"{value:,}" if isinstance(value, int) else f"{value:.3g}"
+    return Row(what, source, ours, f"below {most:,g}", value < most)
 
 
 def near(what, source, reference, value, margin, scale=1.0):

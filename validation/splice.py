@@ -1,4 +1,4 @@
-"""256 and 1,000 simulated workers, beside md and parrep."""
+"""Many simulated workers, beside md and parrep."""
 
 import pyamd
 from validation.fingerprint import ROOT
@@ -33,3 +33,21 @@ def _compared(name):
     )
     many = run(pyamd.splice, events=events // 3, replicas=1000)["efficiency"]
     yield above("the same on 1,000 workers", "", many, round(3 * theirs, 2))
+
+
+def unmixed_strip():
+    """The superstate is too wide to mix. No time can be gained, but the rate must stay right."""
+    physics = ROOT / "tests/physics"
+    given = {"state_function": f"{physics}/strip.py:strip", "check_every": 200, "timestep": 0.01}
+
+    def rate(method, **more):
+        run = method(physics / "lid.lmp", 0.2, scratch(), events=600, **given, **more)
+        return rate_of(run.summary)
+
+    plain = rate(pyamd.md, seed=1)
+    for seed, method in enumerate((pyamd.parrep, pyamd.splice), 2):
+        ours = rate(method, replicas=64, t_corr="auto", seed=seed)
+        what = f"a strip that does not mix, 0.2: {method.__name__} on 64 replicas"
+        yield Row(
+            what, f"{shown(plain)}, pyamd md", shown(ours), "within 30%", within(ours, plain, 0.3)
+        )

@@ -12,7 +12,7 @@ from pyamd.catalogue.exits import Candidate, Exits
 from pyamd.catalogue.guidance import Proposal
 from pyamd.common.structure import Move, generator, lengths
 from pyamd.saddles import guide, pushes
-from pyamd.saddles.local import Patch, Top
+from pyamd.saddles.local import Patch, Search, Top
 
 # In typical energies: searches look this far above the state's lowest barrier, and up to the floor.
 WINDOW, FLOOR, HIGHEST = 0.6, 1.2, 12.0
@@ -174,7 +174,34 @@ class Discovery:
             for _ in range(count)
         ]
 
-    def search(self, atom: int, moves: list[Move], ceiling: float, *, guided: bool = True) -> int:
+    def search_variants(self, atom: int, count: int, ceiling: float) -> int:
+        """Of the known ways out near the atom. Gives the number of new templates."""
+        landscape, random = self.landscape, self._random()
+        atoms, vectors = landscape.surroundings.near(landscape.x[atom], 4 * landscape.spacing)
+        mobile = landscape.structure.mobile[atoms]
+        atoms, vectors = atoms[mobile], vectors[mobile]
+        tops: dict[int, list[ndarray]] = {}
+        for leader in atoms[lengths(vectors) < 2.4 * landscape.spacing].tolist():
+            for each in self.exits.candidates_of(leader):
+                if each.template.lowest_barrier < ceiling:
+                    top = landscape.move_of(each.template.top, leader, each.rotation, 30)
+                    if (way := (atoms[:, None] == top.atoms) @ top.vectors).any():
+                        tops.setdefault(id(each.template), []).append(way)
+        guesses = [
+            pushes.variant(atoms, vectors, list(tops.values()), landscape.spacing, random)
+            for _ in range(count if tops else 0)
+        ]
+        return self.search(atom, guesses, ceiling, how=Patch.search_near)
+
+    def search(
+        self,
+        atom: int,
+        moves: list[Move],
+        ceiling: float,
+        *,
+        guided: bool = True,
+        how: Search = Patch.search,
+    ) -> int:
         """Gives the number of new templates."""
         landscape, self._new = self.landscape, []
         for start in range(0, len(moves), self.landscape.comm.size):
@@ -188,10 +215,12 @@ class Discovery:
                 self.guidance.unguided += len(batch) * (not is_guided)
             if is_guided:
                 highest = self.guidance.ceiling(ceiling, self.exits.typical_energy)
-                tasks = [functools.partial(guide.propose, patch, push, highest) for push in batch]
+                tasks = [
+                    functools.partial(guide.propose, patch, how, push, highest) for push in batch
+                ]
                 self.judge(patch, [top for top in landscape.share(tasks) if top], ceiling)
             else:
-                tasks = [functools.partial(patch.search, push, ceiling) for push in batch]
+                tasks = [functools.partial(how, patch, push, ceiling) for push in batch]
                 self._adopt(patch, landscape.share(tasks), ceiling)
         return len(self._new)
 

@@ -23,7 +23,7 @@ from pyamd.methods.local_events import SKIN, first_catalogue, open_events
 from pyamd.methods.options import WaysOutOptions
 from pyamd.states.quench import Quencher
 
-BATCH = 8
+BATCH, VARIANTS = 8, 4  # concerted pushes, and the variants of known ways that follow them
 # Concerted pushes go on until so many have found nothing new, for each template of several atoms.
 PATIENCE, MOST_SEARCHES = 150, 4000
 PATIENCE_IF_DEAR = 32  # in all
@@ -117,7 +117,10 @@ class WaysOut(Method[WaysOutProgress]):
             shapes, firsts = np.unique(landscape.surroundings.shapes[leaders], return_index=True)
             atom = leaders[firsts[progress.pushes // BATCH % len(shapes)]]
             progress.pushes += BATCH
-            if self.discovery.search(atom, self.discovery.concerted_pushes(atom, BATCH), limit):
+            found = self.discovery.search(atom, self.discovery.concerted_pushes(atom, BATCH), limit)
+            if not self.discovery.is_dear:
+                found += self.discovery.search_variants(atom, VARIANTS, limit)
+            if found:
                 progress.last_find = progress.pushes
             yield None
 

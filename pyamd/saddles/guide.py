@@ -8,7 +8,7 @@ import numpy as np
 from pyamd.common.stopwatch import timed
 from pyamd.common.structure import Move, lengths
 from pyamd.engine.plugin import LammpsError, close_pairs
-from pyamd.saddles.local import Compliance, Patch, Top
+from pyamd.saddles.local import Compliance, Patch, Search, Top
 from pyamd.states.quench import Quencher
 from pyamd.states.regions import Region
 
@@ -49,11 +49,11 @@ def energy_scale(patch: Patch) -> float:
 
 
 @timed("saddle searches")
-def propose(patch: Patch, push: Move, ceiling: float) -> Top | None:
+def propose(patch: Patch, search: Search, push: Move, ceiling: float) -> Top | None:
     """A way out under the guide. Its barrier is the guide's, in the user's unit."""
     twin, scale = twin_of(patch), energy_scale(patch)
     assert twin
-    top = twin.search(push, ceiling / scale)
+    top = search(twin, push, ceiling / scale)
     if top and top.barrier * scale < ceiling and twin.end_of(top):
         return Top(top.move, top.barrier * scale)
     return None

@@ -4,6 +4,7 @@ Moves come and go with the indices of the whole system.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,6 +55,9 @@ class Compliance:
     matrix: ndarray
 
 
+Search = Callable[["Patch", Move, float], Top | None]
+
+
 class Patch:
     def __init__(self, surface: Surface, region: Region, x: ndarray, energy: float) -> None:
         """`x` and `energy` are those of the region's minimum."""
@@ -73,9 +77,23 @@ class Patch:
             direction -= np.vdot(mode, direction) * mode
         if not direction.any():
             return None
-        # A dragged path passes above the saddle.
-        ceiling = 1.25 * ceiling + 0.2 * self.surface.model.units.typical_energy
-        return self._follow(self.home.x, direction, ceiling, True)
+        return self._follow(self.home.x, direction, self._headroom(ceiling), True)
+
+    @timed("saddle searches")
+    def search_near(self, guess: Move, ceiling: float) -> Top | None:
+        """From a rough guess at a saddle, which is first relaxed across its way."""
+        way = self._enter(guess)
+        if not way.any():
+            return None
+        normal = way * (lengths(way) > 0.3 * lengths(way).max())[:, None]
+        normal /= np.linalg.norm(normal)
+        try:
+            x = self.surface.minimise(
+                self.home.x + way, across=normal, calls=8, tolerance=self.surface.tolerance(100)
+            )[0]
+        except LammpsError:  # an atom has left the box
+            return None
+        return self._follow(x, normal, self._headroom(ceiling), False)
 
     @timed("reuse of saddles")
     def converge(self, guess: Move, compliance: Compliance | None, ceiling: float) -> Top | None:
@@ -245,6 +263,10 @@ class Patch:
         move, barrier = self.move_to(x), energy - self.home.energy
         is_away = lengths(move.vectors[0]) > 0.005 * self.structure.spacing
         return Top(move, barrier) if is_away and barrier > 0 else None
+
+    def _headroom(self, ceiling: float) -> float:
+        """A search passes above its saddle."""
+        return 1.25 * ceiling + 0.2 * self.surface.model.units.typical_energy
 
     def _follow(self, x: ndarray, direction: ndarray, ceiling: float, push: bool) -> Top | None:
         try:

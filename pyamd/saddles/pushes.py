@@ -74,3 +74,39 @@ def concerted(
         pushes[0] = way
     pushes += 0.03 * random.normal(size=vectors.shape) * (distance < 1.3 * spacing)[:, None]
     return Move(atoms, pushes)
+
+
+def variant(
+    atoms: ndarray,
+    vectors: ndarray,
+    tops: list[list[ndarray]],
+    spacing: float,
+    random: np.random.Generator,
+) -> Move:
+    """A guess at a saddle that is like a known one. Pushes from the minimum seldom reach those, as
+    they slip into the lower path's valley.
+
+    `tops` has, for each known kind of saddle, these atoms' displacements at each of its images.
+    """
+
+    def any_top() -> ndarray:
+        images = tops[random.integers(len(tops))]
+        return images[random.integers(len(images))].copy()
+
+    top = any_top()
+    sizes = lengths(top)
+    mover = random.choice(np.flatnonzero(sizes > 0.5 * sizes.max()))
+    way, bonds = top[mover] / sizes[mover], vectors[mover] - vectors
+    idle = np.flatnonzero((lengths(bonds) < 1.25 * spacing) & (sizes < 0.5 * sizes[mover]))
+    match random.integers(3):
+        case 0:  # two ways at once
+            other = any_top()
+            top = np.where((lengths(other) > sizes)[:, None], other, top)
+        case 1 if len(idle):  # one more atom follows, mostly from behind
+            last = idle[(bonds[idle] @ way / spacing + random.normal(0, 0.5, len(idle))).argmax()]
+            top[last] = bonds[last] / lengths(bonds[last]) * sizes[mover] * random.uniform(0.7, 1)
+        case _:  # one atom turns aside
+            way = way + 0.5 * random.normal(size=3)
+            top[mover] = way / lengths(way) * sizes[mover] * random.uniform(0.9, 1.3)
+    top += random.normal(0, 0.01 * spacing, top.shape) * (sizes > 0.1 * sizes.max())[:, None]
+    return Move(atoms, top)
