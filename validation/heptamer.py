@@ -8,7 +8,7 @@ EON_BARRIERS = 0.6011, 0.9871, 1.1965
 
 
 def heptamer():
-    run = pyamd.saddle(ROOT / "validation/pt_heptamer.lmp", output=scratch(), max_barrier=1.5)
+    run = pyamd.saddle(ROOT / "tests/catalogue/pt_heptamer.lmp", output=scratch(), max_barrier=1.5)
     paths = run.table("paths")
     count = paths["images"].sum()
     yield Row("a Pt heptamer: saddles below 1.5 eV", "27, OptBench", str(count), "all", count == 27)

@@ -1,6 +1,7 @@
 """Environments, templates and local prefactors, against geometry and whole-cell calculations."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -126,6 +127,14 @@ def opened(system):
     discovery, refiner = open_events(quencher.surface, state, catalogue, 0.05, 1, Searches())
     list(discovery.explore())
     return discovery, refiner
+
+
+def test_variants_of_a_heptamers_low_ways_lead_to_the_higher_ones():
+    """eOn lists 1.1965 eV, where five atoms slide one way and two another."""
+    discovery, refiner = opened(Path(__file__).with_name("pt_heptamer.lmp"))
+    discovery.search_variants(len(refiner.landscape.x) - 1, 60, 1.5)
+    barriers = [each.lowest_barrier for each in refiner.landscape.catalogue.templates()]
+    assert sorted(barriers)[:4] == pytest.approx([0.601, 0.987, 1.196, 1.481], abs=0.02)
 
 
 def lowest(refiner):
