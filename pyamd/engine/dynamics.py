@@ -80,7 +80,7 @@ class Dynamics:
         )
         if model.skip_frozen_pairs:
             self._instance.exclude_frozen_pairs(True)
-        self._has_bias = False
+        self.has_bias = False
         self._has_planes = False
         self._seed = 0
 
@@ -149,9 +149,9 @@ class Dynamics:
     ) -> None:
         """Continues from the frame. The bias and the screen measure from the state's minimum."""
         instance = self._instance
-        if self._has_bias:
+        if self.has_bias:
             instance.run("unfix pyamd_bias")
-        self._has_bias, self.structure, self._seed = False, state.structure, frame.seed
+        self.has_bias, self.structure, self._seed = False, state.structure, frame.seed
         instance.use(state.structure, state.x)
         instance.set_group(WATCHED, state.structure.mobile if watched is None else watched)
         instance.call("watch_arm", byref(NO_ALARM))
@@ -230,7 +230,7 @@ class Dynamics:
         instance.place(state.x)
         try:
             instance.run(f"fix pyamd_bias {BIASED} {bias.arguments(temperature)}")
-            self._has_bias = True
+            self.has_bias = True
             bias.install(self)
         except plugin.LammpsError as error:
             raise InputError(str(error).replace(BIASED, bias.group or "of mobile atoms")) from None

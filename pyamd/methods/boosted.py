@@ -72,6 +72,7 @@ class BoostedTrajectory(Trajectory):
         self.thrift = saved.audit.thrift
         self.lookout: Lookout | None = None  # of the last look
         self._has_cut_look = False
+        self._is_displaced = False  # the audit may have left its own atoms and bias in the dynamics
         finder = RecallingFinder(walker.quencher.surface, self.history.warn, 150)
         self.audit = Audit(saved.audit, given, self.history.catalogue, finder, probe, self._adopt)
         self._enter()
@@ -86,6 +87,7 @@ class BoostedTrajectory(Trajectory):
         else:
             surface, biased = self.walker.quencher.surface, not audit.is_idle
             calls, states = surface.force_calls, (history.state, now.first_exit or now.basin)
+            self._is_displaced = biased
             path = audit.examine(*states, now.basin, wait, history.events + 1)
             cost = call_cost(surface.model) * (surface.force_calls - calls)
             cost += MATCH_COST * (not surface.model.is_costly)
@@ -168,11 +170,12 @@ class BoostedTrajectory(Trajectory):
         return steps > 30 * self.md.correlation_steps and time < 1.3 * steps * self.md.timestep
 
     def switch_bias_on(self) -> None:
-        if self.boost():
+        if (boost := self.boost()) or self._is_displaced:
             self.resume()
-            if not self.calibrates:
-                clock, energy = self.saved.clock, self.walker.dynamics.bias_energy()
-                clock.unbiased_samples = [*clock.unbiased_samples[-200:], energy]
+        self._is_displaced = False
+        if boost and not self.calibrates:
+            clock, energy = self.saved.clock, self.walker.dynamics.bias_energy()
+            clock.unbiased_samples = [*clock.unbiased_samples[-200:], energy]
 
     def review(self, boost: Boost | None) -> None:
         self.audit.remember(boost.learned if boost else None)

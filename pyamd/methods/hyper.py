@@ -127,8 +127,8 @@ class Md(Method[HyperProgress]):
     def _switch_bias_on(self) -> None:
         now, progress = self.trajectory.saved, self.progress
         progress.thermalising, progress.settled_frame, progress.false_starts = 0, now.frame, 0
-        if not now.settling and self.trajectory.boost():  # the audit may have sent the run back
-            progress.thermalising = self.md.correlation_steps
+        if not now.settling:  # the audit may have sent the run back
+            progress.thermalising = self.md.correlation_steps if self.trajectory.boost() else 0
             self.trajectory.switch_bias_on()
 
     def _thermalise(self, limits: Limits) -> Iterator[None]:
@@ -170,6 +170,10 @@ class Md(Method[HyperProgress]):
     def _run_until_escape(self, limits: Limits) -> Generator[None, None, Exit | None]:
         trajectory, history, clock = self.trajectory, self.history, self.progress.trajectory.clock
         while not (trajectory.saved.settling or self.reached(limits) or trajectory.look_is_due()):
+            if not self.walker.dynamics.has_bias and trajectory.boost():
+                # The run could afford to find the state's kind only now, and knows a bias for it.
+                self._switch_bias_on()
+                return None
             if not trajectory.calibrate():
                 most = min(BLOCK - clock.open_steps, history.steps_left(limits))
                 steps, left = self.interval.steps(most), history.time_left(limits)

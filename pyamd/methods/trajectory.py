@@ -161,7 +161,7 @@ class Trajectory:
         yield from ()
 
     def switch_bias_on(self) -> None:
-        """At a frame that has just settled."""
+        """At a frame that has just settled. A state with no bias must call it too."""
 
     def review(self, boost: Boost | None) -> None:
         """Keeps what the bias has learned, and checks the clock."""

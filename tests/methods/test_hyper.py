@@ -6,9 +6,11 @@ from driving import AG, AG_HOP, QUICK, VACANCY, cli, codes, script, summary
 from plain_lammps import INPUTS
 
 import pyamd
-from pyamd.biases.audit import AuditState, KindUnderBias
+from pyamd.biases.audit import Audit, AuditState, KindUnderBias
 from pyamd.biases.bond import BondBias
 from pyamd.biases.calibration import UnbiasedSamples
+from pyamd.methods import hyper
+from pyamd.methods.boosted import BoostedTrajectory
 
 LJ111 = {"temperature": 0.075, "timestep": 0.01, "seed": 1, "events": 1}
 
@@ -131,6 +133,31 @@ def test_a_new_site_starts_from_what_was_learned_at_the_last(tmp_path, monkeypat
 
 
 @pytest.mark.long
+def test_the_bias_is_off_after_an_audit_and_comes_back_in_a_known_state(tmp_path, monkeypatch):
+    """The state after the first event runs as plain MD for a while, as if no look were affordable.
+    It must start at the trajectory's frame, and not where the audit left the atoms.
+    """
+    segments, run_boosted = [], hyper.run_boosted
+
+    def noted(walker, boost, *limits):
+        assert walker.dynamics.has_bias == bool(boost)
+        result = run_boosted(walker, boost, *limits)
+        segments.append((bool(boost), result[0].steps))
+        return result
+
+    def step_outside(self):
+        if is_outside := self.history.events == 1 and all(each[0] for each in segments):
+            self.audit.is_outside, self.audit.state.inside_since = True, None
+        return is_outside
+
+    monkeypatch.setattr(hyper, "run_boosted", noted)
+    monkeypatch.setattr(BoostedTrajectory, "_step_outside", step_outside)
+    monkeypatch.setattr(Audit, "_test_is_due", lambda self, *_: not self.is_idle)
+    pyamd.hyper(AG, output=tmp_path, events=2, **QUICK)
+    is_biased, steps = zip(*segments, strict=True)
+    assert is_biased.count(False) == 1 and is_biased[-1] and min(steps) > 0
+
+
 def test_an_overfilled_well_is_reported(tmp_path):
     run = pyamd.hyper(AG, 600, tmp_path, timestep="5fs", strength=1.6, q=0.33, steps=200000, seed=1)
     assert "noisy_clock" in codes(run)
