@@ -132,7 +132,6 @@ def test_a_new_site_starts_from_what_was_learned_at_the_last(tmp_path, monkeypat
     assert boosts[2:].median() > 2 * fresh
 
 
-@pytest.mark.long
 def test_the_bias_is_off_after_an_audit_and_comes_back_in_a_known_state(tmp_path, monkeypatch):
     """The state after the first event runs as plain MD for a while, as if no look were affordable.
     It must start at the trajectory's frame, and not where the audit left the atoms.
@@ -158,6 +157,7 @@ def test_the_bias_is_off_after_an_audit_and_comes_back_in_a_known_state(tmp_path
     assert is_biased.count(False) == 1 and is_biased[-1] and min(steps) > 0
 
 
+@pytest.mark.long
 def test_an_overfilled_well_is_reported(tmp_path):
     run = pyamd.hyper(AG, 600, tmp_path, timestep="5fs", strength=1.6, q=0.33, steps=200000, seed=1)
     assert "noisy_clock" in codes(run)
