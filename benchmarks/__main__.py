@@ -18,6 +18,7 @@ from benchmarks import (
     superbasins,
 )
 from benchmarks.targets import meets
+from validation import signals
 
 USUAL = [
     steps.fast_step,
@@ -58,7 +59,7 @@ threadpool_limits(1, "blas")
 print("| measure | ratio | target | verdict |\n|---|---|---|---|")
 misses = 0
 for suite in [each for name in sys.argv[1:] for each in SUITES[name]] or USUAL:
-    for what, ratio, target in suite():
+    for what, ratio, target in signals.until_caught(suite()):
         misses += (is_missed := bool(target) and not meets(ratio, target))
         verdict = "**missed**" if is_missed else "holds" * bool(target)
         print(f"| {what} | {ratio:.2f} | {target} | {verdict} |", flush=True)

@@ -4,7 +4,7 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from validation import checks
+from validation import checks, signals
 
 named = {check.__name__: [check] for check in checks.ALL} | {"--quick": checks.QUICK}
 if unknown := set(sys.argv[1:]) - set(named):
@@ -14,7 +14,7 @@ threadpool_limits(1, "blas")
 print("| result | reference | ours | rule | verdict |\n|---|---|---|---|---|")
 failures = 0
 for check in [each for name in sys.argv[1:] for each in named[name]] or checks.ALL:
-    for row in check():
+    for row in signals.until_caught(check()):
         failures += not row.holds
         print(
             f"| {row.what} | {row.reference} | {row.ours} | {row.rule} | "

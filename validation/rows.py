@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pyamd
+from validation import signals
 from validation.jobs import finish
 
 PER_SECOND = 1e12
@@ -22,6 +23,7 @@ class Row:
 
 
 def scratch(name="run"):
+    signals.exit_if_caught()  # or the next run of a long check would begin
     return Path(tempfile.mkdtemp(dir=SCRATCH.name)) / name
 
 

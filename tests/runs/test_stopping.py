@@ -10,6 +10,7 @@ from pathlib import Path
 import ase.io
 import pytest
 from driving import AG, HASTY, QUICK, QUICK_FLAGS, cli, launch, summary, wait_for
+from plain_lammps import ROOT
 
 import pyamd
 
@@ -35,6 +36,20 @@ def test_a_signal_stops_cleanly_and_the_folder_is_locked_until_then(tmp_path, nu
     assert "pyamd resume" in process.communicate()[0] and process.returncode == 3
     steps = summary(tmp_path)["md_steps"]
     assert pyamd.resume(tmp_path, steps=steps + 100).summary["md_steps"] == steps + 100
+
+
+def test_a_signal_ends_the_validation_with_no_row_from_the_cut_run(tmp_path):
+    process = subprocess.Popen(
+        [sys.executable, "-m", "validation", "correlation_factors"],
+        cwd=ROOT,
+        env=os.environ | {"TMPDIR": str(tmp_path)},
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    wait_for(lambda: any(tmp_path.glob("*/*/run/summary.json")), process)
+    process.terminate()
+    assert "tracer" not in process.communicate()[0]
+    assert process.returncode == 128 + signal.SIGTERM
 
 
 def test_wall_time_stops_early_or_is_the_goal(tmp_path):
