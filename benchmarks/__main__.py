@@ -41,6 +41,7 @@ LONG = [
     methods.partad,
     methods.partad_ranks,
     local_events.akmc_alloy,
+    local_events.akmc_defects,
     superbasins.flickers,
     ranks.splice_ranks,
     ranks.splice_scheduler,

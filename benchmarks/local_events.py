@@ -1,6 +1,7 @@
-"""The cost of akmc, in steps of stock LAMMPS on the same input. Rows are (what, ratio, target)."""
+"""The cost of akmc, mostly in steps of stock LAMMPS. Rows are (what, ratio, target)."""
 
 import contextlib
+import math
 import time
 from dataclasses import replace
 
@@ -67,6 +68,22 @@ def akmc_iron():
     marks = walk("fe_vacancy", 500, 3000)[1]
     hops, seconds = marks[-1] - marks[len(marks) // 2]
     yield "the same: steps for a known hop, with its share of hot MD", seconds / hops / step, "≤ 2"
+
+
+def akmc_defects():
+    """With no option but the temperature."""
+    for what, name, temperature, events in (
+        ("a dumbbell in Fe", "fe_interstitial", 400, 100),
+        ("H in Ni", "ni_hydrogen", 700, 100),
+        ("a vacancy in Si", "si_vacancy", 500, 100),
+        ("a Cu particle", "cu_particle", 500, 100),
+        ("two vacancies in MgO", "mgo_vacancy", 1500, 20),
+    ):
+        flags = ["-T", temperature, "--events", events, "--seed", 1]
+        run = tools.alone("akmc", INPUTS / f"{name}.lmp", *flags)
+        # A run that ends early must not look fast.
+        minutes = run["process_seconds"] / 60 if run["events"] >= events else math.inf
+        yield f"akmc, {what} at {temperature:,} K: CPU minutes for {events} events", minutes, "≤ 5"
 
 
 def known_saddle():
