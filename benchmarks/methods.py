@@ -24,9 +24,9 @@ def saddle_size():
         x = model.x.copy()
         x[np.linalg.norm(x, axis=1).argmin()] = 0
         costs.append(
-            pyamd.saddle(path, model.structure.to_atoms(x), tools.scratch(), neb="serial").summary[
-                "cpu_seconds"
-            ]
+            pyamd.saddle(
+                path, model.user.atoms(model.structure, x), tools.scratch(), neb="serial"
+            ).summary["cpu_seconds"]
         )
     yield "pyamd saddle for a vacancy: 4,000 atoms over 400", costs[1] / costs[0], "≤ 5"
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyamd.analysis.run import Run
 from pyamd.common.errors import InputError, PyamdError  # noqa: F401
+from pyamd.common.writing import replace_file
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +25,7 @@ def run(
 
     progress = options.pop("progress", None)
     conductor.start(system, Path(output), options | {"temperature": temperature}, progress)
-    return _with_report(_finished(output))
+    return _finished(output)
 
 
 def md(system: System, temperature: float, output: Folder, **options: Any) -> Run:
@@ -101,7 +102,7 @@ def resume(
     given = limits | {"calculator": calculator}
     if mpi.on_root((Path(folder) / layout.STUDY).exists):
         conductor.resume(Path(folder), given, progress, state_function)
-        return _with_report(_finished(folder))
+        return _finished(folder)
     runner.resume(Path(folder), given, progress, state_function)
     return _with_plot(_finished(folder))
 
@@ -114,19 +115,20 @@ def load(folder: Folder) -> Run:
 def report(*folders: Folder | Run, output: Folder | None = None) -> Path:
     """Writes one self-contained HTML page, by default report.html in the first folder."""
     from pyamd.analysis.report import write_report
+    from pyamd.runs import layout
 
     if not folders:
         raise InputError("report needs at least one run folder")
-    return write_report(_runs_in(folders), Path(output or Path(folders[0]) / "report.html"))
+    return write_report(_runs_in(folders), Path(output or Path(folders[0]) / layout.REPORT))
 
 
 def arrhenius(*folders: Folder | Run, what: str | None = None) -> "pd.DataFrame":
     """The pooled rate at each temperature, or the D of `what`: "net" or an element. Its `attrs`
     hold the fitted barrier and prefactor.
     """
-    from pyamd.analysis import report, tables, transport
+    from pyamd.analysis import pooling, tables, transport
 
-    runs = report.distinct(_runs_in(folders))
+    runs = pooling.of_one_model(_runs_in(folders))
     return transport.arrhenius(runs, what) if what and runs else tables.arrhenius(runs)
 
 
@@ -163,14 +165,6 @@ def _runs_in(folders: Iterable[Folder | Run]) -> list[Run]:
     return [each for folder in folders for each in Run(folder).runs]
 
 
-def _with_report(study: Run) -> Run:
-    from pyamd.engine import mpi
-
-    if study.summary["status"] == "finished":
-        mpi.on_root(lambda: report(study))
-    return study
-
-
 def _finished(folder: Folder | Run) -> Run:
     from pyamd.engine import mpi
 
@@ -181,5 +175,7 @@ def _with_plot(run: Run) -> Run:
     from pyamd.engine import mpi
 
     if "legs" in run.summary and run.summary["status"] == "finished":
-        mpi.on_root(lambda: run.figures()["path"].savefig(run.path / "path.png", dpi=150))
+        from pyamd.analysis.page import png
+
+        mpi.on_root(lambda: replace_file(run.path / "path.png", png(run.figures()["path"], 150)))
     return run

@@ -162,13 +162,15 @@ def _in_pyamd(script: Path) -> dict:
 
     found: dict = {"verdict": "agrees", "detail": ""}
     try:
-        model = read_model(script, SystemOptions())
+        model = read_model(script, SystemOptions(prepare=False))
         surface = Surface(model, mpi.SELF)
         surface.compare_with_lammps()
         fixes = [line.split()[1] for line in model.forces if line.split()[3] not in _SILENT]
         found |= {"energy": surface.evaluate(model.x)[0], "atoms": len(model.x), "fixes": fixes}
         cold = 0.01 if model.unit_style == "lj" else 10
-        pyamd.md(script, cold, script.parent / "pyamd-run", steps=10, seed=1, wall_time=2)
+        pyamd.md(
+            script, cold, script.parent / "pyamd-run", steps=10, seed=1, wall_time=2, prepare=False
+        )
     except Stopped:
         found["detail"] = "stopped by --wall-time"
     except pyamd.PyamdError as error:

@@ -58,7 +58,12 @@ class Search {
   }
 
  private:
-  double call(const Vector &x, Vector &forces) { return ++calls_, evaluate_(x, forces); }
+  // A search that has broken down ends, and the potential never sees its positions.
+  double call(const Vector &x, Vector &forces) {
+    if (std::isfinite(dot(x, x))) return ++calls_, evaluate_(x, forces);
+    calls_ = limits_.evaluations;
+    return NAN;
+  }
   bool within_limits() const { return energy_ < limits_.ceiling && calls_ < limits_.evaluations; }
 
   double distance(Vector other) const {
@@ -110,12 +115,13 @@ class Search {
     for (int turn = 0; turn < turns; ++turn) {
       const Vector residual = across(product);
       const double torque = dot(residual, residual);
-      if (torque < 0.04 * curvature * curvature) break;
+      if (torque <= 0.04 * curvature * curvature) break;  // also where there is no force
       scale(direction, torque / last_torque);
       add_scaled(direction, -1, residual);
       last_torque = torque;
       Vector unit = direction = across(direction);
       const double size = length(unit);
+      if (!(size > 0)) break;
       scale(unit, 1 / size);
       const Vector other = hessian_times(unit);
       const double angle = 0.5 * std::atan2(-2 * dot(unit, product), dot(unit, other) - curvature);

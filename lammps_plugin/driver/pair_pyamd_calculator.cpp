@@ -1,6 +1,7 @@
 #include "driver/pair_pyamd_calculator.h"
 
 #include <algorithm>
+#include <cmath>
 
 #include "atom.h"
 #include "comm.h"
@@ -42,6 +43,7 @@ void PairPyamdCalculator::compute(int eflag, int vflag) {
   if (!function) return;
   const AtomOrder order(lmp);
   const Vector x = order.positions();
+  if (!std::isfinite(dot(x, x))) error->all(FLERR, "Non-numeric atom coords");
   Vector results(x.size() + 1);
   char message[message_size] = "";
   if (comm->me == 0) function(x.data(), results.data(), message);

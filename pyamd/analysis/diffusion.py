@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from pyamd.analysis.frames import short_edges
 from pyamd.analysis.results import Results
 from pyamd.analysis.tables import paths, pooled, pooled_rate
 from pyamd.theory.diffusion import plateau
@@ -18,11 +19,12 @@ COLUMNS = ["method", "diffusion", "diffusion_error", "dimensions", "bound", "not
 def endless_axes(run: Results) -> ndarray:
     """Orthonormal rows along which the matter has no end; all three for a cluster."""
     atoms, system = run.state(0), run.summary["system"]
-    fractions = np.sort(np.linalg.solve(atoms.cell.array.T, atoms.positions.T) % 1, axis=1)
+    inverse = np.linalg.inv(cell := short_edges(atoms))
+    fractions = np.sort((atoms.positions @ inverse).T % 1, axis=1)
     gaps = np.diff(fractions, append=fractions[:, :1] + 1).max(1)
-    widths = gaps / np.linalg.norm(atoms.cell.reciprocal(), axis=1)
+    widths = gaps / np.linalg.norm(inverse, axis=0)
     endless = np.array(system["periodic"], bool) & (widths < VACUUM * system["bond_length"])
-    return np.linalg.qr(atoms.cell.array[endless].T)[0].T if endless.any() else np.eye(3)
+    return np.linalg.qr(cell[endless].T)[0].T if endless.any() else np.eye(3)
 
 
 def hops(run: Results) -> ndarray:

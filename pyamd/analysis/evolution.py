@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyamd.analysis import tracks
 from pyamd.analysis.diffusion import endless_axes
+from pyamd.analysis.frames import short_edges
 from pyamd.analysis.mechanisms import clusters_of
 from pyamd.analysis.results import Results
 from pyamd.common.errors import InputError
@@ -69,7 +70,7 @@ class Census:
     def __init__(self, run: Results, first: tracks.Snapshot) -> None:
         atoms, system = run.state(0), run.summary["system"]
         self.box = box = lattice.Box(
-            atoms.cell.array, np.array(system["periodic"], bool), system["bond_length"]
+            short_edges(atoms), np.array(system["periodic"], bool), system["bond_length"]
         )
         self.reach = NEIGHBOURS * box.spacing
         self.names = np.array(tracks.element_names(run))

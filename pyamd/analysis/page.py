@@ -49,10 +49,13 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
     return tag("table", *head, *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
 
 
+def png(figure: Figure, dpi: int) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=dpi)
+    return buffer.getvalue()
+
+
 def image(figure: Figure, description: str) -> Html:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
-    data = base64.b64encode(buffer.getvalue()).decode()
+    data = base64.b64encode(png(figure, 130)).decode()
     return Html(f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">\n')
 
 

@@ -7,18 +7,32 @@ import pandas as pd
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.figure import Figure
 from numpy import ndarray
-from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.csgraph import connected_components, shortest_path
+
+from pyamd.analysis.frames import short_edges
+from pyamd.common.structure import lengths
 
 MOST_STATES = 40
+TOGETHER = 2.5  # bond lengths, within which atoms that move are shown as one mechanism
 ARROW = {"arrowstyle": "-|>", "color": "#12355b", "lw": 1.6, "shrinkA": 0, "shrinkB": 0}
+
+
+def around_event(atoms: Any, spacing: float) -> tuple[ndarray, ndarray, ndarray]:
+    """The atoms that move with the leading one, their moves, and all atoms' places from its middle.
+
+    Hops far apart that come within one correlation time make one event, but two pictures.
+    """
+    moved = np.searchsorted(atoms.arrays["id"], np.atleast_1d(atoms.info["moved_ids"]))
+    ways, cell = np.reshape(atoms.info["moved_by"], (-1, 3)), short_edges(atoms)
+    x = atoms.positions - (atoms.positions[moved[0]] - ways[0] / 2)
+    x -= (np.rint(x @ np.linalg.inv(cell)) * atoms.pbc) @ cell
+    groups = connected_components(lengths(x[moved, None] - x[moved]) < TOGETHER * spacing)[1]
+    return moved[groups == groups[0]], ways[groups == groups[0]], x
 
 
 def mechanism(atoms: Any, spacing: float) -> Figure:
     """The state after an event from above and from the side, with the moves as arrows."""
-    moved = np.searchsorted(atoms.arrays["id"], np.atleast_1d(atoms.info["moved_ids"]))
-    arrows = np.reshape(atoms.info["moved_by"], (-1, 3))
-    offsets = atoms.positions - (atoms.positions[moved[0]] - arrows[0] / 2)
-    offsets -= (np.rint(offsets @ np.linalg.inv(atoms.cell)) * atoms.pbc) @ atoms.cell.array
+    moved, arrows, offsets = around_event(atoms, spacing)
     offsets -= (offsets[moved] - arrows / 2).mean(0)
     reach = np.abs(np.vstack([offsets[moved], offsets[moved] - arrows])).max() + 1.6 * spacing
     figure = Figure((4.0, 2.1), layout="constrained")

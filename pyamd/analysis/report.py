@@ -4,20 +4,22 @@ import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from pyamd.analysis import answer, methods_text, plots, tables, text
+from pyamd.analysis import answer, methods_text, plots, pooling, tables, text
 from pyamd.analysis.diffusion import diffusion
 from pyamd.analysis.page import Html, document, image, table, tag
 from pyamd.analysis.report_evolution import evolution_section, transport_section
 from pyamd.analysis.report_mechanisms import MOST_MECHANISMS, interval, mechanisms_section
 from pyamd.analysis.results import Results
-from pyamd.common.errors import InputError
+from pyamd.common.errors import InputError, WriteError
 from pyamd.common.units import UNITS, Units
+from pyamd.common.writing import DISK_ERRORS, replace_file
 from pyamd.runs import layout
 from pyamd.theory.rates import rate_interval
 
 
 def write_report(runs: Sequence[Results], output: Path) -> Path:
-    runs = distinct(runs)
+    groups = pooling.by_model(runs)
+    runs = [run for group in groups for run in group.runs]
     if output.suffix.lower() not in (".html", ".htm"):  # which also keeps it off a run's own files
         raise InputError(f"the report's name must end in .html, unlike '{output}'")
     try:
@@ -25,7 +27,7 @@ def write_report(runs: Sequence[Results], output: Path) -> Path:
         title = f"{len(runs)} runs" + f" on {min(sources)}" * (len(sources) == 1)
         title = text.title(runs[0].summary) if len(runs) == 1 else title
         content = document(
-            f"pyamd: {title}", list(_sections(runs, UNITS[runs[0].summary["units"]]))
+            f"pyamd: {title}", list(_all_sections(groups, UNITS[runs[0].summary["units"]]))
         )
     except (LookupError, TypeError, ValueError) as error:
         raise layout.damaged(
@@ -34,18 +36,26 @@ def write_report(runs: Sequence[Results], output: Path) -> Path:
             f"{type(error).__name__}: {error}",
         ) from None
     try:
-        output.write_text(content, encoding="utf-8", errors="replace")
-    except OSError as error:
-        raise InputError(
-            f"cannot write '{output}': {error.strerror}. Choose another place with -o"
-        ) from None
+        replace_file(output, content.encode(errors="replace"))
+    except WriteError as error:
+        if getattr(error.__cause__, "errno", None) in DISK_ERRORS:
+            raise
+        raise InputError(f"{error}. Choose another place with -o") from None
     return output
 
 
-def distinct(runs: Sequence[Results]) -> list[Results]:
-    if len({run.summary["units"] for run in runs}) > 1:
-        raise InputError("the folders are in different units, so they cannot be compared")
-    return list({run.path.resolve(): run for run in runs}.values())
+def _all_sections(groups: list[pooling.Group], units: Units) -> Iterator[Html]:
+    if len(groups) == 1:
+        yield from _sections(groups[0].runs, units)
+        return
+    said = (
+        f"The folders hold {len(groups)} different models, which are reported apart and never "
+        f"fitted together: {pooling.in_words(groups)}."
+    )
+    yield tag("div", tag("b", "mixed_systems:"), " ", said, attributes='class="warning"')
+    for group in groups:
+        yield tag("h1", ", ".join(run.path.resolve().name for run in group.runs))
+        yield from _sections(group.runs, units)
 
 
 def _sections(runs: list[Results], units: Units) -> Iterator[Html]:
@@ -117,12 +127,6 @@ def _warnings(runs: list[Results]) -> Iterator[tuple[str, str]]:
                 "The run is still going, or was killed. These are its results at the last "
                 "checkpoint.",
             )
-    if len({(run.summary["system"]["source"], run.summary["system"]["atoms"]) for run in runs}) > 1:
-        yield (
-            "mixed_systems:",
-            "The folders hold different systems, yet their rates are pooled and fitted together. "
-            "Report them apart.",
-        )
     if len({(run.method, str(run.summary["settings"])) for run in runs}) < len(runs):
         yield (
             "same_seed:",

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from numpy import ndarray
 
 from pyamd.analysis import pictures
-from pyamd.analysis.frames import read_frames
+from pyamd.analysis.frames import read_frames, short_edges
 from pyamd.analysis.mechanisms import clusters_of, mechanisms
 from pyamd.analysis.page import Html, image, table, tag
 from pyamd.analysis.results import Results
@@ -21,6 +21,7 @@ from pyamd.analysis.tracks import element_names
 from pyamd.common.structure import lengths
 from pyamd.common.units import Units
 from pyamd.runs import layout
+from pyamd.theory import lattice
 
 MOST_MECHANISMS = 12
 COLOURS = "blue", "green", "violet", "yellow", "grey"  # as in viewer.js
@@ -148,13 +149,9 @@ def _movers(atoms: Any) -> ndarray:
 
 def scene(atoms: Any, spacing: float) -> dict[str, Any]:
     """Around an event, in bond lengths. The atoms that move come first, at their starts."""
-    moved, ways = _movers(atoms), np.reshape(atoms.info["moved_by"], (-1, 3)) / spacing
-    cell = atoms.cell.array / spacing
-
-    def shortest(vectors: ndarray) -> ndarray:
-        return vectors - (np.rint(vectors @ np.linalg.inv(cell)) * atoms.pbc) @ cell
-
-    x = shortest(atoms.positions / spacing - (atoms.positions[moved[0]] / spacing - ways[0] / 2))
+    moved, ways, x = pictures.around_event(atoms, spacing)
+    ways, x = ways / spacing, x / spacing
+    box = lattice.Box(short_edges(atoms) / spacing, atoms.pbc, 1.0)
     is_whole = not atoms.pbc.any() and len(atoms) <= WHOLE
     x -= x.mean(0) if is_whole else (x[moved] - ways / 2).mean(0)
     reach = lengths(x).max() if is_whole else lengths(x[moved] - ways / 2).max() + AROUND
@@ -165,7 +162,7 @@ def scene(atoms: Any, spacing: float) -> dict[str, Any]:
     still = still[lengths(still) < reach + 2 * NEIGHBOUR]
 
     def count(points: ndarray) -> ndarray:
-        return (lengths(shortest(x[others, None] - points)) < NEIGHBOUR).sum(1)
+        return np.bincount(box.pairs(x[others], points, NEIGHBOUR)[0], minlength=len(others))
 
     before, after = count(still) + count(starts), count(still) + count(ends)
     tally = np.bincount(after, minlength=1)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyamd.analysis import text
+from pyamd.analysis.frames import read_frames, whole_lines
 from pyamd.common.errors import InputError
 from pyamd.common.events import EVENT_COLUMNS
 from pyamd.runs import layout
@@ -68,17 +69,13 @@ class Results:
                 raise layout.damaged(self.path, file.name, "it is missing")
             raise InputError(f"the run in '{self.path}' has no table '{name}'")
         try:
-            data = file.read_bytes()
-            whole_lines = data[: data.rfind(b"\n") + 1]  # a live run may be in mid-line
-            table = pd.read_csv(io.BytesIO(whole_lines))
+            table = pd.read_csv(io.StringIO("".join(whole_lines(file))))
             return table.apply(pd.to_numeric) if len(table) else table.astype(float)
         except (OSError, ValueError) as error:
             raise layout.damaged(self.path, file.name, str(error).strip()) from None
 
     def state(self, event: int) -> "ase.Atoms":
         """The minimum after an event; 0 gives the initial one."""
-        from pyamd.analysis.frames import read_frames
-
         frames = read_frames(self.path, {event})
         if event not in frames:
             raise InputError(f"the run in '{self.path}' has no state after event {event}")

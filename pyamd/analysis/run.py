@@ -1,9 +1,12 @@
 """The public Run: a folder's results, and what follows from them."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pyamd.analysis.results import Results
+from pyamd.runs import integrity
+from pyamd.runs.checkpoint import written_files
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -12,6 +15,12 @@ if TYPE_CHECKING:
 
 class Run(Results):
     """The results in a run folder. Numbers are in the script's units."""
+
+    def __init__(self, folder: "str | os.PathLike[str]") -> None:
+        super().__init__(folder)
+        for path in (self.path / Path(name).name for name in self.summary.get("runs", [""])):
+            for name, extent in written_files(path).items():
+                integrity.verified(path, name, extent)
 
     @property
     def runs(self) -> "list[Run]":

@@ -4,6 +4,7 @@ import textwrap
 from typing import Any
 
 from pyamd.biases.base import BIASES, Bias
+from pyamd.common.progress import time_left
 from pyamd.common.units import UNITS
 
 Summary = dict[str, Any]
@@ -50,7 +51,7 @@ def progress_line(summary: Summary) -> str:
         parts.append(f"{summary['coverage']:.2f} monolayers")
     parts += [f"{summary['md_steps']:,} steps", f"{summary['cpu_seconds']:.0f} s of CPU"]
     if (left := summary.get("seconds_left")) is not None:
-        parts.append(f"about {left / 60:.0f} min left" if left > 90 else f"about {left:.0f} s left")
+        parts.append(time_left(left))
     return ", ".join(parts)
 
 

@@ -1,6 +1,5 @@
 """The positions of all atoms after chosen events, from whatever a folder stores."""
 
-import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
+from pyamd.analysis.frames import frame_lines, whole_lines
 from pyamd.analysis.results import Results
 from pyamd.common import moves
 from pyamd.common.events import KMC_FRAMES, TRACKS
@@ -26,8 +26,7 @@ def stored_events(run: Results) -> ndarray:
     """Those after which the positions are known, from 0."""
     count = run.summary["events"]
     if (run.path / TRACKS).exists():
-        with (run.path / TRACKS).open("rb") as file:
-            heads = [line.partition(b" ")[0] for line in file if line.endswith(b"\n")]
+        heads = [line.partition(" ")[0] for line in whole_lines(run.path / TRACKS)]
         events = np.array([0, *(int(head) for head in heads if head.isdigit())])
         return events[events <= count]
     return np.arange(1 + (min(count, KMC_FRAMES) if run.method == "kmc" else count))
@@ -37,60 +36,51 @@ def snapshots(run: Results, events: Iterable[int]) -> Iterator[Snapshot]:
     """In order. It ends early where a live run's files do."""
     wanted, name = set(events), layout.INITIAL
     try:
-        first = next(_frames(run.path / name, {0}, 0))
+        first = next(_frames(run.path / name, {0}))
         yield from [first] * (0 in wanted)
         name = next((each for each in (TRACKS, layout.MOVES) if (run.path / each).exists()), "")
         if name:
             yield from _replayed(run, name, first, wanted)
         else:
-            yield from _frames(run.path / (name := layout.STATES), wanted, 1)
+            yield from _frames(run.path / (name := layout.STATES), wanted)
     except (OSError, ValueError, IndexError, StopIteration) as error:
         raise layout.damaged(run.path, name, error) from None
 
 
-def _frames(path: Path, wanted: set[int], first: int) -> Iterator[Snapshot]:
-    with path.open("rb") as file:
-        for event in range(first, max(wanted, default=0) + 1):
-            if not (count := file.readline()).endswith(b"\n"):
-                return
-            lines = list(itertools.islice(file, int(count) + 1))
-            if len(lines) <= int(count) or not lines[-1].endswith(b"\n"):
-                return
-            if event in wanted:
-                table = np.loadtxt(lines[1:], usecols=(1, 2, 3, 5, 6), ndmin=2)
-                yield Snapshot(event, table[:, :3], table[:, 3].astype(int), table[:, 4] > 0)
+def _frames(path: Path, wanted: set[int]) -> Iterator[Snapshot]:
+    last = max(wanted, default=0)
+    for event, lines in frame_lines(path):
+        if event > last:
+            return
+        if event in wanted:
+            yield _snapshot(event, lines)
+
+
+def _snapshot(event: int, lines: list[str]) -> Snapshot:
+    table = np.loadtxt(lines[2:], usecols=(1, 2, 3, 5, 6), ndmin=2)
+    return Snapshot(event, table[:, :3], table[:, 3].astype(int), table[:, 4] > 0)
 
 
 def _replayed(run: Results, name: str, first: Snapshot, wanted: set[int]) -> Iterator[Snapshot]:
     """A whole frame makes up for the steps that were too small to list, so it is read too."""
     unit, last = moves.STEP * run.summary["system"]["bond_length"], max(wanted, default=0)
     x, types, mobile = first.x.copy(), first.types, first.mobile
-    whole = _numbered_frames(run.path / layout.STATES) if name == layout.MOVES else iter(())
+    whole = frame_lines(run.path / layout.STATES) if name == layout.MOVES else iter(())
     frame = next(whole, None)
-    with (run.path / name).open("rb") as file:
-        for line in itertools.takewhile(lambda line: line.endswith(b"\n"), file):
-            if (event := int(line.partition(b" ")[0])) > last:
-                return
-            if line.count(b" ") > 2:
-                new = moves.arrivals(line)
-                x, types = np.vstack([x, new[:, 1:]]), np.append(types, new[:, 0].astype(int))
-                mobile = np.append(mobile, [True] * len(new))
-            _, atoms, steps = moves.parse(line)
-            x[atoms] += unit * steps
-            if frame and frame[0] == event:
-                x, frame = frame[1], next(whole, None)
-            if event in wanted:
-                yield Snapshot(event, x.copy(), types, mobile)
-
-
-def _numbered_frames(path: Path) -> Iterator[tuple[int, ndarray]]:
-    with path.open("rb") as file:
-        while (count := file.readline()).endswith(b"\n"):
-            header, *lines = itertools.islice(file, int(count) + 1)
-            if len(lines) < int(count) or not lines[-1].endswith(b"\n"):
-                return
-            event = int(header.partition(b" event=")[2].split()[0])
-            yield event, np.loadtxt(lines, usecols=(1, 2, 3), ndmin=2)
+    for line in whole_lines(run.path / name) if last else ():
+        event = int(line.partition(" ")[0])
+        if line.count(" ") > 2:
+            new = moves.arrivals(line)
+            x, types = np.vstack([x, new[:, 1:]]), np.append(types, new[:, 0].astype(int))
+            mobile = np.append(mobile, [True] * len(new))
+        _, atoms, steps = moves.parse(line)
+        x[atoms] += unit * steps
+        if frame and frame[0] == event:
+            x, frame = _snapshot(*frame).x, next(whole, None)
+        if event in wanted:
+            yield Snapshot(event, x.copy(), types, mobile)
+        if event >= last:
+            return
 
 
 def element_names(run: Results) -> list[str]:

@@ -205,6 +205,7 @@ class Exits:
             barrier,
             landscape.field_of(top.move, *place) if top else template.top,
             edges=landscape.edges_in(candidate.rotation),
+            rotation=None if landscape.structure.rotations is None else candidate.rotation,
         )
         if candidate.rated:  # in place, as the catalogue may hold it
             vars(candidate.rated).update(vars(rated))

@@ -207,7 +207,9 @@ class Landscape:
         there = quencher.settle(region.structure, home.x + way)
         move = Patch(self.surface, region, home.x, home.energy).move_to(there.x)
         is_same = move.distance_to(end.move) < 0.1 * self.spacing
-        return End(move, there.energy - home.energy) if is_same else end
+        if not is_same:
+            return end
+        return End(move, self.surface.rise([home.x, there.x], there.energy - home.energy))
 
     def field_of(self, move: Move, atom: int, rotation: ndarray) -> Field:
         """In the frame that the rotation takes to this atom."""
@@ -267,6 +269,8 @@ class Landscape:
                 atom, rotation, rated.points, colours, inner, reach
             )
             fits = largest < LARGEST_MISS * unit and typical < TYPICAL_MISS * unit
+            if fits and rated.rotation is not None:
+                fits = bool(self.structure.is_symmetry(rated.rotation.T @ best, 5 * LARGEST_MISS))
             if fits and (rated.edges is None or self._are_edges(rated.edges @ best)):
                 self.catalogue.touch(rated)
                 return rated, best

@@ -79,6 +79,7 @@ class Shape:
         probes, relative = self._probes, self.x - self.x[self._probes[0]]
         for anchor in other._like(self.signatures[probes[0]]):
             rotations = self._rotations_onto(other, anchor)
+            rotations = rotations[structure.is_symmetry(rotations, TOLERANCE)]
             partners, misses = other._nearest(relative[probes] @ rotations + other.x[anchor])
             alike = np.abs(other.signatures[partners] - self.signatures[probes]) < ALIKE
             for rotation in rotations[(alike & (lengths(misses) < 3 * tolerance)).all(1)]:
@@ -104,7 +105,7 @@ class Shape:
     def _rotations_onto(self, other: "Shape", anchor: int) -> ndarray:
         structure = self.structure
         if len(structure.turns) < 3:
-            group = _point_group(structure.cell.tobytes(), structure.periodic.tobytes())
+            group = structure.point_group
             for axes in () if structure.held is None else np.unique(structure.held, axis=0):
                 group = group[np.abs(group[:, axes][:, :, ~axes]).sum((1, 2)) < 1e-5]
             return group
@@ -131,19 +132,3 @@ class Shape:
     @functools.cached_property
     def _tree(self) -> cKDTree:
         return cKDTree(self.structure.unskewed(self.x), boxsize=self.structure.periodic_lengths)
-
-
-@functools.lru_cache(8)
-def _point_group(cell_bytes: bytes, periodic_bytes: bytes) -> ndarray:
-    """The rotations and mirrors that keep the lattice of periodic edges, the identity first."""
-    periodic = np.frombuffer(periodic_bytes, bool)
-    edges = np.frombuffer(cell_bytes).reshape(3, 3)[periodic]
-    across = np.linalg.svd(edges)[2][len(edges) :] if len(edges) else np.eye(3)
-    basis = np.vstack([edges, across * lengths(edges).max(initial=1)])
-    matrices = np.array(list(itertools.product((0, 1, -1), repeat=9))).reshape(-1, 3, 3)
-    matrices = matrices[~matrices[:, : len(edges), len(edges) :].any((1, 2))]
-    rotations = np.linalg.inv(basis) @ matrices @ basis
-    rotations = rotations[
-        np.abs(rotations @ rotations.transpose(0, 2, 1) - np.eye(3)).max((1, 2)) < 1e-5
-    ]
-    return rotations[np.argsort(-np.trace(rotations, axis1=1, axis2=2).round(6), kind="stable")]

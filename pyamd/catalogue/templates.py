@@ -5,7 +5,6 @@ moves that such an atom has been seen to lead. A template is only a guess at an 
 has been converged, it keeps the result for surroundings that are exactly the same.
 """
 
-import hashlib
 import math
 from dataclasses import dataclass, field
 
@@ -13,7 +12,6 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.catalogue.guidance import Guidance
-from pyamd.engine import commands
 from pyamd.engine.model import Model
 
 # In bond lengths.
@@ -43,6 +41,7 @@ class Rated:
     has_reverse: bool = False  # it has been taken, and the way back entered
     used: int = 0  # when, by the catalogue's clock
     edges: ndarray | None = None  # of the cell, where forces have a long range
+    rotation: ndarray | None = None  # onto where it was worked out, if directions differ
 
 
 @dataclass
@@ -132,7 +131,7 @@ class LocalCatalogue:
 
     @classmethod
     def empty(cls, model: Model) -> "LocalCatalogue":
-        return cls(fingerprint(model), model.structure.spacing)
+        return cls(model.fingerprint, model.structure.spacing)
 
     def templates(self) -> list[Template]:
         found = [template for each in self.environments for template in each.templates]
@@ -169,23 +168,6 @@ class LocalCatalogue:
         self.stored = 0
         for template in self.templates():
             template.rated, template.far_field, template.hessian_factor = {}, None, None
-
-
-def fingerprint(model: Model) -> str:
-    """Of the potential: its commands, with each file's content in place of its name."""
-    digest = hashlib.sha256(model.unit_style.encode())
-    for line in model.recipe:
-        if line.partition("_")[0] in ("pair", "bond", "angle", "dihedral", "improper", "kspace"):
-            for word in commands.split(line):
-                digest.update(model.files.get(word) or _canonical(word).encode())
-    return digest.hexdigest()
-
-
-def _canonical(word: str) -> str:
-    try:
-        return f"{float(word)} "
-    except ValueError:
-        return word.removesuffix("/opt").removesuffix("/omp").removesuffix("/fast") + " "
 
 
 def distinct_images(top: Field, symmetries: ndarray, alike: float, same_place: float) -> ndarray:

@@ -76,13 +76,27 @@ def cli() -> None:
     """
 
 
+def _only_value(_: click.Context, option: click.Parameter, values: tuple[str, ...]) -> str | None:
+    """click itself would keep the last of several in silence."""
+    if len(values) > 1:
+        advice = ". For several temperatures, use 'pyamd run'" * (option.name == "temperature")
+        raise InputError(
+            f"{'/'.join(option.opts)} is given {len(values)} times, but takes one value{advice}"
+        )
+    return values[0] if values else None
+
+
+_ONCE: dict[str, Any] = {"multiple": True, "callback": _only_value}
+
+
 def _option(declaration: Field, command: str) -> click.Option:
     facts, name = declaration.metadata, flag(declaration.name)
     kind, text = facts["kind"], facts["help"]
-    if kind == "flag" and not declaration.default:
+    if kind == "flag" and declaration.default is False:
         return click.Option([name], is_flag=True, help=text)
     if kind == "flag":
-        return click.Option([f"{name}/--no-{name[2:]}"], default=True, show_default=True, help=text)
+        both, default = f"{name}/--no-{name[2:]}", declaration.default
+        return click.Option([both], default=default, show_default=bool(default), help=text)
     is_repeated = (command, declaration.name) == ("run", "temperature")
     text += " Repeat it for an Arrhenius law." * is_repeated
     if "usual" in facts:
@@ -93,7 +107,8 @@ def _option(declaration: Field, command: str) -> click.Option:
     return click.Option(
         [*([facts["short"]] if "short" in facts else []), name, declaration.name],
         metavar=METAVARS.get(kind, "X") if isinstance(kind, str) else "|".join(kind),
-        multiple=kind == "words" or is_repeated,
+        multiple=True,
+        callback=None if kind == "words" or is_repeated else _only_value,
         required=facts.get("required", False),
         help=text,
     )
@@ -130,7 +145,7 @@ def _add_run_command(name: str, text: str) -> None:
 
     source = click.Argument(["system"], metavar="DIR" if name == "kmc" else "SYSTEM")
     output = click.Option(
-        ["-o", "--output"], required=True, metavar="DIR", help="The new run folder."
+        ["-o", "--output"], required=True, metavar="DIR", help="The new run folder.", **_ONCE
     )
     cli.add_command(
         _Command(name, callback=run, params=[source, output, *_options(name)], help=text)
@@ -151,7 +166,9 @@ def resume(folder: str, **limits: Any) -> int:
 
 @cli.command()
 @click.argument("folders", metavar="DIR...", nargs=-1, required=True)
-@click.option("-o", "--output", metavar="FILE", help="[default: report.html in the first folder]")
+@click.option(
+    "-o", "--output", metavar="FILE", help="[default: report.html in the first folder]", **_ONCE
+)
 def report(folders: tuple[str, ...], output: str | None) -> None:
     """Print a summary, and write one self-contained HTML page."""
     page = pyamd.report(*folders, output=output)

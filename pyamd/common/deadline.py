@@ -1,9 +1,13 @@
 """The moment after which long work gives up, without waiting for the next pause."""
 
 import math
+import signal
 import time
 
 from pyamd.common.errors import Interrupted
+
+# Each asks for a clean stop: from a terminal, one that closes, or a batch system.
+SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
 
 _moment = math.inf
 

@@ -9,6 +9,10 @@ class InputError(PyamdError):
     """The input is at fault. The command exits with code 2."""
 
 
+class WriteError(PyamdError):
+    """A file could not be written. No other work may be tried in its place."""
+
+
 class Stopped(PyamdError):
     """A signal or the wall time came before there was a run to save. The exit code is 3."""
 

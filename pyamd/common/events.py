@@ -12,6 +12,7 @@ from pyamd.common.structure import Move, State
 EVENT_COLUMNS = tuple("event time from_state to_state energy n_moved barrier dx dy dz".split())
 KMC_FRAMES = 1000  # only so many of its events have their atoms written
 TRACKS = "tracks.txt"  # as moves.txt, but with lines for only some events
+IMPACTS = "impacts.csv"
 
 
 @dataclass(frozen=True)

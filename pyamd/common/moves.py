@@ -31,12 +31,12 @@ def arrival_of(kind: int, position: ndarray) -> str:
     return "{},{:.4f},{:.4f},{:.4f}".format(kind, *position)
 
 
-def arrivals(line: bytes) -> ndarray:
+def arrivals(line: str) -> ndarray:
     """A row for each: its type and position."""
-    return np.array([word.split(b",") for word in line.split()[3:]], float).reshape(-1, 4)
+    return np.array([word.split(",") for word in line.split()[3:]], float).reshape(-1, 4)
 
 
-def parse(line: bytes) -> tuple[int, ndarray, ndarray]:
+def parse(line: str) -> tuple[int, ndarray, ndarray]:
     """The number that took part, the atoms and their steps. Damage raises ValueError."""
     _, taking_part, packed, *_ = line.split()
     try:

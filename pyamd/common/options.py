@@ -1,12 +1,13 @@
 """How options are declared and read, and the groups that several layers share."""
 
 import math
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any, TypeVar
 
 from pyamd.common.errors import InputError
-from pyamd.common.units import SECONDS, UNITS, Units, split_suffix
+from pyamd.common.units import UNITS, Units, parse_wall_time
 
 WALKS = "md hyper parrep splice tad partad"
 DYNAMIC = WALKS + " tst akmc run"
@@ -51,8 +52,10 @@ class SystemOptions:
     var: tuple[str, ...] = option(
         SYSTEMS, "words", "NAME=VALUE for an index variable of the script.", ()
     )
-    prepare: bool = option(
-        SYSTEMS, "flag", "Run the script's own dynamics first, and start from the result.", False
+    prepare: bool | None = option(
+        SYSTEMS,
+        "flag",
+        "Run all of the script's own dynamics first, or none. [default: all before its last run]",
     )
     boundary: str | None = option(
         SYSTEMS, "word", "Of a structure file, such as ppf: p is periodic, f is open."
@@ -87,7 +90,7 @@ class Limits:
         "tst resume", "count", "Trajectories in the swarm. [default: 1000]"
     )
     wall_time: float | None = option(
-        SYSTEMS + " kmc resume", "seconds", "Stop after this many seconds, or a time such as 2h."
+        SYSTEMS + " kmc resume", "seconds", "Stop after this many seconds, or 1h30min, or 12:00:00."
     )
 
     @property
@@ -98,7 +101,7 @@ class Limits:
 @dataclass(frozen=True)
 class MdOptions:
     temperature: float = option(
-        DYNAMIC + " kmc", "positive", "Temperature.", 0.0, short="-T", required=True
+        DYNAMIC + " kmc", "temperature", "Temperature.", 0.0, short="-T", required=True
     )
     timestep: float = option(DYNAMIC, "time", "MD time step.", 0.0, usual="2fs", lj=0.005)
     damping: float = option(
@@ -195,6 +198,11 @@ def number(value: Any, what: str) -> float:
     return parsed
 
 
+def temperature(value: Any, what: str) -> float:
+    is_in_kelvin = isinstance(value, str) and re.fullmatch(r".*[\d.]\s*[Kk]\s*", value)
+    return number(value.strip()[:-1] if is_in_kelvin else value, what)
+
+
 def _convert(value: Any, kind: Collection[str], what: str, units: Units) -> Any:
     if not isinstance(kind, str):
         if value not in list(kind):
@@ -202,7 +210,11 @@ def _convert(value: Any, kind: Collection[str], what: str, units: Units) -> Any:
         return value
     match kind:
         case "flag":
+            if value not in (True, False):
+                raise InputError(f"{what} must be True or False, not {value!r}")
             return bool(value)
+        case "word" if isinstance(value, list | tuple):
+            raise InputError(f"{what} takes one value, not {len(value)}")
         case "word":
             return str(value)
         case "words" if isinstance(value, Mapping):
@@ -214,8 +226,9 @@ def _convert(value: Any, kind: Collection[str], what: str, units: Units) -> Any:
         case "time":
             parsed = units.parse_time(value, what)
         case "seconds":
-            amount, suffix = split_suffix(value, what)
-            parsed = amount * SECONDS[suffix or "s"]
+            parsed = parse_wall_time(value, what)
+        case "temperature":
+            parsed = temperature(value, what) if units.seconds else number(value, what)
         case "rate":
             parsed = number(value, what) * (units.seconds or 1.0)
         case "energy" if str(value).endswith("eV"):

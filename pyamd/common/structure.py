@@ -1,15 +1,12 @@
 """Atoms as plain data. Every array lists atoms in order of id, and positions are unwrapped."""
 
+import itertools
 import zlib
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy import ndarray
-
-if TYPE_CHECKING:
-    import ase
 
 MOVED = 0.25  # in bond lengths: an atom that went further took part in an event
 
@@ -36,6 +33,7 @@ class Structure:
     held: ndarray | None = None  # for each mobile atom, the axes along which it cannot move
     drift_axes: ndarray | None = None  # if it is not anchored; by default all three
     turn_axes: ndarray | None = None  # unit rows; by default all that keep the periodic edges
+    rotations: ndarray | None = None  # that leave the forces as they are, where not all do
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -73,6 +71,17 @@ class Structure:
     @cached_property
     def inverse_cell(self) -> ndarray:
         return np.linalg.inv(self.cell)
+
+    @property
+    def point_group(self) -> ndarray:
+        return _point_group(self.cell.tobytes(), self.periodic.tobytes())
+
+    def is_symmetry(self, rotations: ndarray, tolerance: float) -> ndarray:
+        """For each rotation, whether the potential is the same after it."""
+        if self.rotations is None:
+            return np.ones(rotations.shape[:-2], bool)
+        misses = np.abs(rotations[..., None, :, :] - self.rotations).max((-2, -1))
+        return misses.min(-1) < tolerance
 
     def shortest(self, vectors: ndarray) -> ndarray:
         """The nearest periodic image of each vector."""
@@ -114,14 +123,6 @@ class Structure:
         scale = 1.0 if weights is None else weights[:, None]
         _, sizes, rows = np.linalg.svd([(mode * scale).ravel() for mode in modes], False)
         return rows[sizes > 1e-6 * sizes[0]]
-
-    def to_atoms(self, x: ndarray) -> "ase.Atoms":
-        import ase
-
-        symbols = [self.elements[kind - 1] for kind in self.types]
-        atoms = ase.Atoms(symbols, x, masses=self.masses, cell=self.cell, pbc=self.periodic)
-        atoms.arrays.update(id=self.ids.copy(), type=self.types.copy())
-        return atoms
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,6 +206,22 @@ def axes_keeping(vectors: ndarray) -> ndarray:
     _, sizes, rows = np.linalg.svd(vectors, full_matrices=False)
     rank = int((sizes > 1e-6 * max(sizes[0], 1e-3)).sum())
     return rows[: int(rank == 1)] if rank else np.eye(3)
+
+
+@lru_cache(8)
+def _point_group(cell_bytes: bytes, periodic_bytes: bytes) -> ndarray:
+    """The rotations and mirrors that keep the lattice of periodic edges, the identity first."""
+    periodic = np.frombuffer(periodic_bytes, bool)
+    edges = np.frombuffer(cell_bytes).reshape(3, 3)[periodic]
+    across = np.linalg.svd(edges)[2][len(edges) :] if len(edges) else np.eye(3)
+    basis = np.vstack([edges, across * lengths(edges).max(initial=1)])
+    matrices = np.array(list(itertools.product((0, 1, -1), repeat=9))).reshape(-1, 3, 3)
+    matrices = matrices[~matrices[:, : len(edges), len(edges) :].any((1, 2))]
+    rotations = np.linalg.inv(basis) @ matrices @ basis
+    rotations = rotations[
+        np.abs(rotations @ rotations.transpose(0, 2, 1) - np.eye(3)).max((1, 2)) < 1e-5
+    ]
+    return rotations[np.argsort(-np.trace(rotations, axis1=1, axis2=2).round(6), kind="stable")]
 
 
 def generator(seed: int, purpose: str, *numbers: int) -> np.random.Generator:

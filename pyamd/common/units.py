@@ -1,5 +1,7 @@
 """The LAMMPS unit styles that pyamd supports, and times written with a suffix."""
 
+import contextlib
+import datetime
 import math
 import re
 from dataclasses import dataclass
@@ -10,13 +12,25 @@ SECONDS = {
     "fs": 1e-15,
     "ps": 1e-12,
     "ns": 1e-9,
-    "us": 1e-6,
     "µs": 1e-6,
     "ms": 1e-3,
     "s": 1.0,
     "min": 60.0,
     "h": 3600.0,
+    "d": 86400.0,
+    "yr": 365.25 * 86400.0,
 }
+_SPELLINGS = {
+    "µs": "us μs",
+    "s": "sec second",
+    "min": "minute",
+    "h": "hr hour",
+    "d": "day",
+    "yr": "year",
+}
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+# As SLURM has them: M:S and H:M:S, or after D-, H, H:M and H:M:S.
+_CLOCK = re.compile(r"(?:(\d+)-)?(\d+(?::\d+){0,2})")
 
 
 @dataclass(frozen=True)
@@ -31,12 +45,16 @@ class Units:
     temperature: str
 
     def parse_time(self, value: float | str, what: str) -> float:
-        number, suffix = split_suffix(value, what)
-        if not suffix:
+        if (number := _plain(value)) is not None:
             return number
+        if (seconds := _with_units(str(value))) is None:
+            advice = ". A job's own time is --wall-time" * bool(_CLOCK.fullmatch(str(value)))
+            raise InputError(
+                f"{what} must be a time such as 0.5, 2fs or 5us, not '{value}'{advice}"
+            )
         if self.seconds is None:
-            raise InputError(f"{what} is in reduced units here, so it cannot be given in {suffix}")
-        return number * SECONDS[suffix] / self.seconds
+            raise InputError(f"{what} is in reduced units here, so it cannot be given as {value}")
+        return seconds / self.seconds
 
     def show_time(self, time: float) -> str:
         if self.seconds is None:
@@ -79,12 +97,37 @@ UNITS = {
 }
 
 
-def split_suffix(value: float | str, what: str) -> tuple[float, str]:
-    found = re.fullmatch(r"\s*(.*?)\s*(fs|ps|ns|us|µs|ms|s|min|h)?\s*", str(value), re.DOTALL)
-    try:
-        number = float(found[1]) if found else math.nan
-    except ValueError:
-        number = math.nan
-    if not found or not math.isfinite(number):
-        raise InputError(f"{what} must be a time such as 0.5, 2fs or 5us, not '{value}'")
-    return number, found[2] or ""
+def parse_wall_time(value: object, what: str) -> float:
+    """In seconds, which are also the unit of a bare number."""
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if (number := _plain(value)) is not None:
+        return number
+    if clock := _CLOCK.fullmatch(text := str(value).strip()):
+        days, parts = clock[1], [int(each) for each in clock[2].split(":")]
+        hours, minutes, seconds = [*parts, 0, 0][:3] if days else [0, *parts][-3:]
+        return 60.0 * (60 * (24 * int(days or 0) + hours) + minutes) + seconds
+    if (number := _with_units(re.sub(r"(?i)(?<![a-z])m(?![a-z])", "min", text))) is None:
+        raise InputError(f"{what} must be a time such as 90, 1h30min or 12:00:00, not '{value}'")
+    return number
+
+
+def _plain(value: object) -> float | None:
+    with contextlib.suppress(ValueError):
+        return number if math.isfinite(number := float(str(value))) else None
+    return None
+
+
+def _with_units(text: str) -> float | None:
+    """The seconds in one part or several, as in 5us or 1 h 30 min."""
+    names = {name: name for name in SECONDS}
+    names |= {word: name for name, words in _SPELLINGS.items() for word in words.split()}
+    names |= {
+        word + "s": name for word, name in names.items() if not word.endswith("s") and word[1:]
+    }
+    part, text = rf"\s*({_NUMBER})\s*([^\W\d]+)\s*", text.lower()
+    parts = re.findall(part, text)
+    if re.sub(part, "", text) or not parts or any(word not in names for _, word in parts):
+        return None
+    seconds = sum(float(number) * SECONDS[names[word]] for number, word in parts)
+    return seconds if math.isfinite(seconds) else None

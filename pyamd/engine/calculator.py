@@ -2,34 +2,116 @@
 
 import contextlib
 import ctypes
-import json
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from pyamd.common import stopwatch, user_code
+from pyamd.common.errors import CalculatorError
 from pyamd.common.structure import Structure
+from pyamd.engine.calculator_process import Threads, own_folders, serial_ase
 from pyamd.engine.model import Model
 from pyamd.engine.plugin import CALCULATOR
 
 _MESSAGE_SIZE = 2000  # as in the plugin
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
-_serving: list[Any] = []
-_last: dict[bytes, ndarray] = {}  # the last answer, which several instances may ask for
-_last_atoms = [b""]
+_serving: list["Served"] = []
 
 
 @contextlib.contextmanager
-def serving(calculator: Any) -> Iterator[None]:
-    _serving.append(calculator)
-    try:
+def serving(calculator: Any, folder: Path, info: dict[Any, Any] | None = None) -> Iterator[None]:
+    """The calculator may be None. `info` is that of the user's own Atoms, where they are at hand:
+    it can hold objects that cannot be saved.
+    """
+    if _serving and _serving[-1].calculator is calculator:  # as for each run of a study
         yield
-    finally:
-        _serving.pop()
-        _last.clear()
-        _last_atoms[0] = b""
+        return
+    with Threads() as threads, serial_ase(), own_folders(calculator, folder) as home:
+        _serving.append(Served(calculator, threads, home, info or {}))
+        try:
+            yield
+        finally:
+            _serving.pop()
+
+
+def served() -> "Served":
+    return _serving[-1]
+
+
+class Served:
+    def __init__(
+        self, calculator: Any, threads: Threads, home: Path | None, info: dict[Any, Any]
+    ) -> None:
+        self.calculator, self.info = calculator, info
+        self._threads, self._home = threads, home
+        self._is_plain = _has_only_ases_caching(calculator)
+        # Forces are the gradient of the free energy, which may come only on request.
+        offered = getattr(calculator, "implemented_properties", ())
+        self._wanted = ["energy", "forces"] + ["free_energy"] * ("free_energy" in offered)
+        self._last_key: bytes | None = None
+        self._last: tuple[ndarray, float, ndarray] | None = None  # several instances may ask
+
+    def atoms(self, model: Model, structure: Structure, x: ndarray) -> Any:
+        assert model.calculator
+        atoms = model.calculator.atoms.atoms(structure, x)
+        atoms.info.update(self.info)
+        return atoms
+
+    def answer(self, atoms: Any, key: bytes | None = None) -> tuple[float, ndarray]:
+        """The energy and the forces. Atoms with the same `key` differ only in their positions."""
+        has_only_moved = key is not None and key == self._last_key
+        if has_only_moved and self._last and self._last[0].tobytes() == atoms.positions.tobytes():
+            return self._last[1:]
+        self._last_key = None
+        stopwatch.call_totals[0] += 1
+        place = contextlib.chdir(self._home) if self._home else contextlib.nullcontext()
+        try:
+            with self._threads.released(), place:
+                energy, forces = self._calculate(atoms, has_only_moved)
+        except BaseException as error:
+            raise CalculatorError(CALCULATOR + user_code.raised(error)) from None
+        if forces.shape != atoms.positions.shape:
+            raise CalculatorError(
+                f"{CALCULATOR}gave forces of shape {forces.shape} for {len(atoms)} atoms"
+            )
+        if not np.isfinite(energy + forces.sum()):
+            what = "a force" if np.isfinite(energy) else "an energy"
+            raise CalculatorError(f"{CALCULATOR}gave {what} that is NaN or infinite")
+        self._last_key, self._last = key, (atoms.positions.copy(), energy, forces)
+        return energy, forces
+
+    def _calculate(self, atoms: Any, has_only_moved: bool) -> tuple[float, ndarray]:
+        calculator = self.calculator
+        if self._is_plain and has_only_moved:
+            # ASE would compare all arrays to find that, which costs more than a small model.
+            calculator.atoms, calculator.results = atoms, {}
+            calculator.calculate(atoms, self._wanted, ["positions"])
+            forces = np.array(calculator.results["forces"], float)
+            if calculator.atoms is atoms:  # whose positions will change
+                calculator.atoms = atoms.copy()
+        else:
+            # ASE's comparison passes over info, masses and custom arrays.
+            if not has_only_moved and getattr(calculator, "results", None):
+                calculator.results.clear()
+            atoms.calc = calculator
+            forces = np.array(calculator.get_forces(atoms), float)
+        return float(np.ravel(self._energy(atoms))[0]), forces
+
+    def _energy(self, atoms: Any) -> Any:
+        from ase.calculators.calculator import PropertyNotImplementedError
+
+        # Asking for what is known would compare the atoms again.
+        known = getattr(self.calculator, "results", {})
+        if "free_energy" in self._wanted and "free_energy" not in known:
+            try:
+                return self.calculator.get_potential_energy(atoms, force_consistent=True)
+            except PropertyNotImplementedError:
+                self._wanted.remove("free_energy")
+        energy = known.get("free_energy", known.get("energy"))
+        return self.calculator.get_potential_energy(atoms) if energy is None else energy
 
 
 class Bridge:
@@ -37,73 +119,30 @@ class Bridge:
 
     def __init__(self, model: Model) -> None:
         assert model.calculator
-        self.model, self.given, self.calculator = model, model.calculator, _serving[-1]
+        self.model, self.user, self.served = model, model.calculator.atoms, served()
         self.function = _Function(self._call)
-        self._is_plain = _has_only_ases_caching(self.calculator)
         self.is_idle = False  # in a set-up whose forces nobody reads
 
     def use(self, structure: Structure) -> None:
-        import ase
-
-        symbols = [structure.elements[kind - 1] for kind in structure.types]
-        cell = structure.cell @ self.given.turn.T
-        self.atoms = ase.Atoms(symbols, cell=cell, pbc=structure.periodic)
-        self.atoms.info.update(json.loads(self.given.info))
-        first = self.model.structure.ids
-        places = np.minimum(np.searchsorted(first, structure.ids), len(first) - 1)
-        for name, values in self.given.per_atom.items():
-            own = values[places]
-            own[first[places] != structure.ids] = 0  # deposited since
-            self.atoms.set_array(name, own)
-        self.atoms.calc = self.calculator
-        self._key = structure.ids.tobytes() + cell.tobytes()
+        self.atoms = self.served.atoms(self.model, structure, np.zeros((len(structure), 3)))
+        self._key = structure.ids.tobytes() + structure.cell.tobytes()
 
     def _call(self, positions: int, results: int, message: int) -> None:
         """ctypes would swallow an exception."""
         if self.is_idle:
             return
         size = 3 * len(self.atoms)
-        x, answer = _doubles(positions, size), _doubles(results, size + 1)
-        if (key := self._key + x.tobytes()) not in _last:
-            _last.clear()
-            try:
-                fault = self._calculate(x.reshape(-1, 3), answer)
-            except BaseException as error:
-                fault = user_code.raised(error)
-            if fault:
-                text = (CALCULATOR + fault).encode(errors="replace")[: _MESSAGE_SIZE - 1]
-                text = text.decode(errors="ignore").encode()  # with no half of a letter
-                ctypes.memmove(message, text, len(text))
-                return
-            _last[key] = answer.copy()
-        answer[:] = _last[key]
-
-    def _calculate(self, x: ndarray, answer: ndarray) -> str | None:
-        atoms, turn, calculator = self.atoms, self.given.turn, self.calculator
-        atoms.positions = x @ turn.T
-        stopwatch.call_totals[0] += 1
-        if self._is_plain and self._key == _last_atoms[0]:
-            # ASE would compare all arrays to find that, which costs more than a small model.
-            calculator.atoms, calculator.results = atoms, {}
-            calculator.calculate(atoms, ["energy", "forces"], ["positions"])
-            forces = np.asarray(calculator.results["forces"], float)
-            if calculator.atoms is atoms:  # whose positions will change
-                calculator.atoms = atoms.copy()
-        else:
-            forces = np.asarray(calculator.get_forces(atoms), float)
-        _last_atoms[0] = self._key
-        # Asking again would compare the atoms again. Forces are the gradient of a free energy.
-        known = getattr(calculator, "results", {})
-        energy = known.get("free_energy", known.get("energy"))
-        energy = calculator.get_potential_energy(atoms) if energy is None else energy
-        if forces.shape != x.shape:
-            return f"gave forces of shape {forces.shape} for {len(x)} atoms"
-        answer[:-1], answer[-1:] = (forces @ turn).ravel(), np.ravel(energy)
-        if not np.isfinite(answer).all():
-            what = "a force" if np.isfinite(answer[-1]) else "an energy"
-            return f"gave {what} that is NaN or infinite"
+        x, answer = _doubles(positions, size).reshape(-1, 3), _doubles(results, size + 1)
+        self.atoms.positions = self.user.outward(x)
+        try:
+            energy, forces = self.served.answer(self.atoms, self._key)
+        except CalculatorError as error:
+            text = str(error).encode(errors="replace")[: _MESSAGE_SIZE - 1]
+            text = text.decode(errors="ignore").encode()  # with no half of a letter
+            ctypes.memmove(message, text, len(text))
+            return
+        answer[:-1], answer[-1] = self.user.inward(forces).ravel(), energy
         answer *= self.model.units.typical_energy  # which is 1 eV
-        return None
 
 
 def _has_only_ases_caching(calculator: Any) -> bool:

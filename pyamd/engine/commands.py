@@ -1,11 +1,9 @@
-"""The syntax of LAMMPS scripts, and questions that LAMMPS answers about one."""
+"""The syntax of LAMMPS scripts."""
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 from pyamd.common.errors import InputError
-from pyamd.engine import mpi, plugin
 
 SET_UP = "run 0 post no"
 _WORD = re.compile(r'''"""(.*?)"""|"([^"]*)"|'([^']*)'|(\S+)''', re.DOTALL)
@@ -53,25 +51,3 @@ def quote(word: str) -> str:
 
 def join(words: list[str]) -> str:
     return " ".join(map(quote, words))
-
-
-def is_true(lmp: Any, condition: str) -> bool:
-    yes, no = "'variable pyamd_if string 1'", "'variable pyamd_if string 0'"
-    plugin.command(lmp, f"if {quote(condition)} then {yes} else {no}")
-    return lmp.extract_variable("pyamd_if") == "1"
-
-
-def check_table(style: str, words: list[str], original: Any) -> None:
-    """The plugin's parser names the place of a fault, and LAMMPS's own does not."""
-    lmp = plugin.open_lammps(mpi.SELF)
-    try:
-        for text in (
-            f"units {original.extract_global('units')}",
-            "region box block 0 1 0 1 0 1",
-            f"create_box {original.extract_setting('ntypes')} box",
-            f"pair_style {style}/fast",
-            join([words[0], "*", "*", *words[3:]]),
-        ):
-            plugin.command(lmp, text)
-    finally:
-        lmp.close()

@@ -26,7 +26,7 @@ def compare(instance: Instance, evaluate: Callable[[ndarray], tuple[float, ndarr
         return
     if what := _atoms(instance) or _cell(instance):
         raise Differs(model, what)
-    what = _forces(model, model.reference, evaluate)
+    what = difference_in_forces(model, model.reference, evaluate)
     if what and model.calculator:
         what = what.replace("LAMMPS's", "was")
         raise InputError(
@@ -79,7 +79,7 @@ def _cell(instance: Instance) -> str | None:
     return None
 
 
-def _forces(
+def difference_in_forces(
     model: Model, reference: Reference, evaluate: Callable[[ndarray], tuple[float, ndarray]]
 ) -> str | None:
     structure, units = model.structure, model.units

@@ -1,6 +1,7 @@
 """A user's system in a form that any rank, and any later run, can rebuild."""
 
 import contextlib
+import hashlib
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,10 @@ from numpy import ndarray
 from pyamd.common.errors import InputError
 from pyamd.common.structure import Structure
 from pyamd.common.units import UNITS, Units
+from pyamd.common.user_atoms import UserAtoms
+from pyamd.engine import commands
+
+_FORCE_FIELD = ("pair", "bond", "angle", "dihedral", "improper", "kspace")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +45,7 @@ class Calculation:
 
     reference: str  # FILE.py:NAME, or empty for an object
     name: str  # of its class
-    turn: ndarray  # from the user's frame to LAMMPS's
-    per_atom: dict[str, ndarray]  # magnetic moments and the like
-    info: str  # as JSON
+    atoms: UserAtoms
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,8 @@ class Model:
     has_molecules: bool = False  # that turn freely, so that only bonds tell states apart
     guide: "Guide | None" = None
     is_guide: bool = False
+    user: UserAtoms = field(default_factory=UserAtoms)
+    has_coarse_energy: bool = False  # so that its differences are integrals of the forces
 
     @property
     def units(self) -> Units:
@@ -96,6 +101,16 @@ class Model:
     @property
     def has_fast_eam(self) -> bool:
         return (self.faster_style or "").endswith("/fast")
+
+    @property
+    def fingerprint(self) -> str:
+        """Of the potential: its commands, with each file's content in place of its name."""
+        digest = hashlib.sha256(self.unit_style.encode())
+        for line in self.recipe:
+            if line.partition("_")[0] in _FORCE_FIELD:
+                for word in commands.split(line):
+                    digest.update(self.files.get(word) or _canonical(word).encode())
+        return digest.hexdigest()
 
     def members(self, group: str, structure: Structure) -> ndarray:
         if group not in self.group_bits:
@@ -129,3 +144,10 @@ class Guide:
             groups=np.ones_like(structure.groups),
             elements=self.model.structure.elements,
         )
+
+
+def _canonical(word: str) -> str:
+    try:
+        return f"{float(word)} "
+    except ValueError:
+        return word.removesuffix("/opt").removesuffix("/omp").removesuffix("/fast") + " "

@@ -64,7 +64,9 @@ def library() -> str:
 
 def check_launcher() -> None:
     _failure_channel()
-    for name in _LAUNCHER_SIZES:
+    # Of the tasks of `srun --pty bash`, only the first is there to start anything.
+    is_shell = "SLURM_PTY_PORT" in os.environ and os.environ.get("SLURM_PROCID") == "0"
+    for name in (each for each in _LAUNCHER_SIZES if not (is_shell and "SLURM" in each)):
         size = os.environ.get(name, "")
         if MPI.COMM_WORLD.size == 1 and size.isdigit() and int(size) > 1:
             raise InputError(

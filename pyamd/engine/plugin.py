@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import os
+import re
 from ctypes import byref, c_char_p, c_double, c_int, c_int64, c_void_p
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from pyamd.engine import mpi
 
 POTENTIALS = Path(lammps.__file__).parent / "share" / "lammps" / "potentials"
 CALCULATOR = "the calculator "  # begins the message of its failure
+_PYTHON_MODEL = re.compile(r"pair_style .*\bmliap\b.* (unified|mliappy) ")
 
 
 class LammpsError(PyamdError):
@@ -61,7 +63,6 @@ def potential_folders() -> list[Path]:
 
 def open_lammps(comm: mpi.Comm, *arguments: str) -> Any:
     """A silent instance that has the plugin's styles."""
-    os.environ.setdefault("OMP_NUM_THREADS", "1")
     lmp = lammps.lammps(
         comm=comm, cmdargs=["-screen", "none", "-log", "none", "-nocite", *arguments]
     )
@@ -84,6 +85,10 @@ def open_lammps(comm: mpi.Comm, *arguments: str) -> Any:
 
 def command(lmp: Any, text: str) -> None:
     try:
+        if _PYTHON_MODEL.match(text) and lmp.has_package("PYTHON"):
+            from lammps.mliap import activate_mliappy
+
+            activate_mliappy(lmp)
         lmp.command(text)
     except Exception as error:  # the wrapper raises plain Exception
         raise _failure(plain_message(error)) from None

@@ -2,18 +2,20 @@
 
 import enum
 import math
+from collections.abc import Sequence
 from ctypes import byref, c_double, c_int, c_int64
 from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
 
-from pyamd.common.structure import Structure
+from pyamd.common.structure import Structure, lengths
 from pyamd.engine import comparison, mpi, plugin
 from pyamd.engine.instance import MOBILE, Instance
 from pyamd.engine.model import Model
 
 OVER_RIPPLES = 0.02  # a difference step, in bond lengths
+POINTS_IN_A_BOND = 12  # of the quadrature of the forces, which then errs by under 1 meV
 
 
 class Outcome(enum.Enum):
@@ -110,6 +112,21 @@ class Surface:
         forces, energy = np.empty(x.shape), c_double()
         self._instance.call("surface_evaluate", plugin.doubles(x), forces, byref(energy))
         return energy.value + self._constant, forces
+
+    def rise(self, path: Sequence[ndarray] | ndarray, difference: float) -> float:
+        """The energy at a path's end above that at its start, given the `difference` of the two.
+
+        Where energies are coarse it is -∫F·dx along the straight legs, by Gauss's quadrature.
+        """
+        if not self.model.has_coarse_energy:
+            return difference
+        rise = 0.0
+        for start, way in zip(path, np.diff(path, axis=0), strict=False):
+            count = 2 + math.ceil(POINTS_IN_A_BOND * lengths(way).max() / self.structure.spacing)
+            for place, weight in zip(*np.polynomial.legendre.leggauss(count), strict=True):
+                forces = self.evaluate(start + (1 + place) / 2 * way)[1]
+                rise -= weight / 2 * float(np.vdot(forces, way))
+        return rise
 
     def minimise(
         self,

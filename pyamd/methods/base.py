@@ -32,13 +32,6 @@ PATH_COLUMNS = (
 )
 
 
-def solved_results(tensor: ndarray | None, kinds: int, variance: float) -> dict[str, Any]:
-    """D from a closed set of kinds, with the relative variance of the rates that carry it."""
-    if tensor is None:
-        return {}
-    return {"closed_set": {"kinds": kinds, "tensor": tensor.tolist(), "variance": variance}}
-
-
 class PauseInterval:
     """How many steps to run between pauses, so that a slow model still answers a signal soon."""
 
@@ -142,6 +135,13 @@ class Method(Generic[Progress]):
         variances = {"rate_extra_variance": variance, "rate_model_variance": model_variance}
         counts = {"transitions": events} if events > self.history.events else {}
         return {"time": time} | counts | rate | variances
+
+    def solved_results(self, tensor: ndarray | None, kinds: int, variance: float) -> dict[str, Any]:
+        """D from a closed set of kinds, with the relative variance of the rates that carry it."""
+        if tensor is None:
+            return {}
+        rows = self.model.user.tensor(tensor).tolist()
+        return {"closed_set": {"kinds": kinds, "tensor": rows, "variance": variance}}
 
     def open_surface(self, comm: mpi.Comm, skin: float = 1.0) -> Surface:
         surface = self.resources.enter_context(contextlib.closing(Surface(self.model, comm, skin)))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.common.errors import InputError, PyamdError
-from pyamd.common.events import Record
+from pyamd.common.events import IMPACTS, Record
 from pyamd.common.extxyz import frame_text
 from pyamd.common.options import MdOptions
 from pyamd.common.structure import State, Structure, generator
@@ -95,15 +95,16 @@ class Depositor:
             film.buried_vacancies = measures.buried_vacancies(structure, new.x)
             shape = {name: getattr(film, name) for name in shape}
         row = {"impact": film.impacts, "time": history.time, "events": history.events}
-        row |= {"coverage": self.coverage, **dict(zip("xyz", rest.x[-1], strict=True))}
-        return new, Record("impacts.csv", row | {"md_time": duration} | shape)
+        place = self.model.user.outward(rest.x[-1])
+        row |= {"coverage": self.coverage, **dict(zip("xyz", place, strict=True))}
+        return new, Record(IMPACTS, row | {"md_time": duration} | shape)
 
     def documents(self) -> dict[str, str]:
         history, state = self.history, self.history.state
         if not self.given.deposit:
             return {}
         facts: dict[str, Any] = {"time": history.time, "energy": state.energy}
-        return {"film.extxyz": frame_text(state.structure, state.x, **facts)}
+        return {"film.extxyz": frame_text(self.model.user, state.structure, state.x, **facts)}
 
     def _random(self) -> np.random.Generator:
         return generator(self.md.seed, "impact", self.film.impacts)
@@ -113,16 +114,14 @@ class Depositor:
     ) -> tuple[ndarray, ndarray, ndarray]:
         """Where a straight flight first feels the film, where it would land, and its direction."""
         structure, cutoff = state.structure, self.model.cutoff
-        polar, azimuth = math.radians(self.given.angle), math.radians(self.given.azimuth)
-        lean = math.sin(polar)
-        direction = np.array([lean * math.cos(azimuth), lean * math.sin(azimuth), -math.cos(polar)])
+        polar = math.radians(self.given.angle)
+        direction = np.append(math.sin(polar) * self._heading(), -math.cos(polar))
         point = structure.origin + random.random(2) @ structure.cell[:2]
         point[2] = state.x[:, 2].max() + 1.01 * cutoff
-        if point[2] + structure.spacing > (top := structure.origin[2] + structure.cell[2, 2]):
+        if point[2] + structure.spacing > structure.origin[2] + structure.cell[2, 2]:
             raise PyamdError(
-                f"the film has reached the top of the box (z = {top:.4g}) at {self.coverage:.3g} "
-                "monolayers. Give the script's box a larger zhi, and start from film.extxyz or "
-                "anew"
+                f"the film has reached the top of the box at {self.coverage:.3g} monolayers. Give "
+                "the box more vacuum, and start from film.extxyz or anew"
             )
         start = None
         while point[2] > state.x[:, 2].min():
@@ -136,6 +135,14 @@ class Depositor:
         raise PyamdError(
             "an arriving atom missed the surface: deposition needs a slab that fills the cell"
         )
+
+    def _heading(self) -> ndarray:
+        """In the surface. The azimuth is measured in the user's frame."""
+        azimuth = math.radians(self.given.azimuth)
+        heading = self.model.user.inward(np.array([math.cos(azimuth), math.sin(azimuth), 0]))[:2]
+        if (size := float(np.linalg.norm(heading))) < 1e-6 and self.given.angle:
+            raise InputError("--azimuth points along the slab's normal: give another")
+        return heading / max(size, 1e-6)
 
     def _collide(
         self, state: State, direction: ndarray, random: np.random.Generator
@@ -182,6 +189,13 @@ class Depositor:
             raise InputError(
                 "deposition needs a slab that is periodic in x and y, open in z, and has frozen "
                 "atoms"
+            )
+        if (
+            not structure.mobile[model.x[:, 2].argmax()]
+            and structure.mobile[model.x[:, 2].argmin()]
+        ):
+            raise InputError(
+                "atoms arrive along -z, but the slab's top is frozen: turn the slab over"
             )
         if not model.plain_atoms or structure.charges.any():
             raise InputError(

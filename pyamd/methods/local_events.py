@@ -1,19 +1,21 @@
 """What akmc and saddle share: a catalogue of local events, and the machinery around it."""
 
-import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
+
+from numpy import ndarray
 
 from pyamd.catalogue.discovery import Discovery, Searches
 from pyamd.catalogue.exits import Exits
 from pyamd.catalogue.guidance import Guidance
 from pyamd.catalogue.landscape import Landscape
 from pyamd.catalogue.refinement import Refiner
-from pyamd.catalogue.templates import LocalCatalogue, fingerprint
+from pyamd.catalogue.templates import LocalCatalogue
+from pyamd.common import storage
 from pyamd.common.errors import InputError
 from pyamd.common.structure import State
-from pyamd.engine import mpi
+from pyamd.engine import calculator, comparison, mpi
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
 
@@ -32,13 +34,13 @@ class EarlierRun:
 def first_catalogue(model: Model, earlier: EarlierRun | None) -> LocalCatalogue:
     if earlier is None:
         return LocalCatalogue.empty(model)
-    catalogue, ours, theirs = earlier.catalogue, model.structure, earlier.model.structure
-    if catalogue.potential != fingerprint(model) or not _has_same_calculator(earlier.model):
+    catalogue = earlier.catalogue
+    if catalogue.potential != model.fingerprint or not _has_same_calculator(earlier.model):
         raise InputError(
             f"--catalogue: the run in '{earlier.folder}' has another potential, or numbers its "
             "elements differently, so its events do not hold here"
         )
-    if len(ours) != len(theirs) or abs(ours.cell - theirs.cell).max() > 1e-6 * ours.spacing:
+    if not _has_same_rates(model, earlier.model):
         catalogue.forget_rates()
     catalogue.guidance = Guidance()
     for template in catalogue.templates():
@@ -47,14 +49,30 @@ def first_catalogue(model: Model, earlier: EarlierRun | None) -> LocalCatalogue:
     return catalogue
 
 
+def _has_same_rates(model: Model, earlier: Model) -> bool:
+    """A calculator may also read the frame, the arrays and the info."""
+    ours, theirs = model.structure, earlier.structure
+    if len(ours) != len(theirs) or abs(ours.cell - theirs.cell).max() > 1e-6 * ours.spacing:
+        return False
+    given = [storage.dump(each.calculator.atoms) for each in (model, earlier) if each.calculator]
+    return len(set(given)) < 2 and model.forces == earlier.forces
+
+
 def _has_same_calculator(earlier: Model) -> bool:
-    if earlier.calculator:
-        with contextlib.closing(Surface(earlier, mpi.SELF)) as surface:
-            try:
-                surface.compare_with_lammps()
-            except InputError:
-                return False
-    return True
+    """It is handed the earlier run's atoms directly, so that none of that run's commands is run."""
+    if not (earlier.calculator and earlier.reference):
+        return not earlier.calculator
+    served, user = calculator.served(), earlier.calculator.atoms
+    if served.calculator is None:
+        return False
+
+    def evaluate(x: ndarray) -> tuple[float, ndarray]:
+        energy, forces = served.answer(user.atoms(earlier.structure, x))
+        return energy * earlier.units.typical_energy, user.inward(
+            forces
+        ) * earlier.units.typical_energy
+
+    return comparison.difference_in_forces(earlier, earlier.reference, evaluate) is None
 
 
 def open_events(

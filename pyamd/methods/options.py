@@ -52,7 +52,7 @@ class DriveOptions:
 
 @dataclass(frozen=True)
 class TadOptions:
-    t_high: float = option(HOT, "positive", "The high temperature.", 0.0, required=True)
+    t_high: float = option(HOT, "temperature", "The high temperature.", 0.0, required=True)
     delta: float = option(HOT, "fraction", "Accepted chance of missing an earlier event.", 0.05)
     min_prefactor: float = option(
         HOT,
@@ -91,7 +91,7 @@ class WaysOutOptions:
 @dataclass(frozen=True)
 class AkmcOptions:
     t_high: float | None = option(
-        "akmc", "positive", "Of the MD that looks for missed paths. [default: from the system]"
+        "akmc", "temperature", "Of the MD that looks for missed paths. [default: from the system]"
     )
     catalogue: str | None = option(
         "akmc saddle", "word", "Start from the events of this akmc or saddle folder."

@@ -162,7 +162,7 @@ class SaddleSearch(Method[SaddleProgress]):
         saddle, start, profile = self.progress.saddle, self.history.state, self._profile()
         if not profile:
             return {}
-        structure, frames = start.structure, [x for x, _ in profile]
+        user, structure, frames = self.model.user, start.structure, [x for x, _ in profile]
         distances = np.cumsum([0.0, *np.linalg.norm(np.diff(frames, axis=0), axis=(1, 2))])
         found: Documents = {
             "path.csv": [
@@ -170,12 +170,12 @@ class SaddleSearch(Method[SaddleProgress]):
                 for distance, (_, rise) in zip(distances, profile, strict=True)
             ],
             "path.extxyz": "".join(
-                frame_text(structure, x, energy=start.energy + rise) for x, rise in profile
+                frame_text(user, structure, x, energy=start.energy + rise) for x, rise in profile
             ),
         }
         if saddle:
             top, end = start.energy + saddle.barrier, start.energy + saddle.energy_change
-            found["saddle.extxyz"] = frame_text(structure, saddle.x, energy=top)
-            found["end.extxyz"] = frame_text(structure, saddle.end, energy=end)
+            found["saddle.extxyz"] = frame_text(user, structure, saddle.x, energy=top)
+            found["end.extxyz"] = frame_text(user, structure, saddle.end, energy=end)
             found["legs.csv"] = self._rows()
         return found

@@ -7,6 +7,7 @@ from numpy import ndarray
 
 from pyamd.common import moves
 from pyamd.common.structure import Move, State, lengths
+from pyamd.common.user_atoms import UserAtoms
 
 FRAME_BYTES_PER_ATOM = 45
 MOVES_OVER_FRAMES = 4  # in bytes
@@ -20,10 +21,11 @@ class Trail:
     arrivals: list[str] = field(default_factory=list)  # since then, as words of the next
     impacts: ndarray | None = None  # what they did to all atoms, which is no part of an event
 
-    def add_atom(self, state: State, way: ndarray) -> None:
+    def add_atom(self, user: UserAtoms, state: State, way: ndarray) -> None:
         """The state's last, whose impact moved the atoms by that way."""
-        self.recorded = np.vstack([self.recorded, state.x[-1].round(4)])
-        self.arrivals.append(moves.arrival_of(int(state.structure.types[-1]), self.recorded[-1]))
+        place = user.outward(state.x[-1]).round(4)
+        self.recorded = np.vstack([self.recorded, user.inward(place)])
+        self.arrivals.append(moves.arrival_of(int(state.structure.types[-1]), place))
         earlier = way[:0] if self.impacts is None else self.impacts
         self.impacts = np.pad(earlier, ((0, len(way) - len(earlier)), (0, 0))) + way
         self.impacts[-1] = 0.0
@@ -37,14 +39,14 @@ class Trail:
         order = np.argsort(-lengths(way), kind="stable")
         return Move(self.touched[order], way[order])
 
-    def line(self, event: int, taking_part: int, state: State) -> str:
+    def line(self, user: UserAtoms, event: int, taking_part: int, state: State) -> str:
         """Errors do not add up, as each move is measured from the recorded position."""
         unit, x = moves.STEP * state.structure.spacing, state.x
         touched, self.touched = self.touched, self.touched[:0]
-        lag = (x[touched] - self.recorded[touched]) / unit
+        lag = user.outward(x[touched] - self.recorded[touched]) / unit
         moved = np.abs(lag).max(1) > moves.IGNORED
         steps = np.rint(lag[moved])
-        self.recorded[touched[moved]] += unit * steps
+        self.recorded[touched[moved]] += unit * user.inward(steps)
         text = moves.line_of(event, taking_part, touched[moved], steps, self.arrivals)
         self.arrivals, self.impacts = [], None
         self.since_frame += len(text)

@@ -53,6 +53,7 @@ class WaysOutProgress:
     last_find: int = 0  # among those pushes
     max_barrier: float = math.nan
     ways: list[Way] | None = None
+    so_far: list[Way] = field(default_factory=list)  # whose images have not been counted
 
 
 class WaysOut(Method[WaysOutProgress]):
@@ -72,7 +73,7 @@ class WaysOut(Method[WaysOutProgress]):
         self.discovery, self.refiner = open_events(
             surface, self.history.state, progress.catalogue, kt, 0, progress.searches
         )
-        self.landscape = self.refiner.landscape
+        self.landscape, self._noted = self.refiner.landscape, set[Candidate]()
         self.landscape.force_calls = progress.force_calls
         self.discovery.window = SHOWN_ABOVE_LOWEST * self.model.units.typical_energy
         self.discovery.least_ceiling = self.given.max_barrier or self.discovery.least_ceiling
@@ -86,7 +87,15 @@ class WaysOut(Method[WaysOutProgress]):
         for stage in (self.discovery.explore, self._push_until_nothing_is_new, self._work_out):
             for _ in stage():
                 self.progress.force_calls = self.landscape.force_calls
+                self._note_finds()
                 yield None
+
+    def _note_finds(self) -> None:
+        """For a run that is stopped before its list is whole."""
+        for each in self.refiner.exits.known():
+            if each.rated and each.rated.end and each not in self._noted:
+                self._noted.add(each)
+                self._list(each, self.progress.so_far)
 
     def _limit(self) -> float:
         units = self.model.units
@@ -187,7 +196,12 @@ class WaysOut(Method[WaysOutProgress]):
         return self.progress.catalogue.guidance
 
     def documents(self) -> Documents:
-        ways, state = self.progress.ways or [], self.landscape.state
+        ways, is_whole = self.progress.ways or [], self.progress.ways is not None
+        if not is_whole:
+            limit = self.given.max_barrier or math.inf
+            below = (way for way in self.progress.so_far if way.barrier < limit)
+            ways = sorted(below, key=lambda way: way.barrier)
+        user, state = self.model.user, self.landscape.state
         rows, saddles, ends = [], "", ""
         for number, way in enumerate(ways):
             main = way.end.main_part(state.structure.spacing)
@@ -197,7 +211,7 @@ class WaysOut(Method[WaysOutProgress]):
                     "path": number,
                     "barrier": way.barrier,
                     "prefactor": way.prefactor,
-                    "images": way.images,
+                    "images": way.images if is_whole else math.nan,
                     "energy_change": way.energy_change,
                     "n_moved": len(main.atoms),
                     "atom": state.structure.ids[main.atoms[0]],
@@ -207,9 +221,14 @@ class WaysOut(Method[WaysOutProgress]):
             if number < MOST_FRAMES:
                 top, end = way.top.applied_to(state.x), way.end.applied_to(state.x)
                 saddles += frame_text(
-                    state.structure, top, path=number, energy=state.energy + way.barrier
+                    user, state.structure, top, path=number, energy=state.energy + way.barrier
                 )
                 ends += frame_text(
-                    state.structure, end, main, path=number, energy=state.energy + way.energy_change
+                    user,
+                    state.structure,
+                    end,
+                    main,
+                    path=number,
+                    energy=state.energy + way.energy_change,
                 )
         return {"paths.csv": rows, "saddles.extxyz": saddles, "ends.extxyz": ends} if rows else {}

@@ -9,7 +9,8 @@ from pyamd.common.errors import InputError
 from pyamd.common.options import Limits, Settings
 from pyamd.engine.model import Model
 from pyamd.runs import layout
-from pyamd.runs.migration import from_format_1
+from pyamd.runs.integrity import Extent
+from pyamd.runs.migration import migrated
 
 Stored = TypeVar("Stored")
 
@@ -26,27 +27,47 @@ class Start:
 class Checkpoint:
     format: int
     progress: bytes
-    sizes: dict[str, int]  # of the appended files; what lies beyond came later, and is redone
+    files: dict[str, Extent]  # the appended ones; what lies beyond came later, and is redone
     limits: Limits
     cpu_seconds: float
     force_calls: dict[str, int] = field(default_factory=dict)  # by work
 
 
 def read_saved(folder: Path) -> tuple[Start, Checkpoint]:
+    return read_start(folder), read_checkpoint(folder)
+
+
+def read_start(folder: Path) -> Start:
     if not (folder / layout.START).exists():
         if (folder / layout.SUMMARY).exists():
             layout.read_summary(folder)
             raise layout.damaged(folder, layout.START, "it is missing")
         raise InputError(
-            f"'{folder}' holds no run" if folder.exists() else f"there is no folder '{folder}'"
+            f"'{folder}' holds no run. If one was stopped before it began, give its command again"
+            if folder.exists()
+            else f"there is no folder '{folder}'"
         )
-    return _read(folder, layout.START, Start), _read(folder, layout.CHECKPOINT, Checkpoint)
+    return _read(folder, layout.START, Start)
+
+
+def read_checkpoint(folder: Path) -> Checkpoint:
+    return _read(folder, layout.CHECKPOINT, Checkpoint)
+
+
+def written_files(folder: Path) -> dict[str, Extent]:
+    """That the summary rests on. Before format 3, only the checkpoint lists them."""
+    if (listed := layout.read_summary(folder).get("files")) is None:
+        return read_checkpoint(folder).files if (folder / layout.CHECKPOINT).exists() else {}
+    try:
+        return {name: Extent(int(each["size"]), each["crc32"]) for name, each in listed.items()}
+    except storage.DAMAGE as error:
+        raise layout.damaged(folder, layout.SUMMARY, error) from None
 
 
 def read_progress(folder: Path, checkpoint: Checkpoint, kind: type[Stored]) -> Stored:
     try:
         return storage.load(
-            kind, checkpoint.progress, lambda tree: _current(tree, checkpoint.format)
+            kind, checkpoint.progress, lambda tree: migrated(tree, checkpoint.format)
         )
     except storage.DAMAGE as error:
         raise layout.damaged(folder, layout.CHECKPOINT, error) from None
@@ -55,13 +76,9 @@ def read_progress(folder: Path, checkpoint: Checkpoint, kind: type[Stored]) -> S
 def _read(folder: Path, name: str, kind: type[Stored]) -> Stored:
     def migrate(tree: Any) -> Any:
         layout.check_format(folder, tree["format"])
-        return _current(tree, tree["format"])
+        return migrated(tree, tree["format"])
 
     try:
         return storage.load(kind, (folder / name).read_bytes(), migrate)
     except storage.DAMAGE as error:
         raise layout.damaged(folder, name, getattr(error, "strerror", None) or error) from None
-
-
-def _current(tree: Any, version: int) -> Any:
-    return from_format_1(tree) if version == 1 else tree

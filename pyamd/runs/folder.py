@@ -1,19 +1,17 @@
 """The live run folder: appended text and atomically replaced files, for any file system."""
 
 import contextlib
-import errno
-import fcntl
+import functools
 import itertools
 import math
 import os
-import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from pyamd.common.errors import InputError, PyamdError
-from pyamd.runs import layout
-from pyamd.runs.checkpoint import read_saved
+from pyamd.common.writing import replace_file, writing
+from pyamd.runs import integrity, layout
+from pyamd.runs.integrity import Extent
 
 
 def csv_line(values: Iterable[Any]) -> str:
@@ -31,119 +29,63 @@ def without_nan(value: Any) -> Any:
 
 
 class RunFolder:
-    """Holds the folder's lock until it is closed."""
-
-    def __init__(self, path: Path, *, new: bool) -> None:
+    def __init__(self, path: Path) -> None:
         self.path = path.absolute()
-        self.sizes: dict[str, int] = {}
+        self.extents: dict[str, Extent] = {}  # of the appended files
         self._shown = path
         self._files: dict[str, BinaryIO] = {}
-        try:
-            self._made = new and not path.exists()
-            if new:
-                path.mkdir(parents=True, exist_ok=True)
-            self._lock = (path / ".lock").open("ab")
-        except (OSError, ValueError) as error:
-            if not new:
-                read_saved(path)
-            raise InputError(
-                f"cannot write to the folder '{path}': {getattr(error, 'strerror', error)}"
-            ) from None
-        try:
-            _lock_soon(self._lock)
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):  # others mean that there are no locks
-                self._lock.close()
-                raise InputError(f"the folder '{path}' is in use by another run") from None
-        if new and (path / layout.START).exists():
-            self._lock.close()
-            raise InputError(
-                f"the folder '{path}' already holds a run: go on with 'pyamd resume', or choose "
-                "another"
-            )
-        results = (each.name for each in path.iterdir() if layout.belongs_to_run(each))
-        if new and (taken := list(results)):
-            self.close()
-            raise InputError(
-                f"the folder '{path}' holds {taken[0]}, and results are never overwritten: choose "
-                "another"
-            )
 
     def close(self) -> None:
-        for file in (*self._files.values(), self._lock):
-            with contextlib.suppress(OSError):
+        for file in self._files.values():
+            with contextlib.suppress(OSError):  # all that a checkpoint counts on is flushed
                 file.close()
-        if not (self.path / layout.START).exists():  # nothing began, so nothing is left behind
-            with contextlib.suppress(OSError):
-                (self.path / ".lock").unlink()
-                if self._made:
-                    self.path.rmdir()
 
     def append(self, name: str, text: str) -> None:
-        with self._writing(name):
+        with writing(self.path / name):
             if name not in self._files:
                 self._files[name] = (self.path / name).open("ab")
-                self._files[name].truncate(self.sizes.setdefault(name, 0))
-            self.sizes[name] += self._files[name].write(text.encode())
+                self._files[name].truncate(self.extents.setdefault(name, Extent()).size)
+            self._files[name].write(data := text.encode())
+        self.extents[name] = self.extents[name].followed_by(data)
 
     def flush(self, *, to_disk: bool = False) -> None:
         for name, file in self._files.items():
-            with self._writing(name):
+            with writing(self.path / name):
                 file.flush()
                 if to_disk:
                     os.fsync(file.fileno())
 
     def replace(self, name: str, data: bytes) -> None:
-        draft = self.path / f".{name}.new"
-        with self._writing(name):
-            try:
-                with draft.open("wb") as file:
-                    file.write(data)
-                    file.flush()
-                    os.fsync(file.fileno())
-                draft.replace(self.path / name)
-            finally:
-                draft.unlink(missing_ok=True)
+        replace_file(self.path / name, data)
 
-    def cut_back_to(self, sizes: dict[str, int]) -> None:
-        for name, size in sizes.items():
-            file = self.path / Path(name).name
-            if size and (not file.is_file() or file.stat().st_size < size):
-                raise layout.damaged(self._shown, name, "it is shorter than the checkpoint says")
-        self.sizes = {Path(name).name: size for name, size in sizes.items()}
-        for name, size in self.sizes.items():
+    def take_over(self, extents: dict[str, Extent]) -> None:
+        """Checks the files of a run that goes on, and undoes what an editor did to their lines."""
+        self.extents = {
+            Path(name).name: integrity.verified(self._shown, name, extent)
+            for name, extent in extents.items()
+        }
+        for file in (self.path / name for name, extent in self.extents.items() if extent.size):
+            if integrity.was_saved_again(file):
+                replace_file(file, integrity.chunks(file))
+
+    def cut_back(self) -> None:
+        """To the extents. What lies beyond came after the checkpoint, and is redone."""
+        for name, extent in list(self.extents.items()):
             self.append(name, "")
-            with self._writing(name):
-                self._files[name].truncate(size)
+            with writing(self.path / name):
+                self._files[name].truncate(extent.size)
+        for name in set(layout.APPENDED) - self.extents.keys():
+            with writing(self.path / name):
+                if name in self._files:
+                    self._files.pop(name).close()
+                (self.path / name).unlink(missing_ok=True)
 
-    def sizes_after(self, events: int, atoms: int) -> dict[str, int]:
+    def extents_after(self, events: int, atoms: int) -> dict[str, Extent]:
         self.flush()
-        sizes = dict(self.sizes)
+        extents = dict(self.extents)
         for name, lines in ((layout.EVENTS, events + 1), (layout.STATES, events * (atoms + 2))):
             with (self.path / name).open("rb") as file:
-                sizes[name] = sum(map(len, itertools.islice(file, lines)))
-        return sizes
-
-    @contextlib.contextmanager
-    def _writing(self, name: str) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            saved = (self.path / layout.START).exists()
-            advice = ". The last checkpoint is whole: make room, then use 'pyamd resume'" * saved
-            raise WriteError(
-                f"cannot write {name} in '{self._shown}': {error.strerror}{advice}"
-            ) from None
-
-
-def _lock_soon(file: BinaryIO) -> None:
-    """A run that was killed just now may hold the lock a moment longer."""
-    for _ in range(20):
-        with contextlib.suppress(BlockingIOError):
-            return fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        time.sleep(0.1)
-    return fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
-class WriteError(PyamdError):
-    pass
+                extents[name] = functools.reduce(
+                    Extent.followed_by, itertools.islice(file, lines), Extent()
+                )
+        return extents

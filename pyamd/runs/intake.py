@@ -26,16 +26,41 @@ from pyamd.saddles.local import ATOMS_IF_CHEAP
 from pyamd.states.definitions import StateFunction
 from pyamd.systems.guides import with_guide
 from pyamd.systems.probing import probed
-from pyamd.systems.reading import folders_of, read_model, read_positions
+from pyamd.systems.reading import Listener, folders_of, read_model, read_positions
 
 Intake = tuple[Model, Settings, Limits, Any]  # the last is the method's subject
+
+
+class _Variables:
+    """Those of --var. Each must be read by the system's script, the guide's or the end state's."""
+
+    def __init__(self, assignments: tuple[str, ...]) -> None:
+        names = [each.partition("=")[0] for each in assignments]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"--var gives '{twice[0]}' more than once")
+        self._unread, self._read = set(names), set[str]()
+
+    def note(self, names: set[str]) -> None:
+        self._read |= names
+
+    def require_read(self, names: set[str]) -> None:
+        self.note(names)
+        if unread := sorted(self._unread - self._read):
+            known = f" The variables in use are: {', '.join(sorted(self._read))}" * bool(self._read)
+            raise InputError(f"--var: no script uses '{unread[0]}'.{known}")
 
 
 def read(name: str, system: Any, given: Settings, calculator: str) -> Intake:
     """`calculator` is how a resumed run can find that."""
     options = SystemOptions(**read_options([SystemOptions], name, given, UNITS["metal"]))
-    model = sources.model_of(Path(system)) if name == "kmc" else _model(system, options, calculator)
     final = given.get("final")
+    variables = _Variables(options.var if not isinstance(system, Model) else ())
+    if name == "kmc":
+        model = sources.model_of(Path(system))
+    else:
+        # A script may take long to prepare, so its first reading settles what it can.
+        listener = variables.note if options.guide or final is not None else variables.require_read
+        model = _model(system, options, calculator, listener)
     if hasattr(final, "positions") or isinstance(final, ndarray):
         given = given | {"final": "ase.Atoms"}
     is_auto = name in REPLICAS.split() and given.get("t_corr") == "auto"
@@ -54,11 +79,18 @@ def read(name: str, system: Any, given: Settings, calculator: str) -> Intake:
     check_limits(name, settings, limits)
     if final is not None and (settings["max_barrier"] or settings["catalogue"]):
         raise InputError("--max-barrier and --catalogue are for a search with no --final")
+    if not settings.get("deposit"):
+        for word in (
+            each for each in ("angle", "azimuth", "energy") if given.get(each) is not None
+        ):
+            raise InputError(f"{flag(word)} needs --deposit")
     if final is None:
+        variables.require_read(set())
         return model, settings, limits, sources.subject_of(name, system, settings)
     if isinstance(system, Model):  # of a study, which has the positions, and needs only a plane
         return model, settings | {"hessian_atoms": ATOMS_IF_CHEAP}, limits, final
-    positions, assumed = read_positions(final, model, options)
+    positions, assumed = read_positions(final, model, options, variables.note)
+    variables.require_read(set())
     return replace(model, assumed=model.assumed + assumed), settings, limits, positions
 
 
@@ -88,13 +120,13 @@ def check_limits(name: str, settings: Settings, limits: Limits) -> None:
         raise InputError("--check-every is over the limit of a million steps")
 
 
-def _model(system: Any, options: SystemOptions, calculator: str) -> Model:
+def _model(system: Any, options: SystemOptions, calculator: str, listener: Listener) -> Model:
     if isinstance(system, Model):
         return system
-    model = read_model(system, options)
+    model = read_model(system, options, listener)
     if model.calculator:
         model = replace(model, calculator=replace(model.calculator, reference=calculator))
-    return with_guide(probed(model), options, folders_of(system))
+    return with_guide(probed(model), options, folders_of(system), listener)
 
 
 def _suit_to_potential(name: str, model: Model, settings: Settings, given: Settings) -> Model:

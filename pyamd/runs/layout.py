@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from pyamd.common.errors import InputError
+from pyamd.common.events import IMPACTS, TRACKS
 
-FORMAT = 2
+FORMAT = 3
 
 SUMMARY = "summary.json"
 EVENTS = "events.csv"
@@ -17,12 +18,20 @@ START = "start.zip"  # the model and the settings; a folder holds a run once thi
 CHECKPOINT = "checkpoint.zip"
 STUDY = "study.json"  # of `pyamd run`
 CHECKS = "checks"
+REPORT = "report.html"
+APPENDED = (MOVES, TRACKS, IMPACTS)  # by only some methods, and from their first line on
 
 
 def belongs_to_run(file: Path) -> bool:
     """A new run's folder had no such files, but it may have held a script or a log."""
     is_result = file.suffix in (".json", ".csv", ".extxyz") and file.name != STUDY
-    return is_result or file.name in (MOVES, START, CHECKPOINT)
+    return is_result or file.name in (MOVES, TRACKS, START, CHECKPOINT)
+
+
+def holds_run(folder: Path) -> bool:
+    """A study's lie in its temperatures' folders, or have been set aside in those."""
+    places = ["", "*/", "*/first-*/"] if (folder / STUDY).exists() else [""]
+    return any(any(folder.glob(place + START)) for place in places)
 
 
 def damaged(folder: Path, name: str, reason: object) -> InputError:
@@ -41,6 +50,8 @@ def check_format(folder: Path, found: object) -> None:
 
 def read_summary(folder: Path) -> dict[str, Any]:
     if not (folder / SUMMARY).is_file():
+        if holds_run(folder):
+            raise InputError(f"'{folder}' has no {SUMMARY}: 'pyamd resume' writes it")
         raise InputError(
             f"'{folder}' is not a run folder: it has no {SUMMARY}"
             if folder.exists()

@@ -1,6 +1,7 @@
-"""From format 1 of start.zip and checkpoint.zip to format 2. The other files are the same in both.
+"""Brings an older start.zip or checkpoint.zip to the present format. The other files open as is.
 
 Format 1 names each object's class, and keeps the state of TAD and of the audit in the catalogue.
+Format 2 has no checksums, and keeps the user's frame and arrays only for a calculator.
 This works on the stored trees alone, so that no later change of the code can reach it.
 """
 
@@ -11,8 +12,24 @@ Node = dict[str, Any]
 BIAS_NAMES = {"BondBias": "bond", "LocalBias": "local", "HessianBias": "hessian"}
 
 
-def from_format_1(tree: Node) -> Node:
+def migrated(tree: Node, version: int) -> Node:
     """For the tree of a start, of a checkpoint, or of the progress in a checkpoint."""
+    for step in (_from_format_1, _from_format_2)[version - 1 :]:
+        tree = step(tree)
+    return tree
+
+
+def _from_format_2(tree: Node) -> Node:
+    """Such a run has written LAMMPS's frame, and goes on in it. Its calculator sees the user's."""
+    if "sizes" in tree:
+        tree["files"] = [[name, {"size": size, "crc32": None}] for name, size in tree.pop("sizes")]
+    if given := tree.get("model", {}).get("calculator"):
+        ids = tree["model"]["structure"]["ids"]
+        given["atoms"] = _take(given, "turn info") | {"ids": ids, "arrays": given.pop("per_atom")}
+    return tree
+
+
+def _from_format_1(tree: Node) -> Node:
     classes: dict[int, tuple[str, Node]] = {}
     _take_classes(tree, classes)
     for name, node in classes.values():

@@ -7,6 +7,8 @@ from dataclasses import asdict, replace
 from importlib import metadata
 from typing import Any
 
+import numpy as np
+
 from pyamd.common import storage
 from pyamd.common.events import EVENT_COLUMNS, Event, Line, Record, Rewind
 from pyamd.common.extxyz import frame_text
@@ -18,7 +20,9 @@ from pyamd.methods.options import setting_groups
 from pyamd.runs import layout
 from pyamd.runs.checkpoint import Checkpoint, Start
 from pyamd.runs.folder import RunFolder, csv_line, without_nan
+from pyamd.runs.integrity import Extent
 
+SHIFT = ("dx", "dy", "dz")
 Amend = Callable[[dict[str, Any]], dict[str, Any]]  # adds a study's part to a summary
 
 
@@ -38,6 +42,11 @@ class Recorder:
         self.limits = limits
         self.cpu_seconds = 0.0
         self.force_calls: dict[str, int] = {}  # by work
+        self._user = start.model.user
+        self._is_unturned = np.array_equal(self._user.turn, np.eye(3))
+        self._summary: dict[str, Any] = {}
+        self._tables: dict[str, Extent] = {}
+        self._is_over = False
         self._stopwatch = Stopwatch()
         self._versions = {"pyamd": metadata.version("pyamd"), **plugin.describe()}
         del self._versions["styles"]
@@ -45,13 +54,15 @@ class Recorder:
     def begin(self, checkpoint: Checkpoint | None) -> None:
         folder, state = self.folder, self.method.history.state
         if checkpoint:
-            folder.cut_back_to(checkpoint.sizes)
+            folder.take_over(checkpoint.files)
         else:
-            self._write_checkpoint({})
+            self._write_checkpoint()
             folder.replace(layout.START, storage.dump(self.start))
-        if not folder.sizes:
-            text = frame_text(state.structure, state.x, energy=state.energy, time=0.0)
-            folder.replace(layout.INITIAL, text.encode())
+        if folder.extents:
+            self._cut_back(self.summary("running"))
+        else:
+            text = frame_text(self._user, state.structure, state.x, energy=state.energy, time=0.0)
+            folder.append(layout.INITIAL, text)
             folder.append(layout.EVENTS, csv_line(EVENT_COLUMNS + self.method.columns))
             folder.append(layout.STATES, "")
         self.save("running")
@@ -60,30 +71,43 @@ class Recorder:
         folder = self.folder
         if isinstance(output, Event):
             row, state = output.row, output.state
-            folder.append(layout.EVENTS, csv_line(row.values()))
+            folder.append(layout.EVENTS, csv_line(self._in_users_frame(row).values()))
             if output.line:
                 folder.append(layout.MOVES, output.line)
             if state:
                 facts = {"event": row["event"], "time": row["time"], "energy": state.energy}
-                text = frame_text(state.structure, state.x, output.move, **facts)
+                text = frame_text(self._user, state.structure, state.x, output.move, **facts)
                 folder.append(layout.STATES, text)
         elif isinstance(output, Line):
             folder.append(output.file, output.text)
         elif isinstance(output, Record):
-            header = "" if folder.sizes.get(output.table) else csv_line(output.row)
+            header = "" if output.table in folder.extents else csv_line(output.row)
             folder.append(output.table, header + csv_line(output.row.values()))
         else:
-            sizes = folder.sizes_after(output.events, len(self.method.history.state.x))
-            self._write_checkpoint(sizes)  # first, so that no checkpoint outlives its events
-            folder.cut_back_to(sizes)
-            self._summary = self.summary("running")
+            folder.extents = folder.extents_after(output.events, len(self.method.history.state.x))
+            self._write_checkpoint()
+            self._cut_back(self.summary("running"))
+
+    def _in_users_frame(self, row: dict[str, Any]) -> dict[str, Any]:
+        if self._is_unturned or "dx" not in row:
+            return row
+        shift = self._user.outward(np.array([row[name] for name in SHIFT])).round(8) + 0.0
+        return row | dict(zip(SHIFT, shift.tolist(), strict=True))
+
+    def _cut_back(self, summary: dict[str, Any]) -> None:
+        """The summary goes first, so that it never counts events that the files have lost."""
+        self._write_summary(summary)
+        self.folder.cut_back()
 
     def save(self, status: str) -> None:
-        self._write_checkpoint(self.folder.sizes)
+        self._write_checkpoint()
         for name, content in self.method.documents().items():
             if not isinstance(content, str):
-                content = "".join(map(csv_line, [content[0], *(row.values() for row in content)]))
+                rows = (self._in_users_frame(row).values() for row in content)
+                content = "".join(map(csv_line, [content[0], *rows]))
+                self._tables[name] = Extent().followed_by(content.encode())
             self.folder.replace(name, content.encode())
+        self._is_over = status != "running"
         self._write_summary(self.summary(status))
 
     def fall_back(self, status: str, failure: str | None = None) -> None:
@@ -92,11 +116,11 @@ class Recorder:
             self._checkpoint, cpu_seconds=self.cpu_seconds, force_calls=self.force_calls
         )
         self.folder.replace(layout.CHECKPOINT, storage.dump(checkpoint))
-        self.folder.cut_back_to(checkpoint.sizes)
+        self.folder.extents, self._is_over = dict(checkpoint.files), True
         warnings = self._summary["warnings"] + [{"code": "failed", "message": failure}] * bool(
             failure
         )
-        self._write_summary(
+        self._cut_back(
             self.amend(self._summary | self._costs() | {"status": status, "warnings": warnings})
         )
 
@@ -111,8 +135,12 @@ class Recorder:
         } | ({"guide_calls": by_guide} if self.start.model.guide else {})
 
     def _write_summary(self, summary: dict[str, Any]) -> None:
-        self._summary = summary
-        text = json.dumps(without_nan(summary), indent=1, default=lambda value: value.tolist())
+        # While a run goes on, its tables are replaced a moment before the summary.
+        files = self.folder.extents | (self._tables if self._is_over else {})
+        self._summary = summary | {"files": {name: asdict(each) for name, each in files.items()}}
+        text = json.dumps(
+            without_nan(self._summary), indent=1, default=lambda value: value.tolist()
+        )
         self.folder.replace(layout.SUMMARY, text.encode() + b"\n")
 
     def summary(self, status: str) -> dict[str, Any]:
@@ -147,7 +175,7 @@ class Recorder:
                 "mobile_atoms": int(structure.mobile.sum()),
                 "partly_frozen_atoms": int((structure.mobile & ~structure.free.all(1)).sum()),
                 "elements": list(structure.elements),
-                "periodic": model.structure.periodic.tolist(),
+                "periodic": model.user.periodic(model.structure).tolist(),
                 "bond_length": model.structure.spacing,
                 "pair_style": model.pair_style,
                 "pair_style_used": model.faster_style or model.pair_style,
@@ -162,10 +190,11 @@ class Recorder:
             "versions": self._versions,
         }
 
-    def _write_checkpoint(self, sizes: dict[str, int]) -> None:
+    def _write_checkpoint(self) -> None:
         self.folder.flush(to_disk=True)
         progress = storage.dump(self.method.progress)
+        files = dict(self.folder.extents)
         self._checkpoint = Checkpoint(
-            layout.FORMAT, progress, dict(sizes), self.limits, self.cpu_seconds, self.force_calls
+            layout.FORMAT, progress, files, self.limits, self.cpu_seconds, self.force_calls
         )
         self.folder.replace(layout.CHECKPOINT, storage.dump(self._checkpoint))

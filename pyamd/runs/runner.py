@@ -8,17 +8,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from pyamd.common import deadline
-from pyamd.common.errors import CalculatorError, InputError, Interrupted, PyamdError, Stopped
+from pyamd.common.errors import (
+    CalculatorError,
+    InputError,
+    Interrupted,
+    PyamdError,
+    Stopped,
+    WriteError,
+)
 from pyamd.common.options import Limits, read_options, wall_time
+from pyamd.common.writing import DISK_ERRORS, writing
 from pyamd.engine import calculator, mpi
 from pyamd.methods.base import Method
 from pyamd.methods.options import reject_unknown
-from pyamd.runs import intake, layout, sources
+from pyamd.runs import intake, layout, lock, sources
 from pyamd.runs.checkpoint import Checkpoint, Start, read_progress, read_saved
-from pyamd.runs.folder import RunFolder, WriteError
+from pyamd.runs.folder import RunFolder
 from pyamd.runs.recorder import Amend, Recorder
 from pyamd.runs.session import Session, Watcher
 from pyamd.states.definitions import StateFunction
@@ -27,6 +34,7 @@ from pyamd.systems import calculators
 # In seconds. A checkpoint comes sooner where that takes under a hundredth of the time.
 SAVE_EVERY, SAVE_SOONEST = 20.0, 2.0
 SHOW_EVERY = 0.5
+SIGNAL_LAG = 0.3  # a batch system may signal a calculator's own programs so much earlier
 
 
 def start(
@@ -36,21 +44,22 @@ def start(
     given: dict[str, Any],
     watcher: Watcher | None,
     amend: Amend | None = None,
-) -> bool:
-    """Gives whether a signal stopped it. The system may be a model that has been read."""
+    study: Session | None = None,
+) -> None:
+    """The system may be a model that has been read."""
     reject_unknown(name, given)
     function, given = intake.without_function(given)
-    session = Session(watcher)
-    with opened(session, output, new=True) as folder:
+    session = Session(watcher, study=study)
+    with opened(session, output, new=True):
         session.limit_to(wall_time(given))
-        with taken_in(session, name, system, given) as (_, (model, settings, limits, subject)):
+        with taken_in(session, name, system, given, output) as (_, read):
+            model, settings, limits, subject = read
             method = sources.chosen(name, settings)(model, settings, function)
             with method.resources:
                 method.subject = subject
                 method.open(None)
                 begun = Start(layout.FORMAT, name, settings, model)
-                _drive(session, folder, begun, method, limits, None, amend)
-    return session.signalled
+                _drive(session, output, begun, method, limits, None, amend)
 
 
 def resume(
@@ -59,10 +68,11 @@ def resume(
     watcher: Watcher | None,
     function: StateFunction | None,
     amend: Amend | None = None,
-) -> bool:
+    study: Session | None = None,
+) -> None:
     reject_unknown("resume", given)
-    session = Session(watcher)
-    with opened(session, path, new=False) as folder:
+    session = Session(watcher, study=study)
+    with opened(session, path, new=False):
         begun, checkpoint = mpi.on_root(lambda: read_saved(path))
         method = sources.method_of(path, begun)(begun.model, begun.settings, function)
         given = {name: value for name, value in given.items() if value is not None}
@@ -77,21 +87,20 @@ def resume(
             limits = replace(old, wall_time=wall_time)
         intake.check_limits(begun.method, begun.settings, limits)
         session.limit_to(limits.wall_time)
-        with calculator.serving(own), method.resources:
+        with calculator.serving(own, path), method.resources:
             method.open(read_progress(path, checkpoint, method.progress_type))
-            _drive(session, folder, begun, method, limits, checkpoint, amend)
-    return session.signalled
+            _drive(session, path, begun, method, limits, checkpoint, amend)
 
 
 @contextlib.contextmanager
 def taken_in(
-    session: Session, name: str, system: Any, given: dict[str, Any]
+    session: Session, name: str, system: Any, given: dict[str, Any], folder: Path
 ) -> Iterator[tuple[Any, intake.Intake]]:
     """Builds and serves the user's calculator, if there is one, and reads the input with it."""
     named = calculators.given_with(system, given)
     own = None if named is None else calculators.built(named)
     given = given | {"calculator": None if own is None else type(own).__name__}
-    with calculator.serving(own):
+    with calculator.serving(own, folder, getattr(system, "info", None)):
         with session.counting_children():
             read = mpi.on_root(
                 lambda: intake.read(name, system, given, calculators.reference_to(named))
@@ -114,50 +123,93 @@ def calculator_again(begun: Start, given: Any) -> Any:
 
 
 @contextlib.contextmanager
-def opened(session: Session, path: Path, new: bool) -> Iterator[RunFolder | None]:
+def opened(session: Session, path: Path, new: bool) -> Iterator[None]:
+    """With its lock held and signals caught, unless a study sees to both."""
     mpi.check_launcher()
-    held: list[RunFolder] = []
-    # Threads in small matrix products only fight the other ranks for their cores.
-    with session.catching_signals(), threadpool_limits(1, "blas"):
-        mpi.on_root(lambda: held.append(RunFolder(path, new=new)))
-        try:
-            yield held[0] if held else None
-        except Interrupted as interruption:
-            if failure := _tell_others(interruption):
-                fate = "Nothing had been saved yet" if new else "The run's folder is as it was"
-                raise PyamdError(f"{failure}. {fate}") from None
-            cause = "--wall-time" if session.is_late else "a signal"
-            raise Stopped(
-                f"Stopped by {cause} before the run had begun, so nothing was saved: give the "
-                "command again."
-                if new
-                else f"Stopped by {cause} before the run had gone on. Its folder is as it was."
-            ) from None
-        finally:
-            for folder in held:
-                folder.close()
+
+    def claim() -> None:
+        if not session.study:
+            held.enter_context(lock.locked(path, new=new))
+        if new:
+            lock.require_no_results(path)
+            with writing(path):
+                path.mkdir(parents=True, exist_ok=True)
+
+    with session.catching_signals(), contextlib.ExitStack() as held:
+        mpi.on_root(claim)
+        with _advising(session, path), interruptible(session, new):
+            yield
     mpi.WORLD.Barrier()
 
 
-def _tell_others(interruption: Interrupted) -> str | None:
-    """Gives the failure of a calculator, if that was the cause on any rank."""
-    deadline.clear()
+@contextlib.contextmanager
+def _advising(session: Session, path: Path) -> Iterator[None]:
+    """On how to go on after a write has failed, also one of a scratch file."""
+    try:
+        yield
+    except (WriteError, OSError) as error:
+        if session.study or (isinstance(error, OSError) and error.errno not in DISK_ERRORS):
+            raise
+        said = (
+            f"cannot write a scratch file: {error.strerror}"
+            if isinstance(error, OSError)
+            else error
+        )
+        step = "use 'pyamd resume'" if layout.holds_run(path) else "give the command again"
+        raise WriteError(
+            f"{said}. Nothing that was saved is lost: make room, then {step}"
+        ) from None
+
+
+@contextlib.contextmanager
+def interruptible(session: Session, new: bool) -> Iterator[None]:
+    """For work that has no checkpoint to fall back to."""
+    try:
+        yield
+    except Interrupted as interruption:
+        if failure := _tell_others(session, interruption):
+            fate = "Nothing had been saved yet" if new else "The run's folder is as it was"
+            raise PyamdError(f"{failure}. {fate}") from None
+        raise stopped_early(session, new) from None
+
+
+def stopped_early(session: Session, new: bool) -> Stopped:
+    cause = "--wall-time" if session.is_late else "a signal"
+    return Stopped(
+        f"Stopped by {cause} before the run had begun, so nothing was saved: give the "
+        "command again."
+        if new
+        else f"Stopped by {cause} before the run had gone on. Its folder is as it was."
+    )
+
+
+def _tell_others(session: Session, interruption: Interrupted) -> str | None:
+    """Gives the failure of a calculator, if that was the cause on any rank. After a signal it is
+    none, as that may have ended the calculator's own programs.
+    """
     if not interruption.known_to_all:
         mpi.WORLD.roll_call(interrupted=True)
     own = str(interruption) if isinstance(interruption, CalculatorError) else None
-    return next(filter(None, mpi.WORLD.allgather(own)), None)
+    if own and not session.signalled:
+        time.sleep(SIGNAL_LAG)
+    deadline.clear()
+    failures, signals = zip(*mpi.WORLD.allgather((own, session.signalled)), strict=True)
+    return None if any(signals) else next(filter(None, failures), None)
 
 
 def _drive(
     session: Session,
-    folder: RunFolder | None,
+    path: Path,
     begun: Start,
     method: Method,
     limits: Limits,
     checkpoint: Checkpoint | None,
     amend: Amend | None,
 ) -> None:
-    recorder = folder and Recorder(folder, begun, method, limits, amend)
+    recorder = None
+    if mpi.WORLD.rank == 0:
+        folder = method.resources.enter_context(contextlib.closing(RunFolder(path)))
+        recorder = Recorder(folder, begun, method, limits, amend)
     earlier_cpu = checkpoint.cpu_seconds if checkpoint else 0.0
     earlier_calls = checkpoint.force_calls if checkpoint else {}
     # A costly potential's work is worth saving at once.
@@ -175,7 +227,8 @@ def _drive(
                 work: earlier_calls.get(work, 0) + int(count)
                 for work, count in zip(calls, total[3:], strict=True)
             }
-        session.signalled |= bool(total[0])
+        if total[0]:
+            session.note_signal()
         return bool(total[0] or total[1])
 
     def stopped() -> str:
@@ -212,7 +265,7 @@ def _drive(
                     next_save = now + min(SAVE_EVERY, max(soonest, patience * (now - before)))
         pause()
     except Interrupted as interruption:
-        failure = _tell_others(interruption)
+        failure = _tell_others(session, interruption)
         pause()
         if failure:
             said = f"The run ended with an error: {failure}."

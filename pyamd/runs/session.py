@@ -23,7 +23,15 @@ class Session:
     began_cpu: float = field(default_factory=time.process_time)
     began_calls: dict[str, int] = field(default_factory=stopwatch.calls_so_far)
     wall_time: float | None = None
-    signalled: bool = False
+    study: "Session | None" = None  # that it is a part of, and that holds the lock and the handlers
+    _signalled: bool = False
+
+    @property
+    def signalled(self) -> bool:
+        return (self.study or self)._signalled
+
+    def note_signal(self) -> None:
+        (self.study or self)._signalled = True
 
     @property
     def is_late(self) -> bool:
@@ -54,11 +62,13 @@ class Session:
             impatient = self.signalled and number == signal.SIGINT
             if impatient and deadline.passed():
                 raise KeyboardInterrupt
-            self.signalled = True
+            self.note_signal()
             deadline.bring_forward(0 if impatient else GRACE)
 
         main = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1) if main else ()
+        numbers = set(deadline.SIGNALS if main and not self.study else ())
+        if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:  # as under nohup
+            numbers.discard(signal.SIGHUP)
         before = {number: signal.signal(number, stop) for number in numbers}
         try:
             yield

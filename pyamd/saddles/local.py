@@ -175,7 +175,8 @@ class Patch:
         others = [side for side in sides if side and not self.quencher.definition.same(home, side)]
         if len(others) != 1 or None in sides:
             return None
-        return End(self.move_to(others[0].x), others[0].energy - home.energy)
+        change = self.surface.rise([home.x, x, others[0].x], others[0].energy - home.energy)
+        return End(self.move_to(others[0].x), change)
 
     @timed("saddle searches")
     def ascent(self, top: Move, pair: ndarray) -> ndarray:
@@ -198,7 +199,7 @@ class Patch:
             if lengths(relaxed - x).max() > 0.3 * self.structure.spacing:  # it has slipped away
                 relaxed, energy = x, self.surface.evaluate(x)[0]
             points.append(
-                (abs(lengths(bond(relaxed)) / lengths(rest) - 1), energy - self.home.energy)
+                (abs(lengths(bond(relaxed)) / lengths(rest) - 1), self._rise(relaxed, energy))
             )
         return np.transpose(points)
 
@@ -260,9 +261,12 @@ class Patch:
         return way * lengths(way)[:, None] ** 2
 
     def _top(self, x: ndarray, energy: float) -> Top | None:
-        move, barrier = self.move_to(x), energy - self.home.energy
+        move, barrier = self.move_to(x), self._rise(x, energy)
         is_away = lengths(move.vectors[0]) > 0.005 * self.structure.spacing
         return Top(move, barrier) if is_away and barrier > 0 else None
+
+    def _rise(self, x: ndarray, energy: float) -> float:
+        return self.surface.rise([self.home.x, x], energy - self.home.energy)
 
     def _headroom(self, ceiling: float) -> float:
         """A search passes above its saddle."""
@@ -335,7 +339,7 @@ class Patch:
             # Where the surface is flat, a loose saddle can miss the ridge.
             if saddle is None and (sharp := first_order_saddle(self.surface, x, guess)):
                 is_same = (
-                    abs(sharp[1] - self.home.energy - top.barrier)
+                    abs(self._rise(*sharp[:2]) - top.barrier)
                     < 5e-3 * self.surface.model.units.typical_energy
                 )
                 if is_same and lengths(sharp[0] - x).max() < 0.1 * self.structure.spacing:

@@ -147,7 +147,8 @@ class Block:
             for side in (step, -step):
                 last = 0.0
                 for k in range(1, 15):
-                    rise = (surface.evaluate(x + k * side * way)[0] - bottom) / kt
+                    there = x + k * side * way
+                    rise = surface.rise([x, there], surface.evaluate(there)[0] - bottom) / kt
                     if not last - 0.5 < rise < 6:  # over a ridge, or out of reach
                         break
                     weight, last = weight + math.exp(-rise), max(last, rise)

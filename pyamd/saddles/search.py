@@ -52,7 +52,7 @@ class SaddleFinder:
         resolution: float = math.inf,
     ) -> None:
         """Minima of one state are told apart if their energies differ by `resolution`."""
-        self.resolution = resolution
+        self.resolution = resolution + 6 * surface.model.noise.energy
         self.surface = surface
         self.quencher = Quencher(surface)
         self.warn = warn
@@ -94,6 +94,8 @@ class SaddleFinder:
             ]
             guided = None if via else self._by_guide(home, goal, earlier)
             x, energy, end = guided or self._first_leg(home, goal, swerve[region.atoms], earlier)
+            barrier = self.surface.rise([home.x, x], energy - home.energy)
+            change = self.surface.rise([home.x, x, end.x], end.energy - home.energy)
             modes = spectrum(self.surface, home.x, x, self._atoms_near(home, x))
             path = self._trace(home.x, x, end.x) if trace else []
         except (LammpsError, NoSaddle) as error:
@@ -104,12 +106,12 @@ class SaddleFinder:
             raise failure from None
         return Saddle(
             region.pasted(start.x, x),
-            energy - home.energy,
+            barrier,
             region.pasted(start.x, end.x),
-            end.energy - home.energy,
+            change,
             not self._same(end, goal),
             replace(modes, crossing=region.pasted(0 * start.x, modes.crossing)),
-            [(region.pasted(start.x, image), energy - home.energy) for image, energy in path],
+            [(region.pasted(start.x, image), rise) for image, rise in path],
             int(start.structure.mobile.sum() - region.structure.mobile.sum()),
             self._guide_barrier,
         )
@@ -121,7 +123,7 @@ class SaddleFinder:
         region = regions.around(self.surface.model, start.structure, start.x, move)
         self.surface.use(region.structure, start.x[region.atoms])
         path = self._trace(*(x[region.atoms] for x in (start.x, top, end)))
-        return [(region.pasted(start.x, image), energy - path[0][1]) for image, energy in path]
+        return [(region.pasted(start.x, image), rise) for image, rise in path]
 
     def _by_guide(
         self, home: State, goal: State, behind: list[State]
@@ -221,7 +223,10 @@ class SaddleFinder:
             bands.relax(self.surface, bands.straight(*ends, images), tolerance, rounds)
             for ends in ((home, saddle), (saddle, end))
         )
-        return [(image, self.surface.evaluate(image)[0]) for image in (*up, *down[1:])]
+        band = np.vstack([up, down[1:]])
+        steps = np.diff([self.surface.evaluate(image)[0] for image in band])
+        rises = [self.surface.rise(band[k : k + 2], step) for k, step in enumerate(steps)]
+        return list(zip(band, np.cumsum([0.0, *rises]).tolist(), strict=True))
 
     def _band(
         self, home: State, goal: State, setbacks: int, swerve: ndarray

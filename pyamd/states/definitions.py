@@ -66,7 +66,7 @@ def chosen_definition(
     if given.state_function and given.state_bonds:
         raise InputError("give --state-bonds or --state-function, not both")
     if given.state_function:
-        return Definition(bit, _user_label(function or _load(given.state_function)))
+        return Definition(bit, _user_label(model, function or _load(given.state_function)))
     if given.state_bonds:
         if not len(_bonds(model.structure, model.x, 1.1 * given.state_bonds, bit)):
             raise InputError(f"--state-bonds: no bond is shorter than {given.state_bonds:g}")
@@ -95,10 +95,12 @@ def _bond_label(cutoff: float | None, bit: int | None) -> Callable[[Structure, n
     return label
 
 
-def _user_label(function: StateFunction) -> Callable[[Structure, ndarray], str]:
+def _user_label(model: Model, function: StateFunction) -> Callable[[Structure, ndarray], str]:
     def label(structure: Structure, x: ndarray) -> str:
+        atoms = model.user.atoms(structure, x)
+        atoms.arrays.update(id=structure.ids.copy(), type=structure.types.copy())
         try:
-            value = function(structure.to_atoms(x))
+            value = function(atoms)
         except Exception as error:
             raise InputError(f"the state function raised {type(error).__name__}: {error}") from None
         text = repr(_comparable(value))

@@ -1,19 +1,23 @@
 """Takes a study through its stages: look, choose, run, check, and run on."""
 
+import contextlib
 import functools
 import secrets
 import time
 from pathlib import Path
 from typing import Any
 
+from pyamd.analysis.report import write_report
 from pyamd.analysis.results import Results
-from pyamd.common.errors import InputError, PyamdError, Stopped
-from pyamd.common.options import MdOptions, number, pick
-from pyamd.engine import mpi
+from pyamd.analysis.run import Run
+from pyamd.common import deadline
+from pyamd.common.errors import InputError, PyamdError, Stopped, WriteError
+from pyamd.common.options import Limits, MdOptions, pick, read_options, temperature
+from pyamd.engine import calculator, mpi
 from pyamd.methods.options import reject_unknown
-from pyamd.runs import intake, layout, runner
-from pyamd.runs.checkpoint import read_saved
-from pyamd.runs.session import Watcher
+from pyamd.runs import intake, layout, lock, runner
+from pyamd.runs.checkpoint import read_start
+from pyamd.runs.session import Session, Watcher
 from pyamd.study import choice, cross_check, schedule
 from pyamd.study.driver import Driver, Signalled, say
 from pyamd.study.plan import LIMITS, Leg, Plan
@@ -35,36 +39,45 @@ def start(system: Any, output: Path, given: dict[str, Any], watcher: Watcher | N
     folders = [f"T{each:g}" if len(temperatures) > 1 else "" for each in temperatures]
     legs = [Leg(*pair) for pair in zip(temperatures, folders, strict=True)]
     name = str(system) if isinstance(system, str | Path) else "STRUCTURE"
-    driver = Driver(Records(output, Plan(layout.FORMAT, name, given, limits, legs)), watcher)
+    records = Records(output, Plan(layout.FORMAT, name, given, limits, legs))
+    driver = Driver(records, session := Session(watcher))
     driver.function, study = function, _Study(driver)
-    with runner.opened(driver.session, output, new=True):
-        if mpi.on_root((output / layout.STUDY).exists):
-            raise InputError(f"the folder '{output}' holds a study: go on with 'pyamd resume'")
-        driver.session.limit_to(driver.wall_time)
-        with runner.taken_in(driver.session, "run", system, first) as (driver.calculator, read):
+    with runner.opened(session, output, new=True), contextlib.ExitStack() as stack:
+        for leg in legs:
+            mpi.on_root(functools.partial(lock.require_no_results, records.of(leg)))
+        if mpi.WORLD.rank == 0:
+            stack.callback(records.remove_if_unbegun)
+        session.limit_to(driver.wall_time)
+        with runner.taken_in(session, "run", system, first, output) as (driver.calculator, read):
             driver.model = read[0]
             for leg in legs:  # so that a bad temperature is told at once
                 study.choose(leg)
-    study.conduct()
+            deadline.clear()  # from here on, each run has its own
+            study.conduct()
 
 
 def resume(folder: Path, given: dict[str, Any], watcher: Watcher | None, function: Any) -> None:
     reject_unknown("resume", given)
     given = {name: value for name, value in given.items() if value is not None}
-    named, plan = given.pop("calculator", None), mpi.on_root(lambda: Plan.read(folder))
+    named = given.pop("calculator", None)
     reject_unknown("run", given)
-    plan.limits = plan.limits_on_resuming(given)
-    driver = Driver(records := Records(folder, plan), watcher)
-    is_open_ended = plan.limits["wall_time"] is not None and not plan.has_goal
-    if given or (is_open_ended and all(leg.is_done for leg in plan.legs)):
+    with runner.opened(session := Session(watcher), folder, new=False):
+        plan = mpi.on_root(lambda: Plan.read(folder))
+        plan.limits = plan.limits_on_resuming(given)
+        driver = Driver(records := Records(folder, plan), session)
+        is_open_ended = plan.limits["wall_time"] is not None and not plan.has_goal
+        is_renewed = given or (is_open_ended and all(leg.is_done for leg in plan.legs))
         for leg in plan.legs:
-            leg.is_done = False
+            mpi.on_root(functools.partial(records.follow_plan, leg))
+            leg.is_done &= not is_renewed
             if not leg.paths and "wall_time" in given:  # there may be room for the check now
                 leg.check = None
-    begun = mpi.on_root(lambda: read_saved(records.any_run())[0])
-    driver.model, driver.function = begun.model, function
-    driver.calculator = runner.calculator_again(begun, named)
-    _Study(driver).conduct()
+        begun = mpi.on_root(lambda: read_start(records.any_run()))
+        read_options([Limits], "run", plan.limits, begun.model.units)  # before they are saved
+        driver.model, driver.function = begun.model, function
+        driver.calculator = runner.calculator_again(begun, named)
+        with calculator.serving(driver.calculator, folder):
+            _Study(driver).conduct()
 
 
 def _temperatures(given: Any) -> list[float]:
@@ -72,7 +85,7 @@ def _temperatures(given: Any) -> list[float]:
     values = list(given) if hasattr(given, "__iter__") and not isinstance(given, str) else [given]
     if given is None or not values:
         raise InputError("run needs --temperature")
-    found = sorted({number(each, "--temperature") for each in values}, reverse=True)
+    found = sorted({temperature(each, "--temperature") for each in values}, reverse=True)
     if len({f"{each:g}" for each in found}) < len(found):
         raise InputError("two temperatures are the same to six digits")
     return found
@@ -99,21 +112,25 @@ class _Study:
         leg.reasons, leg.is_confirmed = [reason], leg.method != "akmc"
 
     def conduct(self) -> None:
-        status = "stopped"
+        status, records, session = "stopped", self.records, self.driver.session
         try:
-            if due := [leg for leg in self.plan.legs if not leg.is_done]:
-                self._go_through_stages(due)
+            with runner.interruptible(session, new=False):
+                if due := [leg for leg in self.plan.legs if not leg.is_done]:
+                    self._go_through_stages(due)
             status = "finished" if all(leg.is_done for leg in self.plan.legs) else "stopped"
-        except Signalled:
-            pass
-        except Stopped:
-            if not mpi.on_root(self.records.begun):
-                raise
-        except PyamdError as error:
-            if mpi.WORLD.rank == 0 and not isinstance(error, InputError):  # as of a folder in use
-                self.records.save("failed")
+        except (Signalled, Stopped):
+            if not mpi.on_root(lambda: layout.holds_run(records.folder)):
+                raise runner.stopped_early(session, new=True) from None
+        except (InputError, WriteError):
             raise
-        mpi.on_root(lambda: self.records.save(status))
+        except PyamdError:
+            if mpi.WORLD.rank == 0:
+                records.save("failed")
+            raise
+        mpi.on_root(lambda: records.save(status))
+        if status == "finished":
+            page = records.folder / layout.REPORT
+            mpi.on_root(lambda: write_report(Run(records.folder).runs, page))
 
     def _go_through_stages(self, due: list[Leg]) -> None:
         driver = self.driver
@@ -145,7 +162,7 @@ class _Study:
         for place, stretch in enumerate(stretches, 1):
             try:
                 run = driver.advance(leg, stretch, schedule.PILOT_EVENTS)
-            except (InputError, Stopped):
+            except (InputError, Stopped, WriteError):
                 raise
             except PyamdError as error:
                 if driver.calculator is not None or self.plan.options.get("deposit"):
@@ -184,7 +201,8 @@ class _Study:
         say(
             f"The choice changes from {leg.method} to {method}." + f" {reason}" * (method == "akmc")
         )
-        leg.other_cpu_seconds += mpi.on_root(lambda: self.records.exchange(leg, method))
+        mpi.on_root(lambda: self.records.amend(leg, "stopped"))
+        leg.other_cpu_seconds += mpi.on_root(lambda: self.records.seconds_given_up(leg, method))
         leg.method, leg.is_confirmed = method, True
         leg.reasons.append(reason)
         leg.command = choice.command(self.plan, leg, str(self.records.of(leg)))
@@ -192,6 +210,8 @@ class _Study:
         for heir in (e for e in self.plan.legs if e.options.get("catalogue") in places):
             heir.options["catalogue"] = places[method != "akmc"]
             heir.command = choice.command(self.plan, heir, str(self.records.of(heir)))
+        mpi.on_root(lambda: self.plan.save(self.records.folder))
+        mpi.on_root(lambda: self.records.follow_plan(leg))
         mpi.on_root(lambda: self.records.save("running"))
 
     def _check(self, due: list[Leg]) -> None:

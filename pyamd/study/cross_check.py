@@ -14,7 +14,7 @@ import pandas as pd
 from pyamd.analysis.frames import read_frame
 from pyamd.analysis.mechanisms import clusters_of
 from pyamd.analysis.results import Results
-from pyamd.common.errors import PyamdError, Stopped
+from pyamd.common.errors import PyamdError, Stopped, WriteError
 from pyamd.common.structure import Move
 from pyamd.common.units import UNITS
 from pyamd.engine import mpi
@@ -170,6 +170,8 @@ def _by_tst(
             tested += test(carrier, left)
         except Stopped:
             break
+        except WriteError:
+            raise
         except PyamdError:  # such as a band that does not converge; the next path may do
             pass
         took = mpi.WORLD.bcast(time.monotonic() - began)
@@ -270,6 +272,8 @@ def _by_md(run: Results, model: Model, start: Runner, seconds: float) -> dict[st
     method, summary = "splice" if mpi.WORLD.size > 1 else "md", run.summary
     try:
         plain = start(method, model, method, {"wall_time": seconds, "events": 400}).summary
+    except WriteError:
+        raise
     except PyamdError as failure:
         return {"not_made": f"direct MD failed: {failure}"}
     span, events = min(plain["time"], summary["time"]), plain["events"]

@@ -1,10 +1,12 @@
 """Runs a study's temperatures for a stretch of time: one, or all in turn, or side by side."""
 
+import contextlib
 import functools
 import logging
 import math
 import shutil
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from pyamd.analysis import answer
@@ -14,7 +16,7 @@ from pyamd.common.options import number, wall_time
 from pyamd.engine import mpi
 from pyamd.engine.model import Model
 from pyamd.runs import layout, runner
-from pyamd.runs.session import Session, Watcher
+from pyamd.runs.session import Session
 from pyamd.study import choice, goal, schedule
 from pyamd.study.amendment import amended
 from pyamd.study.plan import LIMITS, Leg
@@ -35,13 +37,14 @@ def say(text: str) -> None:
 class Driver:
     model: Model
 
-    def __init__(self, records: Records, watcher: Watcher | None) -> None:
+    def __init__(self, records: Records, session: Session) -> None:
         self.records, self.plan = records, records.plan
-        self.watcher = watcher if mpi.WORLD.rank == 0 else None
-        self.session, self.wall_time = Session(watcher), wall_time(self.plan.limits)
+        self.watcher = session.watcher if mpi.WORLD.rank == 0 else None
+        self.session, self.wall_time = session, wall_time(self.plan.limits)
         self.calculator: Any = None
         self.function: Any = None
         self.ended: dict[float, str] = {}  # by temperature: the status that `run_all` left
+        self._announced: set[tuple[float, str]] = set()  # temperatures, each with its method
         self._target = 0  # of events, for an estimate of the time left
 
     def now(self) -> float:
@@ -60,6 +63,8 @@ class Driver:
         teams = schedule.teams(due, self.plan.legs, mpi.WORLD.size)
         # A team writes its own runs, so all must see one file system.
         if len(teams) > 1 and len(set(mpi.WORLD.allgather(records.plan_on_disk()))) == 1:
+            for leg in due:  # a team must not write the plan
+                self._announce(leg)
             self._side_by_side(teams, end)
         else:
             self._in_turn(due, end)
@@ -87,17 +92,32 @@ class Driver:
     ) -> Results:
         folder = self.records.of(leg) / layout.CHECKS / name
         mpi.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))  # of one that was cut short
-        if runner.start(method, model, folder, self._options(method, leg) | more, None):
-            raise Signalled
+        with self._heeding_signals():
+            given = self._options(method, leg) | more
+            runner.start(method, model, folder, given, None, study=self.session)
         done = mpi.on_root(lambda: Results(folder))
         leg.other_cpu_seconds += done.summary["cpu_seconds"]
         return done
 
+    def _heed_signal(self) -> None:
+        if mpi.WORLD.allreduce(self.session.signalled):
+            raise Signalled
+
+    @contextlib.contextmanager
+    def _heeding_signals(self) -> Iterator[None]:
+        """Around a run, which a signal stops just as its share of the time does."""
+        self._heed_signal()
+        try:
+            yield
+        except Stopped:
+            self._heed_signal()
+            raise
+        self._heed_signal()
+
     def _in_turn(self, due: list[Leg], end: float) -> None:
         weights = [schedule.weight(leg, self.plan.legs) for leg in due]
         for place, leg in enumerate(due):
-            if mpi.WORLD.allreduce(self.session.signalled):
-                raise Signalled
+            self._heed_signal()
             if leg.folder and leg.method == "akmc":
                 say(f"Going on at {leg.temperature:g} {self.model.units.temperature}.")
             seconds = (end - self.now()) * weights[place] / sum(weights[place:])
@@ -111,8 +131,7 @@ class Driver:
                 return self.ended, True
             return self.ended, False
 
-        with self.session.catching_signals():  # also while a team waits for the others
-            outcomes = mpi.in_teams([functools.partial(run, team) for team in teams])
+        outcomes = mpi.in_teams([functools.partial(run, team) for team in teams])
         ends = [each for each in outcomes if not isinstance(each, PyamdError)]
         for ended, _ in ends:
             self.ended |= ended
@@ -127,8 +146,6 @@ class Driver:
         is_new = not mpi.on_root(lambda: self.records.has_begun(leg))
 
         def amend(summary: dict[str, Any]) -> dict[str, Any]:
-            if is_new and len(statuses) == 1:
-                self.plan.save(self.records.folder)
             statuses.append(summary["status"])
             summary = amended(summary, self.plan, leg, "running")
             if self._target > summary["events"] > 0:
@@ -144,24 +161,33 @@ class Driver:
                 self.watcher(summary)
 
         watch = show if self.watcher else None
-        if is_new:
-            self._announce(leg)
-            given = self._options(leg.method, leg) | choice.options_for(leg.method, leg.options)
-            signalled = runner.start(leg.method, self.model, folder, given | limits, watch, amend)
-        else:
-            given = limits | {"calculator": self.calculator}
-            signalled = runner.resume(folder, given, watch, self.function, amend)
-        if signalled:
-            raise Signalled
+        with self._heeding_signals():
+            if is_new:
+                self._announce(leg)
+                given = self._options(leg.method, leg) | choice.options_for(leg.method, leg.options)
+                given |= limits
+                runner.start(leg.method, self.model, folder, given, watch, amend, self.session)
+            else:
+                given = limits | {"calculator": self.calculator}
+                runner.resume(folder, given, watch, self.function, amend, self.session)
         run = mpi.on_root(lambda: Results(folder))
         run.summary["status"] = mpi.WORLD.bcast(statuses[-1])
         return run
 
     def _announce(self, leg: Leg) -> None:
         """With the options that the study adds: a seed, and the catalogue so far."""
-        legs = self.plan.legs
+        legs, records = self.plan.legs, self.records
+        if (leg.temperature, leg.method) in self._announced or mpi.on_root(
+            lambda: records.has_begun(leg)
+        ):
+            return
+        self._announced.add((leg.temperature, leg.method))
         leg.options |= {"seed": int(self.plan.options["seed"]) + legs.index(leg)}
-        earlier = [e for e in legs if e.method == "akmc" and e.command and e is not leg]
+        earlier = [
+            e
+            for e in legs
+            if e.method == "akmc" and mpi.on_root(functools.partial(records.has_results, e))
+        ]
         if leg.method == "akmc" and earlier:
             leg.options["catalogue"] = str(source := self.records.of(earlier[-1]))
             if leg.shared_templates is None:
@@ -169,6 +195,7 @@ class Driver:
                 for each in legs:
                     each.shared_templates = count
         leg.command = choice.command(self.plan, leg, str(self.records.of(leg)))
+        mpi.on_root(lambda: self.plan.save(records.folder))
         say(answer.choice_in_words(leg.method, vars(leg), self.model.units, leg.temperature))
 
     def _options(self, method: str, leg: Leg) -> dict[str, Any]:

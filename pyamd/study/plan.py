@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from pyamd.common.writing import replace_file
 from pyamd.runs import layout
 from pyamd.runs.folder import without_nan
 
@@ -82,6 +83,4 @@ class Plan:
 
 
 def write_json(file: Path, tree: dict[str, Any]) -> None:
-    draft = file.with_name(f".{file.name}.new")
-    draft.write_text(json.dumps(without_nan(tree), indent=1, default=str) + "\n")
-    draft.replace(file)
+    replace_file(file, json.dumps(without_nan(tree), indent=1, default=str).encode() + b"\n")

@@ -1,11 +1,18 @@
-"""The files of a study: its plan, and its part in each summary."""
+"""The files of a study: its plan, and its part in each summary.
 
+The plan is saved before what it announces is done, so a kill at any moment leaves work that the
+next sitting can finish.
+"""
+
+import contextlib
 import shutil
 from pathlib import Path
 
 from pyamd.analysis import studies
 from pyamd.analysis.results import Results
+from pyamd.common.writing import writing
 from pyamd.runs import layout
+from pyamd.runs.checkpoint import read_start
 from pyamd.study.amendment import amended
 from pyamd.study.plan import Leg, Plan, write_json
 
@@ -18,26 +25,38 @@ class Records:
         return self.folder / leg.folder
 
     def has_begun(self, leg: Leg) -> bool:
-        return (self.of(leg) / layout.SUMMARY).exists()
+        return (self.of(leg) / layout.START).exists()
 
-    def begun(self) -> list[Leg]:
-        return list(filter(self.has_begun, self.plan.legs))
+    def has_results(self, leg: Leg) -> bool:
+        return (self.of(leg) / layout.SUMMARY).exists()
 
     def any_run(self) -> Path:
         """Each has the model."""
-        aside = (self.aside(leg, "akmc") for leg in self.plan.legs)
-        return next(iter([*map(self.of, self.begun()), *filter(Path.exists, aside)]), self.folder)
+        legs = self.plan.legs
+        places = [*map(self.of, legs), *(self.aside(leg, "akmc") for leg in legs)]
+        return next((each for each in places if (each / layout.START).exists()), self.folder)
 
     def save(self, status: str) -> None:
-        """Nothing is left behind while no run has begun."""
-        if not (begun := self.begun()):
-            return
-        for leg in begun:
-            self._amend(leg, "finished" if leg.is_done else status)
         self.plan.save(self.folder)
-        if begun[0].folder:
-            runs = [Results(self.of(leg)) for leg in begun[::-1]]
+        legs = list(filter(self.has_results, self.plan.legs))
+        for leg in legs:
+            self.amend(leg, "finished" if leg.is_done else status)
+        if legs and legs[0].folder:
+            runs = [Results(self.of(leg)) for leg in legs[::-1]]
             write_json(self.folder / layout.SUMMARY, studies.summary_of(runs, status))
+
+    def amend(self, leg: Leg, status: str) -> None:
+        if self.has_results(leg):
+            summary = amended(layout.read_summary(self.of(leg)), self.plan, leg, status)
+            write_json(self.of(leg) / layout.SUMMARY, summary)
+
+    def remove_if_unbegun(self) -> None:
+        if layout.holds_run(self.folder):
+            return
+        (self.folder / layout.STUDY).unlink(missing_ok=True)
+        for leg in (each for each in self.plan.legs if each.folder):
+            with contextlib.suppress(OSError):  # it is not there, or not empty
+                self.of(leg).rmdir()
 
     def plan_on_disk(self) -> bytes | None:
         """As this rank sees it."""
@@ -49,26 +68,28 @@ class Records:
     def aside(self, leg: Leg, method: str) -> Path:
         return self.of(leg) / f"first-{method}"
 
-    def exchange(self, leg: Leg, method: str) -> float:
-        """Sets its run aside, and brings back any by that method. Gives the change in the CPU
-        seconds that lie aside.
-        """
-        seconds, folder = 0.0, self.of(leg)
-        if self.has_begun(leg):
-            self._amend(leg, "stopped")
-            seconds += _move_run(folder, self.aside(leg, leg.method))
-        if (earlier := self.aside(leg, method)).exists():
-            seconds -= _move_run(earlier, folder)
-            shutil.rmtree(earlier)
-        return seconds
+    def seconds_given_up(self, leg: Leg, method: str) -> float:
+        """The change in the CPU seconds that lie aside, if the leg turns to that method."""
+        now, earlier = (
+            layout.read_summary(each)["cpu_seconds"] if (each / layout.SUMMARY).exists() else 0.0
+            for each in (self.of(leg), self.aside(leg, method))
+        )
+        return now - earlier
 
-    def _amend(self, leg: Leg, status: str) -> None:
-        summary = amended(layout.read_summary(self.of(leg)), self.plan, leg, status)
-        write_json(self.of(leg) / layout.SUMMARY, summary)
+    def follow_plan(self, leg: Leg) -> None:
+        """Sets aside a run by another method than the leg's, and brings back any by that one."""
+        folder = self.of(leg)
+        with writing(folder):
+            if self.has_begun(leg) and (method := read_start(folder).method) != leg.method:
+                _move_run(folder, self.aside(leg, method))
+            if (earlier := self.aside(leg, leg.method)).exists():
+                _move_run(earlier, folder)
+                shutil.rmtree(earlier)
 
 
-def _move_run(source: Path, target: Path) -> float:
+def _move_run(source: Path, target: Path) -> None:
+    """The start goes last, as the sign that the move is over."""
     target.mkdir(exist_ok=True)
-    for each in [e for e in source.iterdir() if layout.belongs_to_run(e)]:
+    files = [each for each in source.iterdir() if layout.belongs_to_run(each)]
+    for each in sorted(files, key=lambda each: each.name == layout.START):
         each.replace(target / each.name)
-    return layout.read_summary(target)["cpu_seconds"]

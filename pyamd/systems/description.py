@@ -23,7 +23,7 @@ from pyamd.systems.playback import Playback, Remarks
 RECORD = "pyamd.restart"
 
 
-def configuration_of(playback: Playback, _: Remarks, name: str) -> Configuration:
+def configuration_of(playback: Playback, name: str) -> Configuration:
     lmp = playback.lmp
     if not lmp.get_natoms():
         raise InputError(f"{name} defines no atoms")
@@ -41,10 +41,7 @@ def model_of(playback: Playback, remarks: Remarks, name: str) -> Model:
         raise InputError(playback.explained(InputError(f"{name} defines no atoms")))
     count = lmp.get_natoms()
     limits.require_room(count, playback.memory)
-    try:
-        fixes = take_fixes(lmp, definitions, options.prepare, bool(options.calculator))
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+    fixes = _fixes(playback, name)
     _add_groups(lmp, remarks.later_groups)
     try:
         plugin.command(lmp, commands.SET_UP)
@@ -98,6 +95,20 @@ def model_of(playback: Playback, remarks: Remarks, name: str) -> Model:
         assumed=list(dict.fromkeys(remarks.assumed)),
         is_costly=bool(fixes.charges) or any(map(rules.COSTLY_STYLE.fullmatch, styles)),
     )
+
+
+def refuse_unsupported(playback: Playback, name: str) -> None:
+    """The faults that do not depend on where the atoms are."""
+    _require_supported(playback.lmp, playback.definitions, name)
+    _fixes(playback, name)
+
+
+def _fixes(playback: Playback, name: str) -> Fixes:
+    try:
+        own_charges = bool(playback.options.calculator)
+        return take_fixes(playback.lmp, playback.definitions, playback.ends_prepared, own_charges)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
 
 
 def _make_way_for_calculator(playback: Playback, remarks: Remarks, name: str) -> None:

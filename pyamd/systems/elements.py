@@ -8,14 +8,22 @@ from ase.data import atomic_masses, chemical_symbols
 from pyamd.engine import commands
 
 SYMBOLS = frozenset(chemical_symbols[1:])
-_HEAVY_HYDROGEN = (2.014, 3.016)
+ISOTOPES = {"D": 2.01410, "T": 3.01605}  # of hydrogen
 
 
 def by_mass(mass: float) -> str | None:
-    if any(abs(mass - each) < 0.02 for each in _HEAVY_HYDROGEN):
+    if any(abs(mass - each) < 0.02 for each in ISOTOPES.values()):
         return "H"
     nearest = int(np.abs(atomic_masses[1:104] - mass).argmin()) + 1
     return chemical_symbols[nearest] if abs(atomic_masses[nearest] - mass) < 0.3 else None
+
+
+def of_label(label: str) -> str:
+    """Such as D, FE, Fe2, Fe_pv or VASP's H1.25."""
+    letters = re.split("[^A-Za-z]", label)[0].capitalize()
+    if label not in ISOTOPES and letters not in SYMBOLS | {"X"}:
+        raise ValueError(f"its label '{label}' names no element")
+    return "H" if label in ISOTOPES else letters
 
 
 def of_funcfl(text: str) -> str | None:

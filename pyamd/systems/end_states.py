@@ -1,18 +1,22 @@
-"""Finds the model's atoms in another file, which may be shifted, wrapped or renumbered."""
+"""Finds the model's atoms in a file that may be strained, turned, shifted or renumbered."""
+
+from dataclasses import replace
 
 import numpy as np
+from ase.cell import Cell
 from numpy import ndarray
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import cKDTree
 
 from pyamd.common.errors import InputError
-from pyamd.common.structure import Structure, lengths
+from pyamd.common.structure import Structure, best_rotation, lengths
 from pyamd.engine.model import Model
 from pyamd.systems.configuration import NEB_LIST, Configuration
 
 # In bond lengths. An atom that takes another's place has come from beside it.
 SAME_SITE, ONE_HOP = 0.3, 1.5
 MOST_LEFT_OVER = 500  # atoms that moved, in a file that is matched by position
+SMALL_STRAIN = 0.02  # relaxing the box around a point defect gives less, even in a small cell
 
 
 def positions_in(model: Model, end: Configuration) -> tuple[ndarray, list[str]]:
@@ -24,10 +28,7 @@ def positions_in(model: Model, end: Configuration) -> tuple[ndarray, list[str]]:
         raise InputError(
             f"the end states differ in atoms: the first has {len(ours)}, the final {len(end.x)}"
         )
-    if end.cell is not None:
-        misfit = np.abs(end.cell - ours.cell)[ours.periodic].max(initial=0)
-        if misfit > 1e-4 * ours.spacing + 1e-5 * np.abs(ours.cell).max():
-            raise InputError(f"the end states differ in cell, by {misfit:.3g}")
+    end = _in_our_cell(model, end, assumed)
     species, theirs = _species(ours, end)
     sites = _Sites(ours, model.x, species)
     way, shift = _by_number(ours, model.x, end.x)
@@ -44,13 +45,66 @@ def positions_in(model: Model, end: Configuration) -> tuple[ndarray, list[str]]:
     return model.x + way, assumed
 
 
+def _in_our_cell(model: Model, end: Configuration, assumed: list[str]) -> Configuration:
+    """Its cell may list the same lattice by other edges, or have been turned with its atoms."""
+    ours, user = model.structure, model.user
+    maps = [(user.turn, 0.0)]
+    if end.cell is not None:
+        theirs, given = Cell(end.cell).complete().array, user.cell_of(ours)
+        hand = np.sign(np.linalg.det(theirs) * np.linalg.det(given))
+        # The directions of the edges tell the turn, as the lengths of open ones mean nothing.
+        along = best_rotation(
+            theirs / lengths(theirs)[:, None], given / lengths(given)[:, None], hand
+        )
+        periodic = user.periodic(ours)
+        listed = end.periodic is not None and end.periodic.sum() == periodic.sum()
+        maps = [
+            _strained_onto(ours, theirs[end.periodic if listed else periodic], user.turn),
+            _strained_onto(ours, theirs[periodic], along @ user.turn),
+        ]
+    if not (fitting := [each for each in maps if each[1] <= SMALL_STRAIN]):
+        strain = min(strain for _, strain in maps)
+        by = f", by a strain of {strain:.1%}" * (strain < 1)
+        raise InputError(
+            f"the end states differ in cell{by}, and a path needs one cell. Up to "
+            f"{SMALL_STRAIN:.0%} is taken out; relax the end state in the system's cell"
+        )
+
+    def misfit(matrix: ndarray) -> float:
+        """In steps, so that the file's own frame wins unless the other is clearly better."""
+        way = _by_number(ours, model.x, end.x @ matrix)[0]
+        return float(np.median(lengths(way)) > SAME_SITE * ours.spacing)
+
+    matrix, strain = min(fitting, key=lambda each: misfit(each[0]))
+    if strain > 1e-5:
+        assumed.append(
+            f"The end state's cell differs by a strain of {100 * strain:.2g}%, so its atoms were "
+            "mapped into the system's."
+        )
+    return replace(
+        end, x=end.x @ matrix, origin=None if end.origin is None else end.origin @ matrix
+    )
+
+
+def _strained_onto(ours: Structure, edges: ndarray, turn: ndarray) -> tuple[ndarray, float]:
+    """The turn followed by the strain that takes these periodic edges onto our lattice, and the
+    size of that strain.
+    """
+    edges, lattice = edges @ turn, ours.cell[ours.periodic]
+    multiples = np.rint(edges @ np.linalg.pinv(lattice))
+    if round(abs(np.linalg.det(multiples))) != 1:
+        return turn, np.inf
+    strain = np.linalg.pinv(edges) @ (multiples @ lattice - edges)
+    return turn + turn @ strain, float(np.linalg.norm(strain, 2))
+
+
 def _listed(model: Model, end: Configuration) -> ndarray:
     assert end.ids is not None
     ours, x = model.structure, model.x.copy()
     if len(strangers := np.setdiff1d(end.ids, ours.ids)):
         raise InputError(f"the end state lists atom {strangers[0]}, which the system does not have")
     atoms = np.searchsorted(ours.ids, end.ids)
-    x[atoms] += ours.shortest(end.x - x[atoms])
+    x[atoms] += ours.shortest(model.user.inward(end.x) - x[atoms])
     return x
 
 

@@ -1,7 +1,7 @@
 """Reads files as people save them, and hands LAMMPS clean copies."""
 
-import codecs
 import gzip
+import json
 import re
 import zlib
 from pathlib import Path
@@ -15,12 +15,6 @@ _FORTRAN_EXPONENT = re.compile(
 )
 # Every other line of a data file has a number in it.
 _HEADING = re.compile(r"(?m)^[ \t]*([A-Za-z][^\s#]*(?:[ \t]+[A-Za-z][^\s#]*)*[ \t]*(?:#.*)?)$")
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 def read_bytes(path: Path) -> bytes:
@@ -50,17 +44,8 @@ def read_bytes(path: Path) -> bytes:
 
 def as_text(data: bytes) -> str | None:
     """Text with Unix line ends and C exponents, or None for binary data."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:400]
-    if encoding is None and b"\0" in head:
-        if not any(head[1::2]) and all(head[::2]):
-            encoding = "utf-16-le"
-        elif not any(head[::2]) and all(head[1::2]):
-            encoding = "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("latin-1")
+    # UTF-8, 16 or 32. In any other encoding, only comments have letters beyond ASCII.
+    text = data.decode(json.detect_encoding(data), errors="replace")
     if "\0" in text:
         return None
     text = re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " ").rstrip("\x1a")

@@ -14,27 +14,29 @@ from pyamd.engine import commands, mpi
 from pyamd.engine.model import Guide, Model
 from pyamd.engine.surface import Surface
 from pyamd.systems import files, structure_script, tables
-from pyamd.systems.configuration import Configuration
-from pyamd.systems.reading import read_model
+from pyamd.systems.reading import Listener, read_model
 
 
-def with_guide(model: Model, options: SystemOptions, folders: list[Path]) -> Model:
+def with_guide(
+    model: Model, options: SystemOptions, folders: list[Path], listener: Listener
+) -> Model:
     if not options.guide:
         return model
     try:
         path = tables.find(options.guide, folders)
-        donor = _read(path, model, SystemOptions(var=options.var, fast=options.fast))
+        own = SystemOptions(var=options.var, prepare=False, fast=options.fast)
+        donor = _read(path, model, own, listener)
         guide = _transplanted(replace(donor, source=path.name), model)
         return replace(model, guide=replace(guide, force_error=_force_error(guide, model)))
     except PyamdError as error:
         raise InputError(f"--guide: {error}") from None
 
 
-def _read(path: Path, model: Model, options: SystemOptions) -> Model:
+def _read(path: Path, model: Model, options: SystemOptions, listener: Listener) -> Model:
     """A table, or a script with no atoms of its own, is tried on the user's."""
     text, structure = files.read_text(path), model.structure
     if re.search(r"\b(create_box|read_data|read_restart)\s", text):
-        return read_model(path, options)
+        return read_model(path, options, listener)
     if re.search(r"(?m)^\s*(pair_style|include)\s", text):
         named = re.search(r"(?m)^\s*units\s+(\w+)", text)
         units = named[1] if named else model.unit_style
@@ -51,22 +53,17 @@ def _read(path: Path, model: Model, options: SystemOptions) -> Model:
             names = [*potential.tables]
         units, lines = "metal", potential.lines(names)
     with tempfile.TemporaryDirectory(prefix="pyamd-") as scratch:
-        atoms = Configuration("", model.x, cell=structure.cell, origin=structure.origin)
+        box = structure.cell, structure.origin, structure.periodic
         with contextlib.chdir(scratch):
             structure_script.write_data(
-                replace(atoms, periodic=structure.periodic),
-                structure.ids,
-                structure.types,
-                structure.periodic,
-                [],
-                len(structure.elements),
+                model.x, structure.ids, structure.types, *box, len(structure.elements)
             )
         opening = [f"units {units}", structure_script.boundary_line(structure.periodic)]
         opening += [f"read_data {structure_script.DATA}", "mass * 1"]
         script = Path(scratch) / files.plain_name(path)
         script.write_text("\n".join(opening + lines))
         try:
-            donor = read_model(script, options)
+            donor = read_model(script, options, listener)
         except PyamdError as error:
             message = re.sub(
                 rf"{re.escape(str(script))}(, line \d+)?", lambda _: str(path), str(error)

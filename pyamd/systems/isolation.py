@@ -18,7 +18,7 @@ from pyamd.common import deadline
 from pyamd.common.errors import PyamdError
 from pyamd.engine import mpi
 
-Report = Callable[[str], None]  # is told what the work is busy with
+Report = Callable[[Any], None]  # is told what the work is busy with
 
 
 class Crash(Exception):
@@ -87,7 +87,7 @@ def _serve(pipe: Connection, work: Callable[..., Any]) -> None:
 
     try:
         deadline.clear()
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):  # the parent decides
+        for number in deadline.SIGNALS:  # the parent decides
             signal.signal(number, signal.SIG_IGN)
         for stream in range(3):
             os.dup2(os.open(os.devnull, os.O_RDWR), stream)
@@ -95,7 +95,7 @@ def _serve(pipe: Connection, work: Callable[..., Any]) -> None:
         threading.Thread(target=end_with_parent, daemon=True).start()
         try:
             pipe.send(("result", work(lambda text: pipe.send(("busy", text)), *arguments)))
-        except (PyamdError, Crash, MemoryError) as error:
+        except (PyamdError, Crash, MemoryError, OSError) as error:
             pipe.send(("error", error))
         except Exception:
             pipe.send(("error", RuntimeError(traceback.format_exc())))

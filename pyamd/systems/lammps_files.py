@@ -1,5 +1,8 @@
 """The files of atoms that LAMMPS writes: data files, dumps and the list that its neb reads.
 
+ASE's readers will not do for these. They lose the ids of a dump and the origin of a box, take type
+numbers for atomic numbers, and know neither yaml nor a binary dump's columns.
+
 A damaged file raises ValueError or LookupError.
 """
 
@@ -12,7 +15,8 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.systems import files
-from pyamd.systems.configuration import NEB_LIST, Configuration, lammps_frame
+from pyamd.systems.ase_files import last_of
+from pyamd.systems.configuration import NEB_LIST, Configuration
 from pyamd.systems.elements import SYMBOLS
 
 # The columns of the type and of x.
@@ -20,6 +24,7 @@ _ATOM_STYLES = dict.fromkeys(["atomic", "hybrid", "spin"], (1, 2))
 _ATOM_STYLES |= dict.fromkeys(["bond", "angle", "molecular"], (2, 3))
 _ATOM_STYLES |= {"charge": (1, 3), "dipole": (1, 3), "full": (2, 4), "sphere": (1, 4)}
 _ATOM_STYLES |= {"template": (4, 5)}
+_CHARGED = ("charge", "dipole", "full")
 
 
 def rows_of(text: str) -> list[list[str]]:
@@ -44,15 +49,19 @@ def read_data(text: str) -> Configuration:
         raise ValueError(f"its header has {count} atoms, and its Atoms section {len(table)}")
     labels = {name: int(kind) for kind, name in rows_of(sections.get("Atom Type Labels", " \n")[1])}
     numbering = {str(k): k for k in range(1, int(numbers(r"atom\s+types")[0]) + 1)} | labels
-    kinds, first = _columns("".join(heading.partition("#")[2].split()[:1]), table, numbering)
+    style = "".join(heading.partition("#")[2].split()[:1]).partition("/")[0]
+    kinds, first = _columns(style, table, numbering)
     if "avec" in header:
         cell = np.array([numbers(name) for name in ("avec", "bvec", "cvec")])
         origin = np.array(numbers(r"abc\s+origin", [0, 0, 0]))
     else:
         bounds = np.array([numbers(rf"{axis}lo\s+{axis}hi") for axis in "xyz"])
         cell, origin = _cell(bounds, numbers(r"xy\s+xz\s+yz", [0, 0, 0]))
-    found = _in_cell("data file", table[:, first : first + 3].astype(float), cell, origin)
-    found = replace(found, ids=table[:, 0].astype(int))
+    x, ids = table[:, first : first + 3].astype(float), table[:, 0].astype(int)
+    found = Configuration("data file", x, ids, cell=cell, origin=origin)
+    # With no style named, a column of charges is one that is not all whole numbers.
+    if first > 2 and (style in _CHARGED or "." in "".join(table[:, first - 1]) * (not style)):
+        found = replace(found, arrays={"initial_charges": table[:, first - 1].astype(float)})
     if kinds is None:
         doubt = (
             "its columns fit two atom styles. Name the style in the file, as in 'Atoms # charge'"
@@ -72,7 +81,7 @@ def read_data(text: str) -> Configuration:
 
 def _columns(style: str, table: ndarray, numbering: dict[str, int]) -> tuple[ndarray | None, int]:
     """The types, or None if two columns could be them, and the column of x."""
-    style, width = style.partition("/")[0], table.shape[1]
+    width = table.shape[1]
     first = (width - 3 if width > 7 else width) - 3  # image flags may follow
     if style not in _ATOM_STYLES and not 2 <= first <= 4:
         raise ValueError(f"its atoms have {width} columns, and their style is not a known one")
@@ -96,7 +105,7 @@ def read_dump(text: str) -> Configuration:
     faces = [word == "pp" for word in box.split() if re.fullmatch("[pfsm]{2}", word)]
     table = _table(rows_of(body), int(count))
     found = _dumped(table, columns.split()[1:], cell, origin, faces)
-    return _last_of(found, text.count("ITEM: NUMBER OF ATOMS"))
+    return last_of(found, text.count("ITEM: NUMBER OF ATOMS"))
 
 
 def read_yaml_dump(text: str) -> Configuration:
@@ -110,7 +119,7 @@ def read_yaml_dump(text: str) -> Configuration:
     columns, *rows = lists(frame[frame.rindex("keywords:") :])
     table = _table(rows, int(frame.split()[1]))
     found = _dumped(table, columns, *_dumped_cell(np.array(box[:3], float), tilts), faces)
-    return _last_of(found, text.count("natoms:"))
+    return last_of(found, text.count("natoms:"))
 
 
 def read_binary_dump(data: bytes) -> Configuration:
@@ -137,40 +146,7 @@ def read_binary_dump(data: bytes) -> Configuration:
         cell, origin = box[:9].reshape(3, 3), box[9:]
     else:
         cell, origin = _dumped_cell(box[:6].reshape(3, 2), box[6:] if tilted else np.zeros(3))
-    return _last_of(_dumped(table, columns, cell, origin, faces), frames)
-
-
-def read_cfg(text: str) -> Configuration:
-    """Its element is C unless the dump was told otherwise, so the masses are trusted instead."""
-    frame = text[text.rindex("Number of particles") :]
-    settings = dict(re.findall(r"(?m)^\s*([^=#\n]+?)\s*=\s*(\S+)", frame))
-    cell = np.array([[settings[f"H0({i},{j})"] for j in "123"] for i in "123"], float)
-    names = ["xs", "ys", "zs"] + ["velocity"] * 3 * (".NO_VELOCITY." not in frame)
-    names += [name for key, name in settings.items() if key.startswith("auxiliary")]
-    rows, species = [], ["nan", "X"]
-    for words in rows_of(re.sub(r"(?m)^.*(=|NO_VELOCITY).*$", "", frame)):
-        if len(words) == 1:
-            species[words[0][0].isalpha()] = words[0]
-        else:
-            rows.append(species + words if "entry_count" in settings else words)
-    table = _table(rows, int(settings["Number of particles"]))
-    scale = float(settings.get("A", 1))
-    found = _dumped(table, ["mass", "element", *names], cell * scale, np.zeros(3), [])
-    if scale == 10 and found.cell is not None:  # so LAMMPS writes unwrapped positions
-        found = replace(found, x=found.x - 0.45 * found.cell.sum(0), cell=found.cell / 10)
-    named = set(table[:, 1]) != {"C"}
-    found = replace(found, kind="cfg file", origin=None, symbols=found.symbols if named else None)
-    return _last_of(found, text.count("Number of particles"))
-
-
-def read_numbered_xyz(text: str) -> Configuration:
-    """With type numbers in place of elements."""
-    lines, start, frames = text.strip().split("\n"), 0, 1
-    while (end := start + int(lines[start]) + 2) < len(lines):
-        start, frames = end, frames + 1
-    table = _table(rows_of("\n".join(lines[start + 2 :])), int(lines[start]))
-    found = Configuration("xyz file", table[:, 1:4].astype(float), types=table[:, 0].astype(int))
-    return _last_of(found, frames)
+    return last_of(_dumped(table, columns, cell, origin, faces), frames)
 
 
 def read_neb_list(text: str) -> Configuration:
@@ -202,13 +178,6 @@ def _dumped_cell(bounds: ndarray, tilts: ndarray) -> tuple[ndarray, ndarray]:
     return _cell(bounds - [[min(each), max(each)] for each in reaches], tilts)
 
 
-def _in_cell(kind: str, x: ndarray, cell: ndarray, origin: ndarray) -> Configuration:
-    turn, cell = lammps_frame(cell)
-    if not np.array_equal(turn, np.eye(3)):  # LAMMPS turns a general cell about its origin
-        x = origin + (x - origin) @ turn
-    return Configuration(kind, x, cell=cell, origin=origin)
-
-
 def _dumped(
     table: ndarray, names: list[str], cell: ndarray, origin: ndarray, faces: list[bool]
 ) -> Configuration:
@@ -219,7 +188,7 @@ def _dumped(
     if form is None:
         raise ValueError("it has no columns of positions")
     x = np.column_stack([columns[axis + form] for axis in "xyz"]).astype(float)
-    found = _in_cell("dump", origin + x @ cell if "s" in form else x, cell, origin)
+    found = Configuration("dump", origin + x @ cell if "s" in form else x, cell=cell, origin=origin)
 
     def column(name: str, kind: type) -> ndarray | None:
         return columns[name].astype(float).astype(kind) if name in columns else None
@@ -232,12 +201,9 @@ def _dumped(
         types=column("type", int) if numbered else None,
         symbols=next((each for each in labels if set(each) <= SYMBOLS), None),
         masses=column("mass", float),
+        arrays={"initial_charges": columns["q"].astype(float)} if "q" in columns else {},
         periodic=np.array(faces) if len(faces) == 3 else None,
     )
-
-
-def _last_of(found: Configuration, frames: int) -> Configuration:
-    return replace(found, assumed=[f"The last of {frames} frames is taken."] * (frames > 1))
 
 
 def _by_atom(by_type: dict, types: ndarray) -> ndarray | None:

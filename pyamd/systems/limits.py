@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 import re
 import resource
 from pathlib import Path
@@ -34,11 +33,11 @@ def has_room_for_fast_eam(atoms: int, cutoff_in_bonds: float, memory: float) -> 
 def memory_at_hand() -> float:
     """In bytes, for this rank: the least that the node, its control group and ulimit allow."""
     shared = _figure("/proc/meminfo", "MemAvailable:") * 1024
-    for group in machine.control_groups():
-        if (used := _figure(group / "memory.stat", "anon")) < math.inf:
-            shared = min(shared, _figure(group / "memory.max", "") - used)
-    ranks = os.environ.get("MPI_LOCALNRANKS") or os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", "")
-    at_hand = shared / (int(ranks) if ranks.isdigit() else 1)
+    for group in machine.control_groups("memory"):
+        for allowed, held in (("memory.max", "anon"), ("memory.limit_in_bytes", "total_rss")):
+            if (used := _figure(group / "memory.stat", held)) < math.inf:
+                shared = min(shared, _figure(group / allowed, "") - used)
+    at_hand = shared / machine.ranks_on_node()
     for kind, name in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
         limit, used = resource.getrlimit(kind)[0], _figure("/proc/self/status", name) * 1024
         if limit != resource.RLIM_INFINITY:

@@ -14,13 +14,13 @@ from numpy import ndarray
 from pyamd.common.errors import InputError
 from pyamd.common.options import SystemOptions
 from pyamd.engine import commands, mpi, plugin
-from pyamd.systems import limits, rules
+from pyamd.systems import limits, rules, tables
 from pyamd.systems.definitions import Definitions
 from pyamd.systems.isolation import Report, Worker
+from pyamd.systems.preparation import Meter, Preparation, Stage
 from pyamd.systems.workspace import Workspace
 
 MOST_SET_UPS = 2000  # of runs that are set aside
-PREPARING = "Preparing: "
 _OPENING = "atom_modify map yes"
 
 
@@ -42,8 +42,11 @@ class Playback:
         memory: float,
         report: Report,
         describe: Callable[["Playback", Remarks], Any],
+        preparation: Preparation | None,
     ) -> None:
-        """`describe` is called once, with LAMMPS as it was at the last run or minimisation."""
+        """`describe` is called once, with LAMMPS as it was at the last run or minimisation. With no
+        `preparation`, no dynamics is run.
+        """
         self.lmp = plugin.open_lammps(mpi.SELF)
         self.workspace = workspace
         self.options = options
@@ -51,6 +54,10 @@ class Playback:
         self.definitions = Definitions()
         self.remarks = Remarks()
         self.skipped_dynamics: str | None = None  # the place of the first run that was set aside
+        self.stages: list[Stage] = []
+        self.may_run_later: Callable[[], bool] = lambda: True
+        self._preparation = preparation
+        self._meter = Meter(preparation.steps if preparation else 0, report)
         self._report = report
         self._describe = describe
         self._place = ""
@@ -60,12 +67,20 @@ class Playback:
         self._later_groups: set[str] = set()
         self._unrun_fixes: set[str] = set()
         self._set_ups = 0
+        self._barostat_ran = False  # in the latest dynamics
         plugin.command(self.lmp, _OPENING)
         for assignment in options.var:
             name, equals, value = assignment.partition("=")
             if not (equals and re.fullmatch(r"\w+", name, re.ASCII)) or re.search(r'"""|\n', value):
                 raise InputError(f"--var takes NAME=VALUE, not '{assignment}'")
             self._run(["variable", name, "index", value])
+
+    @property
+    def ends_prepared(self) -> bool:
+        """Whether fixes that change the system have their work behind them at the last stage."""
+        if self.options.prepare is not None:
+            return self.options.prepare
+        return any(each.steps for each in self.stages) and not self.stages[-1].steps
 
     def reach(self, place: str, text: str) -> None:
         self._place = place
@@ -100,7 +115,9 @@ class Playback:
         if re.search(r"Failed to (re)?allocate|bad_alloc", message):
             return f"this needs more than the {self.memory / 1e9:.2g} GB of memory at hand"
         if self.skipped_dynamics:
-            message += " (the script's dynamics was set aside; --prepare runs it)"
+            message += (
+                f" (the dynamics at {self.skipped_dynamics} was set aside; --prepare runs it)"
+            )
         return message
 
     def expand(self, text: str) -> str:
@@ -127,6 +144,9 @@ class Playback:
         return True
 
     def perform(self, words: list[str]) -> None:
+        if (plain := rules.without_accelerators(words)) != words:
+            self.set_aside("the suffixes of accelerated styles")
+            words = plain
         match words:
             case [name, *_] if name in rules.REFUSED or words[:3:2] == ["variable", "python"]:
                 raise InputError(f"pyamd cannot replay '{name}' commands of this kind")
@@ -196,7 +216,7 @@ class Playback:
             self._change(words)
         except plugin.LammpsError:
             if eam:
-                commands.check_table(eam[1], words, self.lmp)
+                tables.check_table(eam[1], words, self.lmp)
             raise
         # A pair style that is given again keeps its coefficients.
         afresh = name.endswith("_style") and words[:2] != ["pair_style", before]
@@ -237,7 +257,7 @@ class Playback:
             if all(self.lmp.has_id(kinds[kind], each) for kind, each in named):
                 self._change(words)
         except plugin.LammpsError:
-            if self.options.prepare and not name.startswith("thermo"):
+            if self._preparation and not self.skipped_dynamics and not name.startswith("thermo"):
                 raise
 
     def _write(self, text: str) -> None:
@@ -252,22 +272,28 @@ class Playback:
                 self._run(words)
 
     def _stage(self, words: list[str]) -> None:
-        """Minimisations are run, as later lines build on them. Dynamics is run only if asked."""
+        """Minimisations are run, as later lines build on them. Dynamics is run if it prepares."""
         name, unchanged, steps = words[0], self._is_at_stage, self._steps_of(words)
         if self._last_stage:
             self._last_stage.close()
         self._is_at_stage, self._last_stage = True, None
         self._later_changes, self._later_groups = [], set()
-        if self.skipped_dynamics and not (unchanged and self.skipped_dynamics == self._place):
-            self.remarks.warnings["not_prepared"] = (
-                f"The script's earlier stages of dynamics were set aside, from "
-                f"{self.skipped_dynamics}, so the atoms are not where those would leave them. If "
-                "they melt, quench or anneal the system, give --prepare."
+        place, plan = self._place, self._preparation
+        runs = name == "minimize" or bool(
+            name == "run" and plan and plan.runs(len(self.stages), place, self.may_run_later())
+        )
+        repeats = unchanged and self.stages[-1].place == place
+        self.stages.append(Stage(place, steps, repeats, runs))
+        if runs and steps:
+            self.remarks.assumed.append(
+                "The script's dynamics was run first, as written."
+                if self.options.prepare
+                else "The script's dynamics before its last run was run first, as written."
             )
-        if name == "minimize" or (name == "run" and self.options.prepare):
-            if steps:
-                self.remarks.assumed.append("The script's dynamics was run first, as written.")
-                self._report(f"{PREPARING}{self._place}: {' '.join(words[:2])}")
+            self._barostat_ran = self._has_barostat()
+            with self._meter.counting(place, steps, lambda: self.lmp.extract_global("ntimestep")):
+                return self._run(_without_every(words))
+        if runs:
             return self._run(_without_every(words))
         self.set_aside(name)
         if steps:
@@ -290,13 +316,16 @@ class Playback:
         done = self.lmp.extract_global("ntimestep") if words[2:3] == ["upto"] else 0
         return max(0, int(words[1]) - done)
 
-    def _check_barostat(self) -> None:
+    def _has_barostat(self) -> bool:
         styles = [commands.split(each.text)[3] for each in self.definitions.fixes.values()]
-        if any(rules.CHANGES_CELL.fullmatch(rules.plain_style(style)) for style in styles):
+        return any(rules.CHANGES_CELL.fullmatch(rules.plain_style(style)) for style in styles)
+
+    def _check_barostat(self) -> None:
+        if self._has_barostat() and not self._barostat_ran:
             self.remarks.warnings["cell_not_relaxed"] = (
                 "The script's barostat was set aside, so the cell is the one that it starts with. "
-                "If that is not the cell that you want, give --prepare, which runs the script's "
-                "dynamics first."
+                "If that is not the cell that you want, give --prepare, which runs all of the "
+                "script's dynamics first."
             )
 
     def _atoms_after(self, words: list[str]) -> float:
@@ -333,6 +362,6 @@ def _without_every(words: list[str]) -> list[str]:
     for name in ("".join(text.split()[:1]) for text in words[place + 2 :]):
         if name not in {"NULL", "print", "shell", *rules.WRITES_FILE, *rules.NOT_RUN}:
             raise InputError(
-                f"--prepare cannot run '{name}' from 'run every': use a loop with jump"
+                f"pyamd cannot run '{name}' from 'run every': use a loop with jump, or --no-prepare"
             )
     return words[:place]

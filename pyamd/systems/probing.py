@@ -12,7 +12,7 @@ from pyamd.common.structure import lengths
 from pyamd.engine import mpi
 from pyamd.engine.model import Model, Noise, Reference
 from pyamd.engine.surface import Surface
-from pyamd.systems import molecules
+from pyamd.systems import molecules, symmetry
 
 TIMESTEPS = (2.0, 1.0, 0.5, 0.25, 0.1)  # fs
 STEPS_IN_A_PERIOD = 18
@@ -20,6 +20,7 @@ FELT = 1e-3  # of the force that restores a displaced atom
 LONGEST_RANGE = 5.0  # in bond lengths
 ROUGH = 0.03
 LOUD = 3e-3  # force noise, in eV/Å
+COARSE = 5e-4  # noise of the energy, in eV: at room temperature, 2% of a rate
 
 
 def probed(model: Model) -> Model:
@@ -37,7 +38,9 @@ def probed(model: Model) -> Model:
             model = replace(model, longest_timestep=_longest_timestep(model, surface, x, forces))
         if model.calculator:
             model = _with_roughness(model)
-            model = _with_range(_with_symmetry(model, surface, x, forces), surface, x, forces)
+            tests = symmetry.Symmetries(model)
+            model = _with_range(symmetry.with_like_places(model, tests), surface, x, forces)
+            model = symmetry.with_like_directions(model, tests)
     if model.calculator or model.pair_style.startswith(("reax", "comb")):
         model = replace(model, has_molecules=molecules.has_molecules(model.structure, model.x))
     return model
@@ -58,17 +61,41 @@ def _with_noise(model: Model, surface: Surface, x: ndarray) -> Model:
         float(np.quantile(abs(rough), 0.8)) / 1.28 / math.sqrt(70),
         float(np.median(abs(bends - np.median(bends)))) / 0.67 / math.sqrt(6),
     )
+    work = np.einsum("kij,ij->k", np.add(forces[1:], forces[:-1]), way) / 2
+    if model.calculator and np.abs(np.diff(energies) + work).max() > 0.1 * np.abs(work).mean():
+        noise = replace(noise, energy=max(noise.energy, _rounding_of_energy(model, surface, x)))
+    # Over a hop's length, the noise of the forces adds up to an error of the energy too.
+    if model.calculator and noise.energy > max(
+        COARSE * units.typical_energy, noise.force * structure.spacing
+    ):
+        model = _noted(
+            replace(model, has_coarse_energy=True),
+            f"The energy is uncertain by {noise.energy:.1g} {units.energy}, so barriers are "
+            "integrals of the forces.",
+        )
     if noise.force < 1e-7 * units.typical_energy and noise.energy < 1e-6 * units.typical_energy:
         return model
     said = f"The forces have a noise of {noise.force:.1g} {units.energy}/{units.length}"
     assert model.reference
     reference = replace(model.reference, tolerance=max(model.reference.tolerance, 3e-6))
     model = replace(model, noise=noise, reference=reference)
+    if noise.force < 1e-7 * units.typical_energy:
+        return model
     if noise.force > LOUD * units.typical_energy:
         advice = "Compute them in double precision, or converge them further."
         model.warnings["noisy_forces"] = f"{said}, which blurs saddles. {advice}"
         return model
     return _noted(model, f"{said}. Tolerances and difference steps allow for that.")
+
+
+def _rounding_of_energy(model: Model, surface: Surface, x: ndarray) -> float:
+    """An energy that comes in steps stands still on a short line, so this follows a long one."""
+    way = 0.25 * (x - model.x)
+    energies, forces = zip(*(surface.evaluate(x + k * way) for k in range(12)), strict=True)
+    work = np.einsum("kij,ij->k", np.add(forces[1:], forces[:-1]), way) / 2
+    if not np.ptp(energies):
+        return abs(float(work.sum()))
+    return float(np.sqrt(np.mean(np.diff(np.diff(energies) + work, 2) ** 2) / 20))
 
 
 def _check_work(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> None:
@@ -130,24 +157,6 @@ def _with_roughness(model: Model) -> Model:
         "Use a smoother model, or tst for the rate."
     )
     return replace(model, is_rough=True)
-
-
-def _with_symmetry(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> Model:
-    """A calculator may hold a field of its own, which tells places apart."""
-    structure, given, noise = model.structure, model.calculator, model.noise
-    assert given and model.reference
-    energy, shifted = surface.evaluate(x + structure.spacing * np.array([0.11, 0.17, 0.23]))
-    typical = model.units.typical_energy
-    misses = np.abs(shifted - forces).max(), abs(energy - model.reference.energy)
-    if max(misses[0] - 20 * noise.force, misses[1] - 20 * noise.energy) > 2e-3 * typical:
-        structure = replace(structure, symmetric=False, anchored=True)
-        note = "The calculator's forces change when all atoms shift, so no two places are alike."
-        return _noted(replace(model, structure=structure, divisible=False), note)
-    kinds = len(np.unique(structure.types))
-    for name in given.per_atom.keys() - {"tags"}:
-        if len(np.unique(np.column_stack([structure.types, given.per_atom[name]]), axis=0)) > kinds:
-            return replace(model, structure=replace(structure, symmetric=False), divisible=False)
-    return model
 
 
 def _with_range(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> Model:

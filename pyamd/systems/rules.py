@@ -56,8 +56,8 @@ _FIX_REFUSALS = {
     r"drude.*|.*/drude": CORE_SHELL,
     r"electrode/.*": "electrodes at a set potential are not supported. Use fixed charges",
     r"aveforce|drag": "its force has no energy, so barriers are undefined. Use fix addforce",
-    FIXES_THAT_PREPARE.pattern: "it changes the system as it runs. With --prepare it runs first, "
-    "and is then set aside",
+    FIXES_THAT_PREPARE.pattern: "it changes the system as it runs. With --prepare the last run "
+    "is made too, and it is then set aside",
 }
 EAM_STYLE = re.compile(r"(eam(?:/alloy|/fs)?)(?:/opt|/omp|/fast)?")
 # A list, and not a timing, so that a seed gives the same run on any machine.
@@ -71,8 +71,15 @@ NO_ENERGY_SURFACE = re.compile(
 )
 
 
+def without_accelerators(words: list[str]) -> list[str]:
+    """Those styles need a package that pyamd does not start, and have the plain ones' forces."""
+    if words[0] not in ("fix", "compute", "region") and not re.search(r"_(style|coeff)$", words[0]):
+        return words
+    return [re.sub(r"/(gpu|intel|kk(/device|/host)?)$", "", word) for word in words]
+
+
 def plain_style(style: str) -> str:
-    return re.sub(r"/(omp|opt|kk|gpu|intel)$", "", style)
+    return re.sub(r"/(omp|opt)$", "", style)
 
 
 def refusal_of_fix(style: str) -> str:

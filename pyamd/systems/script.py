@@ -5,6 +5,7 @@ LAMMPS could do that itself, but would then run the dynamics and overwrite the u
 
 import re
 from pathlib import Path
+from typing import Any
 
 from pyamd.common.errors import InputError
 from pyamd.engine import commands, plugin
@@ -14,7 +15,8 @@ from pyamd.systems.playback import Playback
 
 DEEPEST_INCLUDE = 16
 MOST_COMMANDS = 200_000
-_MAY_RUN = re.compile(r"\b(run|minimize|include|jump|hyper|prd|tad|neb)\b")
+_MAY_RUN = re.compile(r"\b(run|minimize|include|jump|hyper|prd|tad|neb|temper)\b")
+_VARIABLE = re.compile(r"\$(\w)|(?:\$\{|\bv_|\bnext\s+|\(\s*variable\s*,\s*)(\w+)")
 _IS_FILE = re.compile(r"(?<=\bis_file\()[^)$]+")
 
 
@@ -33,6 +35,8 @@ class ScriptReader:
         self._commands_run = 0
         self._skip_jump = False
         self._unread: list[tuple[list[Line], int]] = []  # of each open file, and from where
+        self.variables: set[str] = set()  # that its files name
+        playback.may_run_later = self._may_run_later
 
     def read(self, text: str, name: str) -> None:
         try:
@@ -41,7 +45,7 @@ class ScriptReader:
             self.playback.set_aside(f"everything after {end}")
 
     def _read_file(self, text: str, name: str) -> None:
-        lines, position, depth = commands.logical_lines(text), 0, len(self._unread)
+        lines, position, depth = self._lines_of(text), 0, len(self._unread)
         while position < len(lines):
             line = lines[position]
             position += 1
@@ -51,7 +55,7 @@ class ScriptReader:
                 if jump := self._perform(line.text):
                     if jump[0] != "SELF" and Path(jump[0]).name != Path(name).name:
                         text, name = self._open(jump[0])
-                        lines = commands.logical_lines(text)
+                        lines = self._lines_of(text)
                     position = _label(lines, jump[1]) if len(jump) > 1 else 0
             except ScriptError:
                 raise
@@ -59,13 +63,26 @@ class ScriptReader:
                 self._fail(f"{name}, line {line.number}", line.text, error)
         del self._unread[depth:]
 
+    def _lines_of(self, text: str) -> list[Line]:
+        lines = commands.logical_lines(text)
+        named = (found for line in lines for found in _VARIABLE.findall(line.text))
+        self.variables |= {letter or name for letter, name in named}
+        return lines
+
+    def _may_run_later(self) -> bool:
+        """An `if` may have more commands to come."""
+        return any(
+            _MAY_RUN.search(each.text)
+            for lines, start in self._unread
+            for each in lines[start - (lines[start - 1].text.split()[0] == "if") :]
+        )
+
     def _fail(self, place: str, text: str, error: Exception) -> None:
         """A line that works on results may fail without them, if the model does not need it."""
         if self.playback.skipped_dynamics and isinstance(error, plugin.LammpsError):
-            rest = [text, *(each.text for lines, start in self._unread for each in lines[start:])]
             if text.split()[0] == "variable":
                 return self.playback.set_aside("variables that need the script's dynamics")
-            if not any(map(_MAY_RUN.search, rest)):
+            if not (_MAY_RUN.search(text) or self._may_run_later()):
                 raise _Quit(f"{place}, which fails without the script's dynamics")
         raise ScriptError(f"{place}: {self.playback.explained(error)}\n    {text[:200]}") from None
 
@@ -124,7 +141,7 @@ class ScriptReader:
             else:
                 branches[-1].append(word)
         for branch in filter(None, branches):
-            if commands.is_true(self.playback.lmp, branch[0]):
+            if _is_true(self.playback.lmp, branch[0]):
                 return branch[1:]
         return []
 
@@ -134,3 +151,9 @@ def _label(lines: list[Line], label: str) -> int:
         if line.text.split() == ["label", label]:
             return position
     raise InputError(f"there is no label '{label}'")
+
+
+def _is_true(lmp: Any, condition: str) -> bool:
+    yes, no = "'variable pyamd_if string 1'", "'variable pyamd_if string 0'"
+    plugin.command(lmp, f"if {commands.quote(condition)} then {yes} else {no}")
+    return lmp.extract_variable("pyamd_if") == "1"

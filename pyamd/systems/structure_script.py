@@ -1,16 +1,20 @@
 """The script that joins a structure to its EAM tables, and what had to be assumed to write it."""
 
 import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from ase.data import atomic_masses, chemical_symbols
+from ase.io import jsonio
 from numpy import ndarray
 
 from pyamd.common.errors import InputError
 from pyamd.common.options import SystemOptions
+from pyamd.common.user_atoms import UserAtoms
 from pyamd.systems import calculators, elements, geometry
 from pyamd.systems.configuration import NEB_LIST, Configuration
+from pyamd.systems.lammps_frame import lammps_frame
 from pyamd.systems.tables import Potential, read_potential
 
 DATA = "structure.data"
@@ -20,9 +24,17 @@ _ANY_ELEMENT = Potential(
 )
 
 
+@dataclass(frozen=True)
+class StructureScript:
+    text: str
+    assumed: list[str]
+    user: UserAtoms
+    x: ndarray  # in LAMMPS's frame, and not wrapped
+
+
 def script_for(
     atoms: Configuration, options: SystemOptions, folders: list[Path]
-) -> tuple[str, list[str]]:
+) -> StructureScript:
     """It reads a data file, which this writes into the working directory."""
     if atoms.kind == NEB_LIST:
         raise InputError("a list of positions for neb can be an end state, but not the system")
@@ -46,21 +58,33 @@ def script_for(
     if ids.min() < 1:
         ids = ids - ids.min() + 1
         assumed.append("Atom ids count from 1, and the file's were raised to do so.")
-    write_data(atoms, ids, types, periodic, assumed, len(names))
+    atoms = _unwrapped(atoms, periodic, assumed)
+    frame = lammps_frame(atoms, periodic)
+    x, held = atoms.x @ frame.turn, frame.held
+    write_data(x, ids, types, frame.cell, frame.origin, frame.periodic, len(names))
     lines = [
         "units metal",
-        boundary_line(periodic),
+        boundary_line(frame.periodic),
         f"read_data {DATA}",
         *potential.lines(names),
         *(f"mass {kind} {mass}" for kind, mass in masses.items()),  # a table sets its own
     ]
-    held = np.zeros((len(ids), 3), bool) if atoms.held is None else atoms.held
     for axes in np.unique(held[held.any(1)], axis=0):
         group = "frozen" if axes.all() else "held_" + "".join(np.array([*"xyz"])[axes])
         lines.append(f"group {group} id " + " ".join(map(str, ids[(held == axes).all(1)])))
         if not axes.all():
             lines.append(f"fix {group} {group} setforce " + " ".join(np.where(axes, "0", "NULL")))
-    return "\n".join(lines), assumed
+    user = UserAtoms(
+        frame.turn,
+        frame.edges,
+        np.zeros((3, 3)) if atoms.cell is None else atoms.cell,
+        None if atoms.cell is None else np.zeros(3) if atoms.origin is None else atoms.origin,
+        ids,
+        {name: values for name, values in atoms.arrays.items() if name != "masses"},
+        atoms.info,
+        jsonio.encode([each.todict() for each in atoms.constraints]),
+    )
+    return StructureScript("\n".join(lines), assumed, user, x)
 
 
 def _types(
@@ -113,9 +137,10 @@ def _boundary(atoms: Configuration, given: str | None, assumed: list[str]) -> nd
             raise InputError(
                 f"--boundary takes p or f for each of x, y and z, as in ppf, not '{given}'"
             )
-        if "p" in letters and atoms.cell is None:
+        periodic = np.array([letter == "p" for letter in letters])
+        if periodic.any() and (atoms.cell is None or not atoms.cell[periodic].any(1).all()):
             raise InputError(f"--boundary {given} needs a cell, and the {atoms.kind} has none")
-        return np.array([letter == "p" for letter in letters])
+        return periodic
     if atoms.periodic is not None:
         return atoms.periodic
     if atoms.cell is None:
@@ -132,24 +157,30 @@ def boundary_line(periodic: ndarray) -> str:
     return "boundary " + " ".join("p" if each else "m" for each in periodic)
 
 
+def _unwrapped(atoms: Configuration, periodic: ndarray, assumed: list[str]) -> Configuration:
+    """Across the faces that the file may have had as periodic, and that are open."""
+    x, cell = atoms.x, atoms.cell
+    if cell is None or np.linalg.matrix_rank(cell) < 3:
+        return atoms
+    for axis in np.flatnonzero(~periodic & (True if atoms.periodic is None else atoms.periodic)):
+        gap, joined = geometry.widest_gap(cell, x, int(axis))
+        if gap > VACUUM and not np.array_equal(joined, x):
+            x = joined
+            assumed.append(f"Atoms that were wrapped in {'xyz'[axis]} were put back with the rest.")
+    return replace(atoms, x=x)
+
+
 def write_data(
-    atoms: Configuration,
+    x: ndarray,
     ids: ndarray,
     types: ndarray,
+    cell: ndarray,
+    origin: ndarray,
     periodic: ndarray,
-    assumed: list[str],
     type_count: int,
 ) -> None:
-    x, cell = atoms.x, np.eye(3) if atoms.cell is None else atoms.cell.copy()
-    origin = np.zeros(3) if atoms.origin is None else atoms.origin
+    cell = cell.copy()
     for axis in np.flatnonzero(~periodic):
-        if atoms.cell is not None and (atoms.periodic is None or atoms.periodic[axis]):
-            gap, joined = geometry.widest_gap(cell, x, int(axis))
-            if gap > VACUUM and not np.array_equal(joined, x):
-                x = joined
-                assumed.append(
-                    f"Atoms that were wrapped in {'xyz'[axis]} were put back with the rest."
-                )
         room = 1 / np.linalg.norm(cell[axis])
         origin, cell[axis] = geometry.widened(cell, origin, x, axis, room)
     with open(DATA, "w") as data:

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from pyamd.common.errors import InputError
-from pyamd.engine import commands, plugin
+from pyamd.engine import commands, mpi, plugin
 from pyamd.systems import elements, files
 from pyamd.systems.lammps_files import rows_of
 
@@ -103,3 +104,19 @@ def _skip_curve(rows: Iterator[list[str]], size: int) -> bool:
             return False
         size -= len(row)
     return True
+
+
+def check_table(style: str, words: list[str], original: Any) -> None:
+    """The plugin's parser names the place of a fault, and LAMMPS's own does not."""
+    lmp = plugin.open_lammps(mpi.SELF)
+    try:
+        for text in (
+            f"units {original.extract_global('units')}",
+            "region box block 0 1 0 1 0 1",
+            f"create_box {original.extract_setting('ntypes')} box",
+            f"pair_style {style}/fast",
+            commands.join([words[0], "*", "*", *words[3:]]),
+        ):
+            plugin.command(lmp, text)
+    finally:
+        lmp.close()

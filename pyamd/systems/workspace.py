@@ -78,12 +78,13 @@ class Workspace:
         self._unwritten[r"(\d+|[*%])".join(parts) + r"(\.(\d+|\*))?"] = command
 
     def in_users_words(self, message: str) -> str:
-        return re.sub(r"pyamd-folder-\d+/", "", message)
+        plain = re.sub(r"pyamd-folder-\d+/", "", message)
+        return re.sub(r"=u([0-9a-f]+)=", lambda code: chr(int(code[1], 16)), plain)
 
     def _local(self, name: str) -> str:
         path = self.folders[0] / name
         twin = self._twins.setdefault(path.parent.resolve(), f"pyamd-folder-{len(self._twins)}/")
-        return twin + re.sub(r"(?i)\.gz$", "", path.name)
+        return twin + _in_ascii(re.sub(r"(?i)\.gz$", "", path.name))
 
     def _series(self, name: str) -> str | None:
         """They may be many and large, so they are linked."""
@@ -91,11 +92,16 @@ class Workspace:
         local.parent.mkdir(exist_ok=True)
         for folder in self.folders:
             for each in glob.glob(_pattern(name), root_dir=folder):
-                if not os.path.lexists(link := local.with_name(Path(each).name)):
+                if not os.path.lexists(link := local.with_name(_in_ascii(Path(each).name))):
                     link.symlink_to(folder / each)
             if glob.glob(_pattern(str(local))):
                 return str(local)
         return None
+
+
+def _in_ascii(name: str) -> str:
+    """LAMMPS drops other letters from a command."""
+    return re.sub(r"[^\0-\x7f]", lambda letter: f"=u{ord(letter[0]):x}=", name)
 
 
 def _pattern(name: str) -> str:

@@ -44,7 +44,7 @@ def effective_hops(
     rows = np.arange(len(hops))
     design[rows, :, ends[:, 1]] += turns.transpose(0, 2, 1)
     design[rows, :, ends[:, 0]] -= np.eye(3)
-    kept = np.array([np.mean(_group(each), 0) for each in symmetries])
+    kept = np.array([np.mean(generated_group(each), 0) for each in symmetries])
     design = np.einsum("hakb,kbc->hakc", design, kept).reshape(hops.size, -1)
     design[np.abs(design) < 1e-5] = 0.0
     order = np.argsort(flows)
@@ -60,10 +60,10 @@ def effective_hops(
 def diffusion_tensor(flows: ndarray, hops: ndarray, turns: ndarray) -> ndarray:
     """From effective hops, as a mean over the orientations that the walk can reach."""
     tensor = 0.5 * np.einsum("k,ki,kj->ij", flows, hops, hops)
-    return np.mean([turn.T @ tensor @ turn for turn in _group(turns)], axis=0)
+    return np.mean([turn.T @ tensor @ turn for turn in generated_group(turns)], axis=0)
 
 
-def _group(turns: ndarray) -> list[ndarray]:
+def generated_group(turns: ndarray) -> list[ndarray]:
     def key(turn: ndarray) -> bytes:
         return (turn.round(3) + 0.0).tobytes()
 

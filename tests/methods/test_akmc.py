@@ -190,7 +190,7 @@ def test_bad_input_names_the_cause(tmp_path):
 def test_any_move_is_read_as_it_was_written(move):
     atoms = np.array(sorted(move))
     steps = np.array([move[atom] for atom in atoms])
-    _, found, found_steps = moves.parse(moves.line_of(1, 2, atoms, steps).encode())
+    _, found, found_steps = moves.parse(moves.line_of(1, 2, atoms, steps))
     assert np.array_equal(found, atoms) and np.array_equal(found_steps, steps)
 
 

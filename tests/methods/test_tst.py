@@ -7,6 +7,7 @@ from driving import AG, VACANCY, cli, codes, hop_into_vacancy, moved, relaxed, s
 from plain_lammps import INPUTS, ROOT
 
 import pyamd
+from pyamd.common.user_atoms import UserAtoms
 from pyamd.methods.tst.algorithm import Tst
 from validation import egg_carton
 
@@ -84,7 +85,9 @@ def test_a_vacancy_through_its_saddle(tmp_path):
     system = script(tmp_path, VACANCY.format(cells=2))
     quencher, state = relaxed(system)
     end = moved(quencher, state, hop_into_vacancy(state))[0]
-    saddle = pyamd.saddle(system, end.structure.to_atoms(end.x), tmp_path / "saddle", neb="serial")
+    saddle = pyamd.saddle(
+        system, UserAtoms().atoms(end.structure, end.x), tmp_path / "saddle", neb="serial"
+    )
     run = pyamd.tst(
         system,
         300,

@@ -16,6 +16,7 @@ from driving import (
 from plain_lammps import INPUTS
 
 import pyamd
+from pyamd.common.user_atoms import UserAtoms
 from pyamd.saddles import search
 from pyamd.states import regions
 
@@ -48,7 +49,7 @@ PATHS = {
 
 def final(system, displacements):
     quencher, state = relaxed(system)
-    return state.structure.to_atoms(moved(quencher, state, displacements(state.x))[0].x)
+    return UserAtoms().atoms(state.structure, moved(quencher, state, displacements(state.x))[0].x)
 
 
 @pytest.mark.parametrize(
@@ -110,7 +111,7 @@ def test_a_vacancy_with_nothing_frozen_has_a_prefactor_and_a_region_gives_its_ba
         quencher, state = relaxed(system)
         end = moved(quencher, state, hop_into_vacancy(state))[0]
         return pyamd.saddle(
-            system, end.structure.to_atoms(end.x), tmp_path / name, neb="serial"
+            system, UserAtoms().atoms(end.structure, end.x), tmp_path / name, neb="serial"
         ).summary
 
     small = saddle_in(3, "small")

@@ -8,6 +8,7 @@ from plain_lammps import crystal, gather, open_lammps
 
 import pyamd
 from pyamd.common.options import SystemOptions
+from pyamd.common.user_atoms import UserAtoms
 from pyamd.systems.reading import read_model, read_positions
 
 # A tilted CuNi crystal that does not start at the origin. Atom 2 is beside the vacancy.
@@ -69,7 +70,7 @@ def test_what_lammps_writes_under_any_name(tmp_path, hop, way):
 def test_shifted_wrapped_turned_and_renumbered(tmp_path, hop, seed):
     model, _, expected = hop
     random = np.random.default_rng(seed)
-    atoms = model.structure.to_atoms(expected + random.normal(0, 0.03, expected.shape))
+    atoms = UserAtoms().atoms(model.structure, expected + random.normal(0, 0.03, expected.shape))
     del atoms.arrays["id"], atoms.arrays["type"]
     atoms.translate([0, -model.structure.origin, random.uniform(-9, 9, 3)][seed % 3])
     atoms.wrap()

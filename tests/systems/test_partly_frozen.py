@@ -10,6 +10,7 @@ from test_files import slab
 
 import pyamd
 from pyamd.common.options import SystemOptions
+from pyamd.common.user_atoms import UserAtoms
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import Bath, Dynamics
 from pyamd.systems.reading import read_model
@@ -39,7 +40,9 @@ def test_the_barrier_and_prefactor_are_those_of_plain_lammps_s_forces(tmp_path, 
     system = script(tmp_path, text)
     quencher, state = relaxed(system)
     end = moved(quencher, state, {-1: AG_HOP})[0]
-    run = pyamd.saddle(system, end.structure.to_atoms(end.x), tmp_path / "run", neb="serial")
+    run = pyamd.saddle(
+        system, UserAtoms().atoms(end.structure, end.x), tmp_path / "run", neb="serial"
+    )
     lmp, logs = open_lammps("atom_modify map yes\n" + text), []
 
     def forces(x):

@@ -21,7 +21,7 @@ from pyamd.engine import mpi
 from pyamd.methods.akmc.closed_set import ClosedSet
 from pyamd.methods.akmc.hot_check import HotCheck, HotWork
 from pyamd.methods.akmc.superbasins import Superbasins
-from pyamd.methods.base import Documents, Method, solved_results
+from pyamd.methods.base import Documents, Method
 from pyamd.methods.deposition import Depositor, Film
 from pyamd.methods.history import History
 from pyamd.methods.local_events import SKIN, first_catalogue, open_events, template_rows
@@ -212,7 +212,7 @@ class Akmc(Method[AkmcProgress]):
             "anharmonic_factor": progress.anharmonic_factor,
             "boost": None,
             **(self.depositor.results() if self.depositor else {}),
-            **solved_results(progress.closed.tensor, progress.closed.kinds, variance),
+            **self.solved_results(progress.closed.tensor, progress.closed.kinds, variance),
         }
 
     @property
@@ -248,7 +248,7 @@ class Akmc(Method[AkmcProgress]):
         order = np.argsort(-lengths(way), kind="stable")[: way.any(1).sum()]
         change = state.energy - landscape.energy
         self.superbasins.follow(Move(order, way[order]), change, now, random)
-        self.progress.trail.add_atom(state, way)
+        self.progress.trail.add_atom(self.model.user, state, way)
         self.progress.numbering.add_atom()
         self.history.state_number = self.progress.numbering.count - 1
         return record
@@ -377,7 +377,7 @@ class Akmc(Method[AkmcProgress]):
             "prefactor": passage.prefactor,
             "hops": passage.hops + int(inner),
         }
-        line = trail.line(history.events, len(main.atoms), state)
+        line = trail.line(self.model.user, history.events, len(main.atoms), state)
         yield Event(row, state if trail.takes_frame(state.x) else None, main, line)
 
     def _check_harmonic(self, barrier: float, anharmonicity: float, life: float) -> None:

@@ -18,7 +18,7 @@ from pyamd.common.errors import InputError
 from pyamd.common.events import EVENT_COLUMNS, KMC_FRAMES, TRACKS, Event, Line, Outputs, net_shift
 from pyamd.common.options import Limits, pick
 from pyamd.common.structure import Move, State, generator
-from pyamd.methods.base import Documents, Method, solved_results
+from pyamd.methods.base import Documents, Method
 from pyamd.methods.flicker import Flicker, Rates, kind_of
 from pyamd.methods.history import History
 from pyamd.methods.kmc.ways import Link, Ways
@@ -116,7 +116,7 @@ class Kmc(Method[KmcProgress]):
             for way, share in solved.shares:
                 shares[way.note] += share  # type: ignore[assignment]
             own = self.ways.fit.variance(dict(shares)) if self.ways.fit else 0.0
-            found |= solved_results(solved.tensor, solved.kinds, variance + own)
+            found |= self.solved_results(solved.tensor, solved.kinds, variance + own)
         if self.ways.fit is None:
             return self.rate(variance) | found
         times = {
@@ -249,7 +249,8 @@ class Kmc(Method[KmcProgress]):
             walk.x = _tidied(walk.x, walk.kind.state, walk.mapping)
         if events % 2 ** (events // 2048).bit_length() == 0:
             walk.trail.touched = np.arange(len(walk.x))
-            yield Line(TRACKS, walk.trail.line(events, 0, replace(walk.kind.state, x=walk.x)))
+            state = replace(walk.kind.state, x=walk.x)
+            yield Line(TRACKS, walk.trail.line(self.model.user, events, 0, state))
 
     def _turn(self, mapping: Mapping, link: Link) -> tuple[list[float], ndarray, Mapping]:
         """The link's shift and main vectors in the walker's frame, and its mapping after it."""

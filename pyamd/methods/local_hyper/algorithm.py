@@ -213,7 +213,7 @@ class LocalHyper:
         if (trail := progress.trail) is None:
             return Event(row, state, main)
         trail.touch(landscape.take_touched())
-        line = trail.line(history.events, len(main.atoms), state)
+        line = trail.line(self.dynamics.model.user, history.events, len(main.atoms), state)
         return Event(row, state if trail.takes_frame(state.x) else None, main, line)
 
     def _lags_before(self, step: int) -> ndarray:

@@ -24,9 +24,17 @@ class SteadyDrive:
             axis, _, rate = text.partition("=")
             if axis not in ("x", "y", "z"):
                 raise InputError(f"--strain-rate takes x=RATE, y=RATE or z=RATE, not '{text}'")
-            if not structure.periodic["xyz".index(axis)]:
+            along = np.abs(model.user.turn["xyz".index(axis)])
+            if along.max() < 1 - 1e-9:
+                raise InputError(
+                    f"--strain-rate: the cell lies askew to {axis}. Turn the structure so that its "
+                    "first edge lies along x, and its second in the xy plane"
+                )
+            if not structure.periodic[along.argmax()]:
                 raise InputError(f"--strain-rate: the cell is not periodic in {axis}. Use --grip")
-            self.rates["xyz".index(axis)] = number(rate, "--strain-rate") * seconds
+            if self.rates[along.argmax()]:
+                raise InputError(f"--strain-rate is given twice for {axis}")
+            self.rates[along.argmax()] = number(rate, "--strain-rate") * seconds
         if given.grip:
             group, _, velocity = given.grip.partition("=")
             if velocity.count(",") != 2 or given.strain_rate:
@@ -37,7 +45,7 @@ class SteadyDrive:
             if not self.grip.any() or (self.grip & structure.mobile).any():
                 raise InputError(f"--grip: group '{group}' must hold atoms, and all of them frozen")
             parts = [number(part, "--grip") for part in velocity.split(",")]
-            self.velocity = np.array(parts) * seconds
+            self.velocity = model.user.inward(np.array(parts)) * seconds
 
     def strain_rate(self) -> float:
         """The largest; for a grip, as if its motion were spread over ten bonds."""
