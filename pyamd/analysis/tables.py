@@ -15,11 +15,12 @@ def pooled(runs: Sequence[Results], name: str = "rate_extra_variance") -> tuple[
     """Events, time, and the relative variance of the rate beyond that of counting."""
     summaries = [run.summary for run in runs]
     events, time = (sum(each[key] for each in summaries) for key in ("events", "time"))
-    spread = sum(
-        each["time"] ** 2 * (each.get(name, each.get("rate_extra_variance")) or 0)
+    variance = sum(
+        (each["time"] / time) ** 2 * (each.get(name, each.get("rate_extra_variance")) or 0)
         for each in summaries
+        if time
     )
-    return events, time, spread / time**2 if time else 0.0
+    return events, time, variance
 
 
 def pooled_rate(runs: Sequence[Results]) -> tuple[float, float, float]:

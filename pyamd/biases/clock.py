@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass, field
 
+from pyamd.common.errors import TooCold
+
+LONGEST_STRETCH = 1e145  # of time: the square of a run's sum must still be a number
 BLOCK = 2000  # steps, over which the clock's increments are about independent
 
 
@@ -22,6 +25,8 @@ class ClockNoise:
     unbiased_samples: list[float] = field(default_factory=list)
 
     def add(self, time: float, steps: int) -> None:
+        if not time < LONGEST_STRETCH:
+            raise TooCold
         self.open_time += time
         self.open_steps += steps
         if self.open_steps >= BLOCK:

@@ -9,6 +9,14 @@ class InputError(PyamdError):
     """The input is at fault. The command exits with code 2."""
 
 
+class TooCold(InputError):
+    def __str__(self) -> str:
+        return (
+            "the temperature is too low for these barriers: the wait for an event is longer than "
+            "the clock can count, and far longer than the age of the universe"
+        )
+
+
 class WriteError(PyamdError):
     """A file could not be written. No other work may be tried in its place."""
 

@@ -15,7 +15,7 @@ from pyamd.engine.instance import MOBILE, Instance
 from pyamd.engine.model import Model
 
 OVER_RIPPLES = 0.02  # a difference step, in bond lengths
-POINTS_IN_A_BOND = 12  # of the quadrature of the forces, which then errs by under 1 meV
+POINTS_IN_A_BOND = 24  # of the quadrature of forces: where they jump at a cutoff, it errs by 1 meV
 
 
 class Outcome(enum.Enum):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyamd.catalogue.kinds import Catalogue
+from pyamd.common.errors import TooCold
 from pyamd.common.events import EVENT_COLUMNS, Event, net_shift
 from pyamd.common.options import Limits
 from pyamd.common.structure import Move, State
@@ -16,6 +17,7 @@ from pyamd.states.numbering import Numbering
 from pyamd.theory.rates import LATEST_EVENTS, clustering_variance, disorder_factor
 
 MOST_MARKS = 1024
+LATEST_TIME = 1e250  # beyond it, Boltzmann factors are capped so that they stay numbers
 
 
 @dataclass
@@ -69,6 +71,8 @@ class History:
         return Event(dict(zip(EVENT_COLUMNS, values, strict=True)) | more, state, main)
 
     def count_event(self, when: float, energy: float) -> None:
+        if not when < LATEST_TIME:
+            raise TooCold
         self.events += 1
         self.latest.append((when, energy))
         del self.latest[:-LATEST_EVENTS]

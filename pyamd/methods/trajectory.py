@@ -146,9 +146,9 @@ class Trajectory:
 
     def spend(self, time: float, steps: int, unconverged: int, teams: int = 1) -> None:
         """Counts time in the settled state."""
+        self.saved.clock.add(time, steps)
         self.history.time += time
         self.history.md_steps += steps
-        self.saved.clock.add(time, steps)
 
     def boost(self) -> Boost | None:
         return None

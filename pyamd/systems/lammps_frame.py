@@ -65,11 +65,15 @@ def lammps_frame(atoms: Configuration, periodic: ndarray) -> LammpsFrame:
             raise InputError(f"the {atoms.kind} cannot be the system: {cannot_keep(own[0])}")
         held[np.concatenate([each.index for each in own])] |= axes
     origin = np.zeros(3) if atoms.origin is None else atoms.origin
-    origin = origin + (choice.min(0) < 0) @ basis if periodic.any() else atoms.x.min(0)
+    # A reversed open edge must still span the user's vacuum. A periodic one must not come to end at
+    # zero, where rounding makes LAMMPS count some pairs twice.
+    is_reversed = (choice.min(0) < 0) & ~periodic
+    origin = origin + is_reversed @ basis if periodic.any() else atoms.x.min(0)
+    origin = (origin @ turn).round(10)
     edges = np.rint(np.where(periodic[:, None], given, basis) @ np.linalg.inv(chosen))
     cell = np.tril(chosen @ turn)
     cell[np.abs(cell) < 1e-12 * np.abs(cell).max()] = 0.0
-    return LammpsFrame(turn, edges, cell, origin @ turn, np.abs(choice) @ periodic > 0, held)
+    return LammpsFrame(turn, edges, cell, origin, np.abs(choice) @ periodic > 0, held)
 
 
 def _short_edges(cell: ndarray, periodic: ndarray) -> ndarray:

@@ -208,7 +208,10 @@ def _play(
     try:
         reader.read(text, job.name)
     except ScriptError:
-        if playback.skipped_dynamics and job.options.prepare is not False and not job.preparation:
+        may_prepare = job.options.prepare is not False and not (
+            job.preparation or reader.is_endless
+        )
+        if playback.skipped_dynamics and may_prepare:
             return Preparation(takes_last=bool(job.options.prepare))  # which the line may need
         raise
     report(reader.variables)

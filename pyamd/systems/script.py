@@ -34,6 +34,8 @@ class ScriptReader:
         self.workspace = playback.workspace
         self._commands_run = 0
         self._skip_jump = False
+        self._jumps: set[str] = set()  # since the last `if` or `next`
+        self.is_endless = False  # whatever its dynamics does
         self._unread: list[tuple[list[Line], int]] = []  # of each open file, and from where
         self.variables: set[str] = set()  # that its files name
         playback.may_run_later = self._may_run_later
@@ -96,6 +98,8 @@ class ScriptReader:
         if self.playback.skips(text):
             return None
         words = commands.split(self._with_files(self.playback.expand(self._with_files(text))))
+        if words[:1] in (["if"], ["next"]):
+            self._jumps.clear()
         match words:
             case [] | ["label", *_]:
                 pass
@@ -109,6 +113,8 @@ class ScriptReader:
                 self._read_file(*self._open(name))
             case ["jump", _, *_]:
                 skip, self._skip_jump = self._skip_jump, False
+                self.is_endless = text in self._jumps
+                self._jumps.add(text)
                 return None if skip else words[1:]
             case ["next", name, *_]:
                 self.playback.perform(words)

@@ -16,7 +16,8 @@ from pyamd.engine import calculator
 from pyamd.engine.model import Model
 from pyamd.theory.transport import generated_group
 
-# In eV/Å, beyond the noise. The shaken atoms feel some 0.3, so a barrier may differ by a few meV.
+SHAKE = 0.02  # bond lengths. Frozen atoms are shaken too, as few others may be there to tell
+# In eV/Å, beyond the noise. The shaken atoms feel about 0.5, so a barrier may differ by 0.2%.
 # A shift is given more room, as it moves the atoms against the grid of a DFT code.
 SAME_FORCE, SAME_AFTER_SHIFT = 1e-3, 2e-3
 ANY_ROTATION = -Rotation.from_rotvec([0.4, 0.9, 1.3]).as_matrix()  # with a mirror
@@ -24,12 +25,10 @@ ANY_ROTATION = -Rotation.from_rotvec([0.4, 0.9, 1.3]).as_matrix()  # with a mirr
 
 class Symmetries:
     def __init__(self, model: Model) -> None:
-        assert model.calculator and model.reference
-        self.structure, self.x, self.user = (
-            model.structure,
-            model.reference.x,
-            model.calculator.atoms,
-        )
+        assert model.calculator
+        self.structure, self.user = model.structure, model.calculator.atoms
+        shake = np.random.default_rng(6).normal(0, SHAKE * self.structure.spacing, model.x.shape)
+        self.x = model.x + shake
         self._atoms = calculator.served().atoms(model, self.structure, self.x)
         self._atoms.constraints = []
         self._energy, self._forces = self._answer(self.x)
@@ -49,8 +48,7 @@ class Symmetries:
         for colour in np.unique(colours):
             alike = np.random.default_rng(5).permutation(np.flatnonzero(colours == colour))
             order[alike] = np.roll(alike, 1)
-        misses = self._answer(self.x[order])[1] - self._forces[order]  # of frozen atoms too
-        return bool(np.abs(misses).max() < SAME_FORCE + self._force_noise)
+        return self._are_same(self._answer(self.x[order])[1], self._forces[order])
 
     def has(self, rotation: ndarray, *, turns_cell: bool = False) -> bool:
         centre = self.x.mean(0) * (not turns_cell)
@@ -88,9 +86,7 @@ class Symmetries:
         return energy, self.user.inward(forces)
 
     def _are_same(self, first: ndarray, second: ndarray, within: float = SAME_FORCE) -> bool:
-        return bool(
-            np.abs(first - second)[self.structure.mobile].max() < within + self._force_noise
-        )
+        return bool(np.abs(first - second).max() < within + self._force_noise)
 
 
 def with_like_places(model: Model, tests: Symmetries) -> Model:

@@ -4,6 +4,8 @@ import typing
 from pathlib import Path
 
 import pytest
+from ase.build import bulk
+from ase.calculators.emt import EMT
 
 import pyamd
 from pyamd.biases import BIASES
@@ -30,6 +32,21 @@ def test_a_released_folder_opens_whole_and_goes_on(tmp_path, folder):
     assert all(after.summary[name] >= value for name, value in more.items())
     assert after.summary["format"] == layout.FORMAT
     assert pyamd.resume(copy).events.equals(after.events)
+
+
+def test_a_format_2_calculator_still_sees_the_users_atoms(tmp_path):
+    """Its cell is a primitive one, and it has magnetic moments and info."""
+
+    class Spy(EMT):
+        def calculate(self, atoms, *more):
+            self.seen = atoms.copy()
+            super().calculate(atoms, *more)
+
+    copy = shutil.copytree(HERE / "cases" / "calculator-in-format-2", tmp_path / "run")
+    assert pyamd.resume(copy, steps=10, calculator=(spy := Spy())).summary["md_steps"] == 10
+    assert spy.seen.cell.array == pytest.approx(bulk("Ni", a=3.5).repeat(2).cell.array)
+    assert spy.seen.get_initial_magnetic_moments().tolist() == list(range(8))
+    assert spy.seen.info == {"spin": 3}
 
 
 def progress_of(name):

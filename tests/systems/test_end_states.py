@@ -71,7 +71,6 @@ def test_shifted_wrapped_turned_and_renumbered(tmp_path, hop, seed):
     model, _, expected = hop
     random = np.random.default_rng(seed)
     atoms = UserAtoms().atoms(model.structure, expected + random.normal(0, 0.03, expected.shape))
-    del atoms.arrays["id"], atoms.arrays["type"]
     atoms.translate([0, -model.structure.origin, random.uniform(-9, 9, 3)][seed % 3])
     atoms.wrap()
     atoms.rotate(50, random.normal(size=3), rotate_cell=True)

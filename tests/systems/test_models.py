@@ -178,9 +178,9 @@ def test_a_table_s_kind_is_known_whatever_its_name(tmp_path):
 
 
 def test_preparation(tmp_path):
-    crystal = md("melt_quench.lmp", tmp_path / "crystal")
-    assert codes(crystal) == ["not_prepared"] and "--prepare" in str(crystal)
-    glass = md("melt_quench.lmp", tmp_path / "glass", prepare=True)
+    crystal = md("melt_quench.lmp", tmp_path / "crystal", prepare=False)
+    assert codes(crystal) == [] and "run" in crystal.summary["system"]["set_aside"]
+    glass = md("melt_quench.lmp", tmp_path / "glass")
     output = subprocess.check_output(
         [BIN / "lmp", *"-in melt_quench.lmp -log none".split()], text=True
     )

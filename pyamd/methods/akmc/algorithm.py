@@ -13,7 +13,7 @@ from pyamd.catalogue.discovery import Searches
 from pyamd.catalogue.exits import Candidate
 from pyamd.catalogue.guidance import Guidance
 from pyamd.catalogue.templates import LocalCatalogue
-from pyamd.common.errors import PyamdError
+from pyamd.common.errors import PyamdError, TooCold
 from pyamd.common.events import EVENT_COLUMNS, Event, Outputs, Record
 from pyamd.common.options import Limits, pick
 from pyamd.common.structure import Move, generator, lengths
@@ -174,7 +174,7 @@ class Akmc(Method[AkmcProgress]):
                 )
                 unproven = self._time_to_last()
                 if wait == math.inf and not self.depositor:
-                    raise PyamdError(self._why_stuck())
+                    raise TooCold if exits.known() else PyamdError(self._why_stuck())
                 history.time += (elapsed := max(0.0, min(wait, left, unproven)))
                 if self.progress.passage:
                     self.progress.passage.rested += elapsed
@@ -406,8 +406,6 @@ class Akmc(Method[AkmcProgress]):
 
     def _why_stuck(self) -> str:
         units = self.model.units
-        if self.exits.known():
-            return "every rate is zero at this temperature"
         cause = (
             "Its defects may have annealed out, or an atom may have desorbed: see the last event"
             if self.progress.hops

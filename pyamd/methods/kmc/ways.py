@@ -9,7 +9,7 @@ from numpy import ndarray
 from pyamd.catalogue import network
 from pyamd.catalogue.kinds import Kind, Path, Place
 from pyamd.catalogue.rates import FittedRates, end_of
-from pyamd.common.errors import InputError
+from pyamd.common.errors import TooCold
 from pyamd.common.events import net_shift
 from pyamd.common.structure import Move
 from pyamd.common.units import Units
@@ -65,7 +65,7 @@ class Ways:
                     "and is left out.",
                 )
             if not total > 0:
-                raise InputError("every rate is zero at this temperature")
+                raise TooCold
             self.rates[kind.number] = dict(enumerate(rate for rate, _ in rated))
             self._links[kind.number] = (
                 list(itertools.accumulate(rate for rate, _ in rated)),
