@@ -19,7 +19,7 @@ from pyamd.methods.options import all_groups
 
 USER = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
 SOURCES = sorted((ROOT / "pyamd").rglob("*.py"))
-MANUAL = {path: path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
+MANUAL = {path: path.read_text() for path in (*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md"))}
 LAYERS = """_autoload common theory engine systems states saddles catalogue biases methods runs
     analysis study api __init__ cli __main__""".split()
 

@@ -1,7 +1,6 @@
 """The LAMMPS unit styles that pyamd supports, and times written with a suffix."""
 
 import contextlib
-import datetime
 import math
 import re
 from dataclasses import dataclass
@@ -99,8 +98,6 @@ UNITS = {
 
 def parse_wall_time(value: object, what: str) -> float:
     """In seconds, which are also the unit of a bare number."""
-    if isinstance(value, datetime.timedelta):
-        return value.total_seconds()
     if (number := _plain(value)) is not None:
         return number
     if clock := _CLOCK.fullmatch(text := str(value).strip()):

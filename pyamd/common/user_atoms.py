@@ -15,6 +15,8 @@ from pyamd.common.structure import Structure
 if TYPE_CHECKING:
     import ase
 
+HOLDING = ("FixAtoms", "FixScaled", "FixCartesian", "FixedLine", "FixedPlane")
+
 
 @dataclass(frozen=True, eq=False)
 class UserAtoms:
@@ -37,6 +39,14 @@ class UserAtoms:
 
     def tensor(self, tensor: ndarray) -> ndarray:
         return self.turn @ tensor @ self.turn.T
+
+    def is_same_as(self, other: "UserAtoms") -> bool:
+        """In all that a calculator may read, beside the positions."""
+        return (
+            np.allclose(self.turn, other.turn)
+            and (self.info, self.arrays.keys()) == (other.info, other.arrays.keys())
+            and all(np.array_equal(each, other.arrays[name]) for name, each in self.arrays.items())
+        )
 
     def periodic(self, structure: Structure) -> ndarray:
         return np.abs(self.edges) @ structure.periodic > 0
@@ -92,4 +102,5 @@ def constraints_from(text: str) -> list[Any]:
     from ase.constraints import dict2constraint
     from ase.io import jsonio
 
-    return [dict2constraint(each) for each in jsonio.decode(text, always_array=False)]
+    stored = jsonio.decode(text, always_array=False)
+    return [dict2constraint(each) for each in stored if each["name"] in HOLDING]

@@ -121,7 +121,8 @@ class Depositor:
         if point[2] + structure.spacing > structure.origin[2] + structure.cell[2, 2]:
             raise PyamdError(
                 f"the film has reached the top of the box at {self.coverage:.3g} monolayers. Give "
-                "the box more vacuum, and start from film.extxyz or anew"
+                "the box a larger zhi, or the structure more vacuum, and start from film.extxyz or "
+                "anew"
             )
         start = None
         while point[2] > state.x[:, 2].min():

@@ -12,7 +12,6 @@ from pyamd.catalogue.guidance import Guidance
 from pyamd.catalogue.landscape import Landscape
 from pyamd.catalogue.refinement import Refiner
 from pyamd.catalogue.templates import LocalCatalogue
-from pyamd.common import storage
 from pyamd.common.errors import InputError
 from pyamd.common.structure import State
 from pyamd.engine import calculator, comparison, mpi
@@ -54,8 +53,9 @@ def _has_same_rates(model: Model, earlier: Model) -> bool:
     ours, theirs = model.structure, earlier.structure
     if len(ours) != len(theirs) or abs(ours.cell - theirs.cell).max() > 1e-6 * ours.spacing:
         return False
-    given = [storage.dump(each.calculator.atoms) for each in (model, earlier) if each.calculator]
-    return len(set(given)) < 2 and model.forces == earlier.forces
+    if model.calculator and earlier.calculator:
+        return model.calculator.atoms.is_same_as(earlier.calculator.atoms)
+    return True
 
 
 def _has_same_calculator(earlier: Model) -> bool:
@@ -67,7 +67,7 @@ def _has_same_calculator(earlier: Model) -> bool:
         return False
 
     def evaluate(x: ndarray) -> tuple[float, ndarray]:
-        energy, forces = served.answer(user.atoms(earlier.structure, x))
+        energy, forces = served.answer(served.atoms(earlier, earlier.structure, x))
         return energy * earlier.units.typical_energy, user.inward(
             forces
         ) * earlier.units.typical_energy

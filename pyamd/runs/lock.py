@@ -83,7 +83,8 @@ def _clear_unbegun_study(path: Path) -> None:
 def _taken(path: Path) -> InputError:
     what = "a study" if (path / layout.STUDY).exists() else "a run"
     return InputError(
-        f"the folder '{path}' already holds {what}: go on with 'pyamd resume', or choose another"
+        f"the folder '{path}' already holds {what}, and results are never overwritten: go on with "
+        "'pyamd resume', or choose another"
     )
 
 

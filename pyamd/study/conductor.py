@@ -85,9 +85,10 @@ def _temperatures(given: Any) -> list[float]:
     values = list(given) if hasattr(given, "__iter__") and not isinstance(given, str) else [given]
     if given is None or not values:
         raise InputError("run needs --temperature")
-    found = sorted({temperature(each, "--temperature") for each in values}, reverse=True)
-    if len({f"{each:g}" for each in found}) < len(found):
-        raise InputError("two temperatures are the same to six digits")
+    found = sorted((temperature(each, "--temperature") for each in values), reverse=True)
+    names = [f"{each:g}" for each in found]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"--temperature {twice[0]} is given twice, to six digits")
     return found
 
 

@@ -205,6 +205,7 @@ def _test(
     }
     settings = run.summary["settings"]
     top = mpi.on_root(lambda: read_frame(band.path, "saddle.extxyz").positions)
+    top = model.user.inward(top)
     given |= {
         "timestep": _timestep(model, settings, [model.x, top]),
         "damping": settings["damping"],
@@ -228,9 +229,8 @@ def _stage(run: Results, model: Model, event: int) -> tuple[Model, np.ndarray]:
     around the event, so that a test's cost does not grow with the cell.
     """
     whole = model.structure
-    before, after = mpi.on_root(
-        lambda: [np.where(whole.free, run.state(event + k).positions, model.x) for k in (-1, 0)]
-    )
+    ends = mpi.on_root(lambda: [run.state(event + k).positions for k in (-1, 0)])
+    before, after = (np.where(whole.free, model.user.inward(each), model.x) for each in ends)
     way = whole.displacement(before, after)
     region = regions.around(model, whole, before, Move.of(way, whole.spacing))
     if region.structure is whole:

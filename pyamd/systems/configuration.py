@@ -8,9 +8,9 @@ from numpy import ndarray
 
 from pyamd.common.errors import InputError
 from pyamd.common.extxyz import restore_extras
+from pyamd.common.user_atoms import HOLDING
 
 NEB_LIST = "neb list"  # it names only the atoms that move
-_HOLDING = ("FixAtoms", "FixScaled", "FixCartesian", "FixedLine", "FixedPlane")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ def from_atoms(given: Any, kind: str) -> Configuration:
         for name, values in atoms.arrays.items()
         if name not in ("numbers", "positions")
     }
-    holding = [each for each in atoms.constraints if type(each).__name__ in _HOLDING]
+    holding = [each for each in atoms.constraints if type(each).__name__ in HOLDING]
     doubts = [cannot_keep(each) for each in atoms.constraints if each not in holding]
     if not np.all(mobile := arrays.get("mobile", 1)) and not holding:  # as in pyamd's own frames
         holding = [FixAtoms(mask=mobile == 0)]
@@ -88,7 +88,7 @@ def from_atoms(given: Any, kind: str) -> Configuration:
         next(iter(doubts), None),
         arrays,
         info,
-        holding,
+        [each for each in holding if len(each.index)],
     ).in_order_of_id()
 
 

@@ -67,7 +67,7 @@ class Playback:
         self._later_groups: set[str] = set()
         self._unrun_fixes: set[str] = set()
         self._set_ups = 0
-        self._barostat_ran = False  # in the latest dynamics
+        self._barostats_run: set[str] = set()  # in the latest dynamics
         plugin.command(self.lmp, _OPENING)
         for assignment in options.var:
             name, equals, value = assignment.partition("=")
@@ -290,7 +290,7 @@ class Playback:
                 if self.options.prepare
                 else "The script's dynamics before its last run was run first, as written."
             )
-            self._barostat_ran = self._has_barostat()
+            self._barostats_run = self._barostats()
             with self._meter.counting(place, steps, lambda: self.lmp.extract_global("ntimestep")):
                 return self._run(_without_every(words))
         if runs:
@@ -316,12 +316,13 @@ class Playback:
         done = self.lmp.extract_global("ntimestep") if words[2:3] == ["upto"] else 0
         return max(0, int(words[1]) - done)
 
-    def _has_barostat(self) -> bool:
-        styles = [commands.split(each.text)[3] for each in self.definitions.fixes.values()]
-        return any(rules.CHANGES_CELL.fullmatch(rules.plain_style(style)) for style in styles)
+    def _barostats(self) -> set[str]:
+        texts = (each.text for each in self.definitions.fixes.values())
+        styles = {text: rules.plain_style(commands.split(text)[3]) for text in texts}
+        return {text for text, style in styles.items() if rules.CHANGES_CELL.fullmatch(style)}
 
     def _check_barostat(self) -> None:
-        if self._has_barostat() and not self._barostat_ran:
+        if self._barostats() - self._barostats_run:
             self.remarks.warnings["cell_not_relaxed"] = (
                 "The script's barostat was set aside, so the cell is the one that it starts with. "
                 "If that is not the cell that you want, give --prepare, which runs all of the "

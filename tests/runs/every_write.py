@@ -20,15 +20,15 @@ import pyamd
 from pyamd.common.errors import WriteError
 from pyamd.runs import folder as run_folder
 from pyamd.runs import runner
-from pyamd.study import conductor, cross_check
+from pyamd.study import choice, conductor, cross_check
 
-LID = Path(__file__).parent.parent / "physics" / "lid.lmp"
-TOY = {"timestep": 0.01, "seed": 1}
-# At 0.35 the study gives akmc up for md, and at 0.1 it checks akmc by TST.
+ATOM = Path(__file__).parent / "cases" / "one_atom.lmp"
+TOY = {"timestep": 0.01, "t_corr": 0.5, "seed": 1}
+WARM, COLD = 0.25, 0.1
 SCENARIOS = {
-    "akmc": (lambda folder: pyamd.akmc(LID, 0.1, folder, events=6, **TOY), 6),
-    "splice": (lambda folder: pyamd.splice(LID, 0.35, folder, events=4, **TOY), 4),
-    "run": (lambda folder: pyamd.run(LID, [0.35, 0.1], folder, events=4, **TOY), 4),
+    "akmc": (lambda folder: pyamd.akmc(ATOM, COLD, folder, events=8, **TOY), 8),
+    "splice": (lambda folder: pyamd.splice(ATOM, WARM, folder, events=4, **TOY), 4),
+    "run": (lambda folder: pyamd.run(ATOM, [WARM, COLD], folder, events=3, **TOY), 3),
 }
 TAKING_ROOM = ("open", "os.mkdir", "os.rename", "write")
 
@@ -156,13 +156,21 @@ def go_on(start, folder, count):
     return done
 
 
+def second_choice(model, run, seen, is_late):
+    """The real one depends on the clock. So one run is set aside, and the other checked by TST."""
+    return ("md", "It is warm.") if run.summary["temperature"] == WARM else None
+
+
 def main(scenario, folder):
     start, count = SCENARIOS[scenario]
+    mock.patch.object(choice, "second_choice", second_choice).start()
+    mock.patch.multiple(cross_check, PRECISION=0.4, FINE=0.4).start()
     with contextlib.ExitStack() as stack:
         if scenario != "run":  # whose stretches end in checkpoints anyway
             stack.enter_context(mock.patch.multiple(runner, SAVE_EVERY=0, SHOW_EVERY=0))
         stopper = stop_at_every_write(start, folder)
     methods = [run.method for run in pyamd.load(folder).runs]
+    assert any(folder.glob("*/checks/*-tst")) == (scenario == "run")
     if not IS_THOROUGH:  # they would take most of the time
         mock.patch.object(cross_check, "cross_check", return_value={"not_made": "-"}).start()
         mock.patch.object(conductor, "write_report").start()

@@ -1,3 +1,4 @@
+import fcntl
 import json
 import os
 import shlex
@@ -22,8 +23,17 @@ TOY = {"timestep": 0.01, "seed": 1}
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    """Stopped by a signal at its first temperature, and resumed on two ranks."""
-    folder = tmp_path_factory.mktemp("study") / "run"
+    """It is made once, also if its tests go to several workers."""
+    shared = tmp_path_factory.getbasetemp()
+    shared = shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared
+    with (shared / "study.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (shared / "study").exists():
+            stop_and_resume_on_two_ranks(shared / "study")
+    return pyamd.load(shared / "study")
+
+
+def stop_and_resume_on_two_ranks(folder):
     words = [AG, "-T", 350, "-T", 450, "--timestep", "5fs", "--seed", 1, "-o", folder]
     process = launch("run", *words)
     wait_for((folder / "T450" / "summary.json").exists, process)
@@ -32,7 +42,6 @@ def study(tmp_path_factory):
     assert process.returncode == 3 and summary(folder)["status"] == "stopped"
     done = cli("resume", folder, ranks=2)
     assert done.returncode == 0, done.stderr
-    return pyamd.load(folder)
 
 
 def test_several_temperatures_give_the_barrier(study):

@@ -1,6 +1,5 @@
 """No word of a command is dropped, and times are read as people and SLURM write them."""
 
-import datetime
 import shutil
 
 import click
@@ -20,7 +19,6 @@ from pyamd.common.units import UNITS
         *[("12:00:00", 43200), ("30:15", 1815), ("2-12", 216000), ("1-00:30", 88200)],
         *[("1-02:03:04", 93784), ("1h30min", 5400), ("1 h 30 m", 5400), ("1d", 86400)],
         *[("2 Hours", 7200), ("90", 90), ("1e3s", 1000), ("45 mins", 2700), ("1.5h", 5400)],
-        (datetime.timedelta(hours=1), 3600),
     ],
 )
 def test_wall_times(text, seconds):
@@ -58,6 +56,11 @@ def test_a_word_that_would_be_dropped_is_refused(tmp_path, words, said):
     with pytest.raises((pyamd.InputError, click.UsageError), match=said):
         cli.main(line, standalone_mode=False)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_study_takes_each_temperature_once(tmp_path):
+    with pytest.raises(pyamd.InputError, match="--temperature 500 is given twice"):
+        pyamd.run(AG, [500, 600, "500K"], tmp_path / "run")
 
 
 def test_a_flag_is_true_or_false(tmp_path):

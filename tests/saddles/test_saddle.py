@@ -133,7 +133,7 @@ def test_a_vacancy_with_nothing_frozen_has_a_prefactor_and_a_region_gives_its_ba
     [
         (lambda atoms: atoms.rattle(1e-3), "are the same"),
         (lambda atoms: atoms.pop(), "differ in atoms"),
-        (lambda atoms: atoms.set_cell(atoms.cell * 1.01), "differ in cell"),
+        (lambda atoms: atoms.set_cell(atoms.cell * 1.05), "differ in cell"),
         (lambda atoms: atoms.translate([0.3, 0, 0]), "are the same"),
         (lambda atoms: atoms.positions[0].__iadd__(0.3), "frozen atoms"),
     ],

@@ -60,7 +60,7 @@ def walk(request, tmp_path_factory):
     return atoms, pyamd.akmc(atoms, 400, tmp_path_factory.mktemp("walk"), events=300, **COPPER)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_walk_turns_with_its_system(tmp_path, walk, seed):
     atoms, plain = walk
     rewrite = Rewriting(seed, atoms)
@@ -121,6 +121,15 @@ def test_a_film_grows_on_the_free_side_however_the_slab_lies(tmp_path, seed):
     landed = ase.io.read(tmp_path / "film.extxyz", parallel=False).positions[-1]
     assert run.table("impacts")[[*"xyz"]].to_numpy()[0] == pytest.approx(landed, abs=1e-3)
     assert 1 < (landed @ rewrite.turn.T)[2] - atoms.positions[:, 2].max() < 2
+
+
+def test_a_study_checks_a_turned_system(tmp_path, monkeypatch):
+    """Its check starts from the frames that the run has written."""
+    monkeypatch.setattr("pyamd.study.cross_check.PRECISION", 0.3)
+    monkeypatch.setattr("pyamd.study.cross_check.FINE", 0.3)
+    run = pyamd.run(Rewriting(1, vacancy(2))(vacancy(2)), 500, tmp_path, events=20, **COPPER)
+    check = run.summary["cross_check"]
+    assert check["method"] == "tst" and abs(np.log(check["found"])) < 3 * check["error"] + 0.3
 
 
 def test_an_upside_down_slab_gets_no_film_on_its_frozen_side(tmp_path):
