@@ -17,7 +17,7 @@ class Progress:
     def __str__(self) -> str:
         left = "" if self.seconds_left is None else f", {time_left(self.seconds_left)}"
         return (
-            f"Preparing: {self.place}, step {self.done:,} of {self.total:,}{left}. "
+            f"Preparing: step {self.done:,} of {self.total:,}{left}, at {self.place}. "
             "--no-prepare leaves the script's dynamics out."
         )
 

@@ -20,12 +20,15 @@ SECONDS = {
     "yr": 365.25 * 86400.0,
 }
 _SPELLINGS = {
-    "µs": "us μs",
-    "s": "sec second",
-    "min": "minute",
-    "h": "hr hour",
-    "d": "day",
-    "yr": "year",
+    "µs": "us μs",  # the second has the Greek letter
+    "s": "sec secs second seconds",
+    "min": "mins minute minutes",
+    "h": "hr hrs hour hours",
+    "d": "day days",
+    "yr": "yrs year years",
+}
+_SECONDS_BY_WORD = SECONDS | {
+    word: SECONDS[name] for name, words in _SPELLINGS.items() for word in words.split()
 }
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 # As SLURM has them: M:S and H:M:S, or after D-, H, H:M and H:M:S.
@@ -117,14 +120,13 @@ def _plain(value: object) -> float | None:
 
 def _with_units(text: str) -> float | None:
     """The seconds in one part or several, as in 5us or 1 h 30 min."""
-    names = {name: name for name in SECONDS}
-    names |= {word: name for name, words in _SPELLINGS.items() for word in words.split()}
-    names |= {
-        word + "s": name for word, name in names.items() if not word.endswith("s") and word[1:]
-    }
     part, text = rf"\s*({_NUMBER})\s*([^\W\d]+)\s*", text.lower()
     parts = re.findall(part, text)
-    if re.sub(part, "", text) or not parts or any(word not in names for _, word in parts):
+    if (
+        re.sub(part, "", text)
+        or not parts
+        or any(word not in _SECONDS_BY_WORD for _, word in parts)
+    ):
         return None
-    seconds = sum(float(number) * SECONDS[names[word]] for number, word in parts)
+    seconds = sum(float(number) * _SECONDS_BY_WORD[word] for number, word in parts)
     return seconds if math.isfinite(seconds) else None

@@ -79,10 +79,8 @@ def read(name: str, system: Any, given: Settings, calculator: str) -> Intake:
     check_limits(name, settings, limits)
     if final is not None and (settings["max_barrier"] or settings["catalogue"]):
         raise InputError("--max-barrier and --catalogue are for a search with no --final")
-    if not settings.get("deposit"):
-        for word in (
-            each for each in ("angle", "azimuth", "energy") if given.get(each) is not None
-        ):
+    for word in ("angle", "azimuth", "energy"):
+        if given.get(word) is not None and not settings.get("deposit"):
             raise InputError(f"{flag(word)} needs --deposit")
     if final is None:
         variables.require_read(set())

@@ -175,11 +175,11 @@ def interruptible(session: Session, new: bool) -> Iterator[None]:
 
 def stopped_early(session: Session, new: bool) -> Stopped:
     cause = "--wall-time" if session.is_late else "a signal"
+    if not new:
+        return Stopped(f"Stopped by {cause} before the run had gone on. Its folder is as it was.")
     return Stopped(
-        f"Stopped by {cause} before the run had begun, so nothing was saved: give the "
-        "command again."
-        if new
-        else f"Stopped by {cause} before the run had gone on. Its folder is as it was."
+        f"Stopped by {cause} before the run had begun, so nothing was saved: give the command "
+        f"again{', with more time' * session.is_late}."
     )
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import logging
 import math
 import shutil
@@ -177,17 +178,13 @@ class Driver:
     def _announce(self, leg: Leg) -> None:
         """With the options that the study adds: a seed, and the catalogue so far."""
         legs, records = self.plan.legs, self.records
-        if (leg.temperature, leg.method) in self._announced or mpi.on_root(
-            lambda: records.has_begun(leg)
-        ):
+        key = leg.temperature, leg.method
+        if key in self._announced or mpi.on_root(lambda: records.has_begun(leg)):
             return
-        self._announced.add((leg.temperature, leg.method))
+        self._announced.add(key)
         leg.options |= {"seed": int(self.plan.options["seed"]) + legs.index(leg)}
-        earlier = [
-            e
-            for e in legs
-            if e.method == "akmc" and mpi.on_root(functools.partial(records.has_results, e))
-        ]
+        have_results = mpi.on_root(lambda: [records.has_results(each) for each in legs])
+        earlier = [e for e in itertools.compress(legs, have_results) if e.method == "akmc"]
         if leg.method == "akmc" and earlier:
             leg.options["catalogue"] = str(source := self.records.of(earlier[-1]))
             if leg.shared_templates is None:
