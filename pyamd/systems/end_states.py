@@ -33,7 +33,7 @@ def positions_in(model: Model, end: Configuration) -> tuple[ndarray, list[str]]:
     sites = _Sites(ours, model.x, species)
     way, shift = _by_number(ours, model.x, end.x)
     if not (np.array_equal(species, theirs) and sites.is_plausible(way)):
-        way, shift = sites.match(end.x, theirs, _natural_shifts(ours, model.x, end))
+        way, shift = sites.match(end.x, theirs, _natural_shifts(model, end))
         moved = lengths(way)[lengths(way) > SAME_SITE * ours.spacing]
         assumed.append(
             "The end state numbers its atoms differently, so they were matched by position: "
@@ -143,9 +143,11 @@ def _by_number(ours: Structure, start: ndarray, end: ndarray) -> tuple[ndarray, 
     return ours.shortest(ways - shift), shift
 
 
-def _natural_shifts(ours: Structure, start: ndarray, end: Configuration) -> list[ndarray]:
+def _natural_shifts(model: Model, end: Configuration) -> list[ndarray]:
     """A file with no origin counts from zero, or from the corner of the box."""
-    corner = ((0 if end.origin is None else end.origin) - ours.origin) @ ours.inverse_cell
+    ours, start = model.structure, model.x
+    origin = model.user.inward(model.user.origin_of(ours))
+    corner = ((0 if end.origin is None else end.origin) - origin) @ ours.inverse_cell
     level = (np.median(end.x, axis=0) - np.median(start, axis=0)) @ ours.inverse_cell
     return [np.where(ours.periodic, each, level) @ ours.cell for each in (0, corner)]
 

@@ -64,12 +64,11 @@ def lammps_frame(atoms: Configuration, periodic: ndarray) -> LammpsFrame:
         if (axes := _held_axes(free, turn)) is None:
             raise InputError(f"the {atoms.kind} cannot be the system: {cannot_keep(own[0])}")
         held[np.concatenate([each.index for each in own])] |= axes
-    origin = np.zeros(3) if atoms.origin is None else atoms.origin
-    # A reversed open edge must still span the user's vacuum. A periodic one must not come to end at
-    # zero, where rounding makes LAMMPS count some pairs twice.
-    is_reversed = (choice.min(0) < 0) & ~periodic
-    origin = origin + is_reversed @ basis if periodic.any() else atoms.x.min(0)
-    origin = (origin @ turn).round(10)
+    # The box spans the user's vacuum. Along periodic edges it starts at zero: if it ended there,
+    # rounding would make LAMMPS count some pairs twice.
+    corner = np.zeros(3) if atoms.origin is None else atoms.origin
+    heights = (corner if periodic.any() else atoms.x.min(0)) @ np.linalg.inv(basis)
+    origin = (((heights + (choice.min(0) < 0)) * ~periodic) @ basis @ turn).round(10)
     edges = np.rint(np.where(periodic[:, None], given, basis) @ np.linalg.inv(chosen))
     cell = np.tril(chosen @ turn)
     cell[np.abs(cell) < 1e-12 * np.abs(cell).max()] = 0.0

@@ -178,3 +178,14 @@ def test_a_state_function_sees_the_users_atoms(tmp_path):
     pyamd.md(given, 10, tmp_path, steps=1, state_function=seen.append, **COPPER)
     assert_same_atoms(seen[0], given, within=0.3)
     assert (seen[0].get_tags() == given.get_tags()).all()
+
+
+def test_a_box_that_ends_at_zero_with_atoms_a_rounding_error_inside(tmp_path):
+    """There LAMMPS would count some pairs twice."""
+    atoms = vacancy()
+    plain = pyamd.md(atoms, 10, tmp_path / "plain", steps=1, **COPPER).state(0)
+    atoms.positions -= 5e-16
+    atoms.info["Origin"] = -atoms.cell.lengths()
+    found = pyamd.md(atoms, 10, tmp_path / "run", steps=1, **COPPER).state(0)
+    assert found.get_potential_energy() == pytest.approx(plain.get_potential_energy(), abs=1e-5)
+    assert found.info["Origin"] == pytest.approx(atoms.info["Origin"])
