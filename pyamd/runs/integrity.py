@@ -12,7 +12,7 @@ from typing import TextIO
 
 from pyamd.runs import layout
 
-_CHUNK = 1 << 20
+_CHUNK = 1 << 16
 
 
 @dataclass(frozen=True)
