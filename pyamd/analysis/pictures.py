@@ -17,12 +17,16 @@ TOGETHER = 2.5  # bond lengths, within which atoms that move are shown as one me
 ARROW = {"arrowstyle": "-|>", "color": "#12355b", "lw": 1.6, "shrinkA": 0, "shrinkB": 0}
 
 
+def movers(atoms: Any) -> ndarray:
+    return np.searchsorted(atoms.arrays["id"], np.atleast_1d(atoms.info["moved_ids"]))
+
+
 def around_event(atoms: Any, spacing: float) -> tuple[ndarray, ndarray, ndarray]:
     """The atoms that move with the leading one, their moves, and all atoms' places from its middle.
 
-    Hops far apart that come within one correlation time make one event, but two pictures.
+    Hops far apart that come within one correlation time make one event. Only one is shown.
     """
-    moved = np.searchsorted(atoms.arrays["id"], np.atleast_1d(atoms.info["moved_ids"]))
+    moved = movers(atoms)
     ways, cell = np.reshape(atoms.info["moved_by"], (-1, 3)), short_edges(atoms)
     x = atoms.positions - (atoms.positions[moved[0]] - ways[0] / 2)
     x -= (np.rint(x @ np.linalg.inv(cell)) * atoms.pbc) @ cell

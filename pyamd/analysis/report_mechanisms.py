@@ -94,7 +94,7 @@ def _facts(row: dict[str, Any], atoms: Any, units: Units) -> list[tuple[str, str
         row["highest"] > row["lowest"]
     )
     rate = interval(row["rate"], row["rate_low"], row["rate_high"], units)
-    movers = atoms[_movers(atoms)].get_chemical_formula() if atoms else "X"
+    movers = atoms[pictures.movers(atoms)].get_chemical_formula() if atoms else "X"
     return [
         ("count", f"{row['count']:,}"),
         *[("rate (95%)", rate)] * (not math.isnan(row["rate"])),
@@ -141,10 +141,6 @@ def _profile(run: Results, row: dict[str, Any], units: Units) -> Figure:
         fontsize=8,
     )
     return figure
-
-
-def _movers(atoms: Any) -> ndarray:
-    return np.searchsorted(atoms.arrays["id"], np.atleast_1d(atoms.info["moved_ids"]))
 
 
 def scene(atoms: Any, spacing: float) -> dict[str, Any]:

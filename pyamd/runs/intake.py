@@ -38,14 +38,14 @@ class _Variables:
         names = [each.partition("=")[0] for each in assignments]
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"--var gives '{twice[0]}' more than once")
-        self._unread, self._read = set(names), set[str]()
+        self._given, self._read = set(names), set[str]()
 
     def note(self, names: set[str]) -> None:
         self._read |= names
 
     def require_read(self, names: set[str]) -> None:
         self.note(names)
-        if unread := sorted(self._unread - self._read):
+        if unread := sorted(self._given - self._read):
             known = f" The variables in use are: {', '.join(sorted(self._read))}" * bool(self._read)
             raise InputError(f"--var: no script uses '{unread[0]}'.{known}")
 

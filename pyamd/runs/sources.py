@@ -20,7 +20,7 @@ from pyamd.methods.tad.algorithm import Tad
 from pyamd.methods.tst.algorithm import Tst
 from pyamd.methods.ways_out import WaysOut
 from pyamd.runs import layout
-from pyamd.runs.checkpoint import Start, read_progress, read_saved
+from pyamd.runs.checkpoint import Start, read_progress, read_saved, read_start
 
 METHODS: dict[str, type[Method]] = {
     "md": Md,
@@ -47,7 +47,7 @@ def chosen(name: str, settings: Settings) -> type[Method]:
 
 
 def model_of(folder: Path) -> Model:
-    return read_saved(folder)[0].model
+    return read_start(folder).model
 
 
 def subject_of(name: str, system: Any, settings: Settings) -> Any:

@@ -70,12 +70,12 @@ def _in_our_cell(model: Model, end: Configuration, assumed: list[str]) -> Config
             f"{SMALL_STRAIN:.0%} is taken out; relax the end state in the system's cell"
         )
 
-    def misfit(matrix: ndarray) -> float:
-        """In steps, so that the file's own frame wins unless the other is clearly better."""
+    def misfits(matrix: ndarray) -> bool:
+        """Yes or no, so that the file's own frame wins unless the other is clearly better."""
         way = _by_number(ours, model.x, end.x @ matrix)[0]
-        return float(np.median(lengths(way)) > SAME_SITE * ours.spacing)
+        return bool(np.median(lengths(way)) > SAME_SITE * ours.spacing)
 
-    matrix, strain = min(fitting, key=lambda each: misfit(each[0]))
+    matrix, strain = min(fitting, key=lambda each: misfits(each[0]))
     if strain > 1e-5:
         assumed.append(
             f"The end state's cell differs by a strain of {100 * strain:.2g}%, so its atoms were "

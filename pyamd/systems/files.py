@@ -55,16 +55,15 @@ def as_text(data: bytes) -> str | None:
 
 
 def read_text(path: Path) -> str:
-    return text_of(read_bytes(path), path)
-
-
-def text_of(data: bytes, path: Path) -> str:
-    text = as_text(data)
-    if text is None:
+    if (text := as_text(read_bytes(path))) is None:
         raise InputError(f"'{path}' is not a text file")
+    require_content(text, path)
+    return text
+
+
+def require_content(text: str, path: Path) -> None:
     if not text.strip():
         raise InputError(f"'{path}' is empty")
-    return text
 
 
 def clean_copy(path: Path, tidy: bool) -> bytes:

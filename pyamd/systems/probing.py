@@ -50,18 +50,26 @@ def _noted(model: Model, note: str) -> Model:
     return replace(model, assumed=[*model.assumed, note])
 
 
+def _along_line(
+    surface: Surface, x: ndarray, step: ndarray, points: int
+) -> tuple[ndarray, ndarray, ndarray]:
+    """The energies and forces at so many points, and the forces' work over each step."""
+    answers = [surface.evaluate(x + k * step) for k in range(points)]
+    energies, forces = (np.array(each) for each in zip(*answers, strict=True))
+    return energies, forces, np.einsum("kij,ij->k", forces[1:] + forces[:-1], step) / 2
+
+
 def _with_noise(model: Model, surface: Surface, x: ndarray) -> Model:
     """Along a short line, the higher differences of a smooth function vanish."""
     structure, units = model.structure, model.units
     way = np.random.default_rng(2).normal(0, 1e-4 * structure.spacing, x.shape) * structure.free
-    energies, forces = zip(*(surface.evaluate(x + k * way) for k in range(8)), strict=True)
+    energies, forces, work = _along_line(surface, x, way, 8)
     # Quantiles, scaled as for a normal law, pass over the few jumps where a pair meets a cutoff.
-    rough, bends = np.diff(np.array(forces)[:, structure.free], 4, axis=0), np.diff(energies, 2)
+    rough, bends = np.diff(forces[:, structure.free], 4, axis=0), np.diff(energies, 2)
     noise = Noise(
         float(np.quantile(abs(rough), 0.8)) / 1.28 / math.sqrt(70),
         float(np.median(abs(bends - np.median(bends)))) / 0.67 / math.sqrt(6),
     )
-    work = np.einsum("kij,ij->k", np.add(forces[1:], forces[:-1]), way) / 2
     if model.calculator and np.abs(np.diff(energies) + work).max() > 0.1 * np.abs(work).mean():
         noise = replace(noise, energy=max(noise.energy, _rounding_of_energy(model, surface, x)))
     # Over a hop's length, the noise of the forces adds up to an error of the energy too.
@@ -90,9 +98,7 @@ def _with_noise(model: Model, surface: Surface, x: ndarray) -> Model:
 
 def _rounding_of_energy(model: Model, surface: Surface, x: ndarray) -> float:
     """An energy that comes in steps stands still on a short line, so this follows a long one."""
-    way = 0.25 * (x - model.x)
-    energies, forces = zip(*(surface.evaluate(x + k * way) for k in range(12)), strict=True)
-    work = np.einsum("kij,ij->k", np.add(forces[1:], forces[:-1]), way) / 2
+    energies, _, work = _along_line(surface, x, 0.25 * (x - model.x), 12)
     if not np.ptp(energies):
         return abs(float(work.sum()))
     return float(np.sqrt(np.mean(np.diff(np.diff(energies) + work, 2) ** 2) / 20))

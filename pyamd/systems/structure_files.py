@@ -56,11 +56,11 @@ def read(path: Path, expects_structure: bool) -> Configuration | str | None:
     if data[8:12] == b"DUMP" and data[7] == 0xFF:
         return _read_as("binary dump", path, lambda: lammps_files.read_binary_dump(data))
     by_ase = ase_files.format_of(path)
-    if files.as_text(data) is None:
+    if (text := files.as_text(data)) is None:
         if by_ase is None and not data.startswith(b"- of Ulm"):
             raise InputError(f"'{path}' is neither text nor in a format that ASE knows")
         return _read_as(by_ase or "traj", path, lambda: ase_files.read_file(path, by_ase or "traj"))
-    text = files.text_of(data, path)
+    files.require_content(text, path)
     by_content = _format_of(text)
     if by_ase and by_ase not in _READERS and by_content != "script":
         # Some readers look at the files beside it, so the file itself is tried first.
