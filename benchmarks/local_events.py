@@ -10,13 +10,13 @@ import numpy as np
 import pyamd
 from benchmarks import tools
 from benchmarks.tools import INPUTS
-from pyamd.catalogue.finder import RecallingFinder
+from pyamd.catalogue.service import CatalogueService
 from pyamd.common.options import SystemOptions
 from pyamd.common.structure import Move
 from pyamd.engine import mpi
 from pyamd.engine.neb import LammpsNeb
 from pyamd.engine.surface import Surface
-from pyamd.saddles.search import SaddleFinder
+from pyamd.saddles.band_search import BandSearch
 from pyamd.states.quench import Quencher
 from pyamd.systems.reading import read_model
 
@@ -95,20 +95,20 @@ def known_saddle():
     for atom in np.argsort(np.linalg.norm(ways, axis=1))[:12]:
         x = Move(np.array([atom]), ways[[atom]]).applied_to(state.x)
         moves.append(Move.between(state, Quencher(surface).quench(model.structure, x).x))
-    templates, neb = RecallingFinder(surface, print, 150), LammpsNeb(model, mpi.WORLD)
+    templates, neb = CatalogueService.on_one_rank(surface, 0.05, 1), LammpsNeb(model, mpi.WORLD)
 
-    def cost(finder, start, some):
+    def cost(find, start, some):
         before = neb.cpu_seconds
-        own = sum(tools.cpu(finder.find, start, move) for move in some)
+        own = sum(tools.cpu(find, start, move) for move in some)
         return (own + neb.cpu_seconds - before) / len(some)
 
     with contextlib.closing(neb):
-        default = SaddleFinder(surface, print, 150, neb)
+        default = BandSearch(surface, print, 150, neb)
         default.find(state, moves[0])  # which starts its ranks
-        band = cost(default, state, moves[1:4])
-    serial = cost(SaddleFinder(surface, print, 150), state, moves[1:4])
-    templates.find(state, moves[0])
-    guessed, exact = (cost(templates, start, moves[1:]) for start in (state, replace(state)))
+        band = cost(default.find, state, moves[1:4])
+    serial = cost(BandSearch(surface, print, 150).find, state, moves[1:4])
+    templates.saddle(state, moves[0])
+    guessed, exact = (cost(templates.saddle, start, moves[1:]) for start in (state, replace(state)))
     what = "tad's saddle for a vacancy in CuNi: by its default band, over from a template"
     yield what, band / guessed, "≥ 20"
     yield "the same, by the serial band", serial / guessed, "≥ 10"

@@ -7,8 +7,8 @@ from unittest import mock
 import pyamd
 from benchmarks import tools
 from pyamd.engine import mpi
-from pyamd.methods.splice import atlas, crew, scheduler, worker
-from pyamd.methods.tad.hot_md import HotMd
+from pyamd.engine.pool import Pool
+from pyamd.methods.splice import mapper, scheduler, worker, workers
 from pyamd.runs import runner
 
 AG = tools.INPUTS / "ag100.lmp"
@@ -52,7 +52,7 @@ def splice_ranks():
 def splice_scheduler():
     def through_mpi(arguments, report):
         """Rank 0 pays for one end of each message. Here it pays for both."""
-        for message in (arguments[1], crew.Message(report, 0.0, 0.0)):
+        for message in (arguments[1], workers.Message(report, 0.0, 0.0)):
             request = mpi.SELF.isend(message, 0)
             mpi.SELF.recv()
             request.wait()
@@ -61,7 +61,7 @@ def splice_scheduler():
         # Checkpoints and the display take a fixed share of the time, whatever the ranks.
         quiet = mock.patch.multiple(runner, SHOW_EVERY=1e9, SAVE_EVERY=1e9, SAVE_SOONEST=1e9)
         # Each way out of a kind is matched once, which a long run does not notice.
-        once = clocked(atlas.Atlas, "locate")
+        once = clocked(mapper.StateMapper, "locate")
         with quiet, once as matching, clocked(worker.Worker, "run", through_mpi) as spent:
             given = {"timestep": "5fs", "replicas": 1000, "seed": 1} | options
             summary = beyond_start(pyamd.splice, AG, temperature, tools.scratch(), **given)
@@ -87,28 +87,24 @@ def splice_scheduler():
 def serial_shares():
     """All ranks repeat what is not shared out."""
     system = tools.INPUTS / "cuni_vacancy.lmp"
-    with clocked(mpi, "shared_out") as shared:
+    with clocked(Pool, "map") as shared:
         summary = beyond_start(pyamd.saddle, system, None, tools.scratch())
     own = (summary["cpu_seconds"] - sum(shared)) / summary["saddle_searches"]
     yield "a search in CuNi: ms that every rank spends", 1e3 * own, ""
     yield "the same: ms that one rank spends", 1e3 * sum(shared) / summary["saddle_searches"], ""
-    with clocked(mpi, "shared_out") as shared:
+    with clocked(Pool, "map") as shared:
         summary = beyond_start(pyamd.akmc, system, 800, tools.scratch(), events=200, seed=1)
     yield (
         "akmc in CuNi: its whole time over what all ranks repeat",
         1 / (1 - sum(shared) / summary["cpu_seconds"]),
         "",
     )
-    with (
-        clocked(mpi, "shared_out") as shared,
-        clocked(HotMd, "_run") as hot,
-        clocked(HotMd, "_search") as bands,
-    ):
+    with clocked(Pool, "map") as shared:
         given = {"t_high": 650, "events": 20, "seed": 1, "neb": "serial", "timestep": "5fs"}
         large = tools.INPUTS / "ag100_large.lmp"
         summary = beyond_start(pyamd.partad, large, 350, tools.scratch(), **given)
     yield (
         "partad on ag100_large: the same",
-        1 / (1 - sum(shared + hot + bands) / summary["cpu_seconds"]),
+        1 / (1 - sum(shared) / summary["cpu_seconds"]),
         "",
     )

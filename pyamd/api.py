@@ -21,10 +21,10 @@ def run(
     system: System, temperature: float | Iterable[float], output: Folder, **options: Any
 ) -> Run:
     """Chooses a method, runs it at each temperature, and checks its answer by another."""
-    from pyamd.study import conductor
+    from pyamd.study import stages
 
     progress = options.pop("progress", None)
-    conductor.start(system, Path(output), options | {"temperature": temperature}, progress)
+    stages.start(system, Path(output), options | {"temperature": temperature}, progress)
     return _finished(output)
 
 
@@ -97,11 +97,11 @@ def resume(
     """Goes on with a run. New limits replace the old, and count from the run's start."""
     from pyamd.engine import mpi
     from pyamd.runs import layout, runner
-    from pyamd.study import conductor
+    from pyamd.study import stages
 
     given = limits | {"calculator": calculator}
     if mpi.on_root((Path(folder) / layout.STUDY).exists):
-        conductor.resume(Path(folder), given, progress, state_function)
+        stages.resume(Path(folder), given, progress, state_function)
         return _finished(folder)
     runner.resume(Path(folder), given, progress, state_function)
     return _with_plot(_finished(folder))

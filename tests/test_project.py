@@ -20,8 +20,8 @@ from pyamd.methods.options import all_groups
 USER = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
 SOURCES = sorted((ROOT / "pyamd").rglob("*.py"))
 MANUAL = {path: path.read_text() for path in (*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md"))}
-LAYERS = """_autoload common theory engine systems states saddles catalogue biases methods runs
-    analysis study api __init__ cli __main__""".split()
+LAYERS = """_autoload common theory engine systems states saddles rates catalogue kinetics biases
+    methods runs analysis study api __init__ cli __main__""".split()
 
 
 def blocks(page, language):
@@ -127,7 +127,9 @@ assert not {{'lammps', 'mpi4py'}} & set(sys.modules)"""
 def test_only_a_bias_s_own_file_knows_it():
     for bias in BIASES.values():
         own = {Path(inspect.getfile(bias)), ROOT / "pyamd" / "biases" / "__init__.py"}
-        own.add(ROOT / "pyamd" / "runs" / "migration.py")  # format 1 stored class names
+        own.add(
+            ROOT / "pyamd" / "runs" / "migration" / "format_1.py"
+        )  # format 1 stored class names
         telling = re.compile(rf'{bias.__name__}|"{bias.style}"|[=!]= "{bias.name}"')
         assert not [path for path in set(SOURCES) - own if telling.search(path.read_text())]
 

@@ -1,7 +1,7 @@
 """akmc in an alloy, beside saddles and Hessians of the whole cell.
 
 At states that are sampled from a walk, the rates that akmc holds are compared with those of
-`pyamd saddle --final` for each jump, which uses no template, patch or local Hessian.
+`pyamd saddle --final` for each jump, which uses no template, volume or local Hessian.
 """
 
 import math
@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 
 import pyamd
-from pyamd.catalogue.discovery import Searches
+from pyamd.catalogue.service import CatalogueService
 from pyamd.common.structure import Move, lengths
 from pyamd.engine import mpi
+from pyamd.engine.pool import Pool
 from pyamd.engine.surface import Surface
-from pyamd.methods.local_events import open_events
 from pyamd.runs.checkpoint import read_progress, read_saved
 from pyamd.runs.sources import METHODS
-from pyamd.saddles.search import NoSaddle, SaddleFinder
+from pyamd.saddles.band_search import BandSearch, NoSaddle
 from pyamd.states.quench import Quencher
 from validation.rows import below, scratch
 
@@ -78,20 +78,21 @@ def is_same(one, other):
 
 
 def akmc_jumps(surface, state, catalogue, kt):
-    discovery, refiner = open_events(surface, state, catalogue, kt, 1, Searches())
-    exits, place = refiner.exits, refiner.landscape.move_of
-    list(discovery.explore())
-    refiner.find_barriers([each for atom in np.flatnonzero(exits.rates) for each in exits.of(atom)])
-    while left := [each for each in exits.known() if not each.is_whole]:
+    service = CatalogueService(catalogue, BandSearch(surface, print, 0), Pool(mpi.SELF), kt, 1)
+    exits = service.exits(state)
+    refiner, table, place = exits.refiner, exits.table, exits.current.placed
+    list(exits.searcher.explore())
+    refiner.find_barriers([each for atom in np.flatnonzero(table.rates) for each in table.of(atom)])
+    while left := [each for each in table.known() if not each.is_whole]:
         for each in left:
             refiner.work_out(each)
     return [
         (
-            place(each.rated.top, each.atom, each.rotation).applied_to(state.x),
-            each.rated.barrier,
-            each.rated.prefactor,
+            place(each.refined.saddle, each.atom, each.rotation).applied_to(state.x),
+            each.refined.barrier,
+            each.refined.prefactor,
         )
-        for each in exits.known()
+        for each in table.known()
     ]
 
 
@@ -105,11 +106,11 @@ def _compared(case):
     system, last = INPUTS / f"cuni_{case}.lmp", states * hops_between
     run = pyamd.akmc(system, temperature, scratch(), events=last, seed=1)
     begun, checkpoint = read_saved(run.path)
-    catalogue = read_progress(run.path, checkpoint, METHODS["akmc"].progress_type).catalogue
+    catalogue = read_progress(run.path, checkpoint, METHODS["akmc"].progress_type).history.catalogue
     samples = [run.state(event) for event in range(hops_between, last + 1, hops_between)]
     model = begun.model
     surface, kt = Surface(model, mpi.SELF), model.units.boltzmann * temperature
-    finder, rows = SaddleFinder(surface, lambda *_: None, 400), []
+    finder, rows = BandSearch(surface, lambda *_: None, 400), []
     for atoms in samples:
         state = Quencher(surface).settle(model.structure, atoms.positions)
         theirs = whole_cell_jumps(finder, state, jumps_of(state))

@@ -1,4 +1,4 @@
-// What the Python package calls through ctypes: keep in step with pyamd/engine/plugin.py.
+// What the Python package calls through ctypes: keep in step with pyamd/engine/c_types.py.
 // Arrays hold every atom in order of id, the same on all ranks.
 #pragma once
 

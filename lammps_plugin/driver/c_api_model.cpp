@@ -1,6 +1,7 @@
 // The calls that help to take a model from LAMMPS and to build it again.
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "atom.h"
 #include "core/vec3.h"
@@ -126,6 +127,11 @@ PYAMD_EXPORT int pyamd_count_sites(LAMMPS *lmp, const char *region_id, double *s
 PYAMD_EXPORT int pyamd_calculate_with(LAMMPS *lmp, PairPyamdCalculator::Function function) {
   return guarded(
       [&] { dynamic_cast<PairPyamdCalculator &>(*lmp->force->pair).function = function; });
+}
+
+// Whether the last error was the calculator's own. Asking clears it.
+PYAMD_EXPORT int pyamd_calculator_failed(int *failed) {
+  return guarded([&] { *failed = std::exchange(PairPyamdCalculator::failed, false); });
 }
 
 PYAMD_EXPORT int pyamd_call_totals(std::int64_t **totals) {

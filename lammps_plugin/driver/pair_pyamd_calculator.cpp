@@ -48,7 +48,8 @@ void PairPyamdCalculator::compute(int eflag, int vflag) {
   char message[message_size] = "";
   if (comm->me == 0) function(x.data(), results.data(), message);
   MPI_Bcast(message, message_size, MPI_CHAR, 0, world);
-  if (message[0]) error->all(FLERR, std::string(message));
+  failed = message[0];
+  if (failed) error->all(FLERR, std::string(message));
   MPI_Bcast(results.data(), int(results.size()), MPI_DOUBLE, 0, world);
   for (int i = 0; i < atom->nlocal; ++i)
     (Vec3::at(atom->f[i]) + Vec3::at(&results[3 * order.owned()[i]])).store(atom->f[i]);

@@ -20,7 +20,8 @@ class PairPyamdCalculator : public LAMMPS_NS::Pair {
   double init_one(int, int) override { return cutoff_; }
   void compute(int eflag, int vflag) override;
 
-  Function function = nullptr;  // without one there are no forces
+  Function function = nullptr;        // without one there are no forces
+  static inline bool failed = false;  // in its last call, on all ranks
 
  private:
   double cutoff_ = 0;

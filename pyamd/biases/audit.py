@@ -1,24 +1,23 @@
-"""Keeps a biased run honest: a saddle for each new kind of event, and the bias tested there."""
+"""Checks a biased run: it finds the saddle of each new kind of event, and tests the bias there."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pyamd.biases.base import BIASES, Bias, BiasOptions, Boost, Learned
+from pyamd.biases.bond_limits import Forecast, PathProfiles
+from pyamd.biases.budget import Budget
 from pyamd.biases.calibration import Heating, UnbiasedSamples
-from pyamd.biases.judgement import CONDEMNED, SHOT_COST, Judge, Judgement
-from pyamd.biases.lookout import Knowledge, Outlook
+from pyamd.biases.judgement import SHOT_COST, Judge, Judgement
 from pyamd.biases.probe import Probe
-from pyamd.biases.thrift import Thrift
 from pyamd.biases.transmission import BATCH
-from pyamd.catalogue.kinds import Catalogue, Kind, Path, Place
+from pyamd.catalogue.kinds import Kind, Place
+from pyamd.catalogue.service import CatalogueService
+from pyamd.common.parameters import AUDIT
 from pyamd.common.structure import Move, State
-from pyamd.saddles.search import NoSaddle, Saddle, SaddleFinder
+from pyamd.saddles.band_search import NoSaddle, Saddle
+from pyamd.saddles.paths import Path
 from pyamd.theory.rates import add_wait
-
-AGAIN_AFTER = 4  # times as many passages of a path, as learning goes on and counts get precise
-MOST_HIDDEN = 4  # events on a missed path, which the interval of its one sighting still covers
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class KindUnderBias:
     waits: list[float] = field(default_factory=list)
     learned: Learned | None = None
     samples: UnbiasedSamples = field(default_factory=UnbiasedSamples)
-    outlook: Outlook | None = None
+    forecast: Forecast | None = None
     pays: bool = True
     biased_time: float = 0.0
 
@@ -71,8 +70,8 @@ class AuditState:
     warned: bool = False  # of a fault in parameters that the user gave
     # For each event: its path, its long jump or -1, the wait, and the loss.
     visits: list[tuple[int, int, float, float]] = field(default_factory=list)
-    known: Knowledge | None = None  # where the run looks before it biases
-    thrift: Thrift | None = None  # where it may also decide not to
+    profiles: PathProfiles | None = None  # where the run searches before it biases
+    budget: Budget | None = None  # where it may also decide not to
     passages: dict[int, int] = field(default_factory=dict)  # keyed as the paths are
     inside_since: float | None = 0.0  # the time from which the present state's kind has been known
 
@@ -105,18 +104,14 @@ class Audit:
         self,
         state: AuditState,
         given: BiasOptions,
-        catalogue: Catalogue,
-        finder: SaddleFinder,
+        service: CatalogueService,
         probe: Probe,
-        adopt: Callable[[Saddle, State], bool],
     ) -> None:
-        """`adopt` tells later looks of a path, and says whether they had missed it."""
-        self.adopt = adopt
         self.state = state
         self.given = given
-        self.catalogue = catalogue
-        self.finder = finder
-        self.warn = finder.warn
+        self.service = service
+        self.catalogue = service.catalogue
+        self.warn = service.band.warn
         self.probe = probe
         self.units = probe.dynamics.model.units
         self.place: Place
@@ -130,9 +125,9 @@ class Audit:
 
     @property
     def is_idle(self) -> bool:
-        """The state runs as plain MD, by choice or until it has been looked at."""
+        """The state runs as plain MD, by choice or until its ways out have been searched."""
         return self.is_outside or bool(
-            self.state.thrift and not (self.here.outlook and self.here.pays)
+            self.state.budget and not (self.here.forecast and self.here.pays)
         )
 
     def enter(self, state: State, point: RewindPoint) -> None:
@@ -151,11 +146,11 @@ class Audit:
     def boost_in(self, kind: Kind) -> Boost | None:
         """For its representative. None until the trajectory has been there and prepared it."""
         under, bias = self.state.kinds.get(kind.number), self._bias_in(kind)
-        if not (under and bias and under.pays) or (self.state.known and not under.outlook):
+        if not (under and bias and under.pays) or (self.state.profiles and not under.forecast):
             return None
         if bias.needs_calibration and not under.samples.calibration:
             return None
-        limits = under.outlook.limits if under.outlook else None
+        limits = under.forecast.limits if under.forecast else None
         tuned = self._tuned(bias, kind, under)
         return Boost(tuned, under.learned, under.samples.calibration, limits)
 
@@ -173,7 +168,7 @@ class Audit:
         here, partner = self.here, self.place.mapping.partner
         learned, limits = (
             known and Learned(partner[known.atoms], known.counts)
-            for known in (here.learned, here.outlook.limits if here.outlook else None)
+            for known in (here.learned, here.forecast.limits if here.forecast else None)
         )
         return Boost(
             self._tuned(self.bias, self.place.kind, here), learned, here.samples.calibration, limits
@@ -182,7 +177,7 @@ class Audit:
     def _tuned(self, bias: Bias, kind: Kind, here: KindUnderBias) -> Bias:
         escapes = sum(path.taken for path in kind.paths)
         wait = here.samples.biased_steps / self.probe.md.correlation_steps / (escapes + 1)
-        return bias.bolder(wait) if here.outlook and here.outlook.limits else bias
+        return bias.bolder(wait) if here.forecast and here.forecast.limits else bias
 
     def remember(self, learned: Learned | None) -> None:
         if learned:
@@ -200,9 +195,9 @@ class Audit:
         move, whole = (
             self.place.mapping.backward(Move.between(home, to.x)) for to in (first_exit, end)
         )
-        known, outlook = kind.find_path(move), self.here.outlook
+        known, forecast = kind.find_path(move), self.here.forecast
         path, found = known[0] if known else None, None
-        template = outlook.template_of(move, home.structure.spacing) if outlook else None
+        template = forecast.template_of(move, home.structure.spacing) if forecast else None
         key = (path.number if path else None) if template is None else -1 - template
         passages = (
             (path.taken if path else 0) if template is None else saved.passages.get(template, 0)
@@ -211,31 +206,27 @@ class Audit:
         if path is None or is_due:
             path, saddle = self._find(kind, move, path, event, trace=is_due)
             key = path.number if key is None else key
-            if saddle and outlook and template is None:  # it may have gone on from a guarded path
+            if saddle and forecast and template is None:  # it may have gone on from a guarded path
                 first_leg = Move.between(kind.state, saddle.end)
-                if (template := outlook.template_of(first_leg, home.structure.spacing)) is not None:
+                if (
+                    template := forecast.template_of(first_leg, home.structure.spacing)
+                ) is not None:
                     key, passages = -1 - template, saved.passages.get(template, 0)
                     is_due = is_due and self._test_is_due(key, passages)
             if saddle and is_due:
                 found = self._test(kind, saddle, key, passages, event)
-                if outlook and template is None and self.adopt(saddle, kind.state):
-                    self._forget_outlooks(key)
+                if forecast and template is None and saddle.template >= forecast.templates_met:
+                    self._forget_forecasts(key)
                     hidden = self.state.hidden_events(self.probe.md.timestep)
-                    if found.condemns and hidden > min(MOST_HIDDEN, CONDEMNED * event):
+                    if found.condemns and hidden > min(AUDIT.most_hidden, AUDIT.redo_loss * event):
                         return self._undo([])
                     found = Judgement(hidden if found.condemns else found.loss)
         assert key is not None
         loss = found.loss if found else saved.paths.get(key, PathUnderBias()).loss
         if found and (found.remedy or found.hopeless):
             changed = self._retune(kind, path, key, found)
-            if found.condemns and len(saved.visits) == event - 1:
+            if found.condemns:
                 return self._undo(changed)
-            if found.condemns:  # the folder was begun by a release that kept no visits
-                self.warn(
-                    "bias_hump",
-                    f"Up to event {event} the bias cost a path {loss:.0%} of its rate. It is "
-                    "weaker now, but those times are too long: begin a new run.",
-                )
         if template is not None and not self.is_idle:
             saved.passages[template] = passages + 1
         path.sightings += 1
@@ -253,52 +244,51 @@ class Audit:
 
     def _test_is_due(self, key: int | None, passages: int) -> bool:
         """A path that the bias was made for can wait until the run has earned its test."""
-        thrift, cost = self.state.thrift, BATCH * SHOT_COST * self.probe.md.correlation_steps
+        budget, cost = self.state.budget, BATCH * SHOT_COST * self.probe.md.correlation_steps
         if self.is_idle or not self.bias:
             return False
         if key is None:
             return True
-        is_earned = key >= 0 or thrift is None or min(thrift.credit, thrift.for_tests) > cost
+        is_earned = key >= 0 or budget is None or min(budget.credit, budget.for_tests) > cost
         return is_earned and passages + 1 >= self.state.paths.get(key, PathUnderBias()).next_test
 
     def _find(
         self, kind: Kind, move: Move, known: Path | None, event: int, *, trace: bool
     ) -> tuple[Path, Saddle | None]:
-        try:
-            saddle = self.finder.find(kind.state, move, trace=trace)
-        except NoSaddle as failure:
+        saddle = self.service.saddle(kind.state, move, trace=trace)
+        if isinstance(saddle, NoSaddle):
             if known is None and not self.is_idle:
                 self.warn(
                     "saddle_not_found",
-                    f"The saddle of event {event} was not found ({failure}). The event counts, but "
+                    f"The saddle of event {event} was not found ({saddle}). The event counts, but "
                     f"the bias is unchecked on its path: compare with {self.weakening}.",
                 )
-            return known or self.catalogue.add_saddle(kind, move, failure), None
+            return known or self.catalogue.add_saddle(kind, move, saddle), None
         return known or self.catalogue.add_saddle(kind, move, saddle), saddle
 
     def _test(self, kind: Kind, saddle: Saddle, key: int, passages: int, event: int) -> Judgement:
         here, saved = self.here, self.state
         assert self.bias
-        limits = here.outlook.limits if here.outlook else None
+        limits = here.forecast.limits if here.forecast else None
         probe = Probe(self.probe.dynamics, self.probe.md, limits)
         judge, boost = (
             Judge(self.given, probe, kind.state, saddle, event),
             Boost(self._tuned(self.bias, kind, here), here.learned, None, limits),
         )
         found = judge.judge(boost, passages + 1, here.samples.biased_steps, saved.warned)
-        saved.paths[key] = PathUnderBias(found.loss, AGAIN_AFTER * (passages + 1))
-        if saved.thrift:
-            saved.thrift.credit -= judge.cost
-            saved.thrift.for_tests -= judge.cost
+        saved.paths[key] = PathUnderBias(found.loss, AUDIT.again_after * (passages + 1))
+        if saved.budget:
+            saved.budget.credit -= judge.cost
+            saved.budget.for_tests -= judge.cost
         if found.code:
             self.warn(found.code, found.message)
             self.state.warned = True
         return found
 
-    def _forget_outlooks(self, key: int) -> None:
+    def _forget_forecasts(self, key: int) -> None:
         del self.state.paths[key]
         for each in self.state.kinds.values():
-            each.outlook = each.learned = None
+            each.forecast = each.learned = None
 
     def _retune(self, kind: Kind, path: Path, key: int, found: Judgement) -> list[Kind]:
         """Gives the kinds whose bias has changed."""

@@ -13,7 +13,7 @@ from pyamd.common.structure import State
 
 if TYPE_CHECKING:
     from pyamd.engine.dynamics import Dynamics
-    from pyamd.saddles.search import Saddle
+    from pyamd.saddles.band_search import Saddle
     from pyamd.states.walker import Segment, Walker
 
 BIASES: dict[str, type["Bias"]] = {}

@@ -15,7 +15,7 @@ from pyamd.common.structure import State, lengths
 if TYPE_CHECKING:
     from pyamd.biases.probe import Probe
     from pyamd.engine.dynamics import Dynamics
-    from pyamd.saddles.search import Saddle
+    from pyamd.saddles.band_search import Saddle
 
 FIRST_Q, LEAST_Q = 0.3, 0.02
 LOOKED_Q = 0.36  # of a bond that no known path strains: at 0.3 those of a surface cap the boost

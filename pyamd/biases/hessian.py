@@ -13,7 +13,7 @@ from pyamd.common.structure import State
 if TYPE_CHECKING:
     from pyamd.biases.probe import Probe
     from pyamd.engine.dynamics import Dynamics
-    from pyamd.saddles.search import Saddle
+    from pyamd.saddles.band_search import Saddle
 
 UNCONVERGED, LOWEST, SECOND = 5, 6, 7  # in the fix's vector
 

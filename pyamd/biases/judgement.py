@@ -7,15 +7,12 @@ from dataclasses import dataclass, replace
 from pyamd.biases.base import BiasOptions, Boost, Weaker
 from pyamd.biases.probe import Probe
 from pyamd.biases.transmission import BATCH, Crossings, Loss
+from pyamd.common.parameters import AUDIT
 from pyamd.common.stopwatch import timed
 from pyamd.common.structure import State
-from pyamd.saddles.search import Saddle
+from pyamd.saddles.band_search import Saddle
 
-CONDEMNED = 0.2  # a loss of rate above which the time behind it is run again
-HUMP_LOSS = 0.10  # the share of a rate that may be lost before the ridge
-SAFER_BY = 0.7  # a new bias must lose only this much of what is allowed, so that it lasts
 RUNG, RUNGS = 0.9, 20  # of the ladder of weaker biases
-ENOUGH_SHOTS, MOST_SHOTS = 96, 640
 SHOT_COST = 4  # correlation times
 
 
@@ -32,7 +29,7 @@ class Judgement:
     @property
     def condemns(self) -> bool:
         """The time behind it. A loss that is in doubt goes into the rate's interval instead."""
-        return self.loss - self.error > CONDEMNED
+        return self.loss - self.error > AUDIT.redo_loss
 
 
 class Judge:
@@ -56,8 +53,8 @@ class Judge:
         self._warned = warned
         probe, bias, dynamics = self.probe, boost.bias, self.probe.dynamics
         affordable = steps / (30 * probe.md.correlation_steps)
-        self._least = min(BATCH * math.sqrt(passages), MOST_SHOTS / 2)
-        self._most = min(max(self._least, ENOUGH_SHOTS, affordable), MOST_SHOTS)
+        self._least = min(BATCH * math.sqrt(passages), AUDIT.most_shots / 2)
+        self._most = min(max(self._least, AUDIT.enough_shots, affordable), AUDIT.most_shots)
         probe.energy(bias, self.state, self.saddle.x, boost.learned)
         verdict = bias.judge(self.given, probe, self.state, self.saddle)
         if verdict.wrong and not verdict.retune:
@@ -68,13 +65,17 @@ class Judge:
         about = probe.md, self.state, self.saddle, self.event
         with contextlib.closing(Crossings(dynamics.model, dynamics.comm, *about)) as self._shots:
             ridge = Loss(1.0) if verdict.wrong else self._loss(boost, True, bias.ridge_loss)
-            hump = Loss() if ridge.exceeds(CONDEMNED) else self._loss(boost, False, HUMP_LOSS)
+            hump = (
+                Loss()
+                if ridge.exceeds(AUDIT.redo_loss)
+                else self._loss(boost, False, AUDIT.hump_loss)
+            )
             lost = _together(ridge.share, hump.share)
             if verdict.retune:
                 remedy = Weaker(verdict.safer, "", True) if verdict.safer else None
                 return Judgement(lost, remedy, hopeless=not remedy, message=verdict.advice)
-            if hump.exceeds(max(HUMP_LOSS, ridge.share)):
-                found = self._mend(boost, False, HUMP_LOSS, hump.share, ridge.share)
+            if hump.exceeds(max(AUDIT.hump_loss, ridge.share)):
+                found = self._mend(boost, False, AUDIT.hump_loss, hump.share, ridge.share)
                 return replace(found, error=hump.error)
             if ridge.exceeds(bias.ridge_loss):
                 return self._mend(boost, True, bias.ridge_loss, ridge.share, hump.share)
@@ -91,7 +92,7 @@ class Judge:
         """Goes down a ladder of weaker biases to the first that is safe."""
         bias, lost = boost.bias, _together(lost, other)
         height = self.probe.energy(bias, self.state, self.state.x, boost.learned)
-        self._least = max(self._least, ENOUGH_SHOTS / 2)
+        self._least = max(self._least, AUDIT.enough_shots / 2)
         weaker, advice = None, "No weaker bias of this kind is safe: try another --bias"
         # A bias that a look has shaped is nearly right, and a whole rung costs most of its boost.
         for rung in [0.5] * bool(boost.limits) + [*range(1, RUNGS + 1)]:
@@ -100,8 +101,10 @@ class Judge:
             if weaker is None or (self._warned and not weaker.ours):
                 advice = f"Use {bias.weakening}"
                 break
-            left = self._loss(replace(boost, bias=weaker.bias), on_ridge, SAFER_BY * bound).share
-            if left <= SAFER_BY * bound:
+            left = self._loss(
+                replace(boost, bias=weaker.bias), on_ridge, AUDIT.safer_by * bound
+            ).share
+            if left <= AUDIT.safer_by * bound:
                 if weaker.ours:
                     return Judgement(lost, weaker, _together(left, other))
                 advice = f"{weaker.flags} would be safe"

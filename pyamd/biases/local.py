@@ -11,7 +11,7 @@ from pyamd.common.structure import State
 if TYPE_CHECKING:
     from pyamd.biases.probe import Probe
     from pyamd.engine.dynamics import Dynamics
-    from pyamd.saddles.search import Saddle
+    from pyamd.saddles.band_search import Saddle
 
 SHORTFALL = 5  # in the fix's vector: of the atom that comes nearest to its threshold
 

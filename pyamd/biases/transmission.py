@@ -19,7 +19,7 @@ from pyamd.engine import mpi
 from pyamd.engine.dynamics import Bath, Dynamics, Planes
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
-from pyamd.saddles.search import Saddle
+from pyamd.saddles.band_search import Saddle
 from pyamd.states import regions
 from pyamd.states.quench import Quencher
 

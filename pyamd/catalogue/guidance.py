@@ -24,8 +24,8 @@ class Guidance:
     unguided: int = 0  # of those, as it had no minimum there
     # Environments that were searched without the guide too, since it last lacked a path; and
     # those that were not, since the last that was. First those that lead events, then the others.
-    dry: list[int] = field(default_factory=lambda: [0, 0])
-    spared: list[int] = field(default_factory=lambda: [0, 0])
+    fruitless: list[int] = field(default_factory=lambda: [0, 0])
+    skipped: list[int] = field(default_factory=lambda: [0, 0])
 
     def pairs(self) -> list[tuple[float, float]]:
         """The barriers of each path that both have: the guide's, and the user's."""
@@ -52,12 +52,12 @@ class Guidance:
     def check_is_due(self, leads: bool) -> bool:
         """Whether an environment is to be searched without the guide too: ever more rarely."""
         kind = int(not leads)
-        if self.spared[kind] <= self.dry[kind] - TRUSTED_AFTER:
-            self.spared[kind] += 1
+        if self.skipped[kind] <= self.fruitless[kind] - TRUSTED_AFTER:
+            self.skipped[kind] += 1
             return False
-        self.dry[kind], self.spared[kind] = self.dry[kind] + 1, 0
+        self.fruitless[kind], self.skipped[kind] = self.fruitless[kind] + 1, 0
         return True
 
     def note_lack(self, barrier: float) -> None:
         self.lacked.append(barrier)
-        self.dry = [0, 0]
+        self.fruitless = [0, 0]

@@ -1,79 +1,86 @@
-"""Works candidates out in place: the barrier, the prefactor, and both ends."""
+"""Refines candidates in the current state: the barrier, the prefactor, and both ends."""
 
-import functools
 import itertools
 import math
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy import ndarray
 
-from pyamd.catalogue.exits import Candidate, Exits
-from pyamd.catalogue.landscape import LAG, OFF_CENTRE
+from pyamd.catalogue.rate_table import Candidate, RateTable
+from pyamd.common.parameters import VOLUME
 from pyamd.common.structure import Move, lengths
-from pyamd.saddles.local import Compliance, End, Patch, Top
+from pyamd.saddles.active_volume import ActiveVolume, End, LocalSaddle
+from pyamd.saddles.converge import InverseHessian
 
-MOST_COMPLIANCES = 200  # of 0.6 MB each
+MOST_INVERSES = 200  # of 0.6 MB each
 
 
 @dataclass(frozen=True)
 class Hop:
     move: Move
     energy_change: float
-    is_exact: bool  # it was worked out in the present patch
+    is_exact: bool  # it was worked out in the present volume
+
+
+@dataclass
+class InverseHessians:
+    """Of the templates that are used most, by number: points, and the matrix of their atoms."""
+
+    stored: OrderedDict[int, tuple[ndarray, ndarray]] = field(default_factory=OrderedDict)
+    uses: Counter[int] = field(default_factory=Counter)
 
 
 class Refiner:
-    def __init__(self, exits: Exits, search_afresh: Callable[[Candidate], None]) -> None:
-        self.exits = exits
-        self.landscape = exits.landscape
+    def __init__(
+        self,
+        table: RateTable,
+        search_afresh: Callable[[Candidate], None],
+        inverses: InverseHessians,
+    ) -> None:
+        self.table = table
+        self.current = table.current
+        self.pool = table.current.pool
         self.search_afresh = search_afresh  # where a template has failed
-        # Each rank has its own: points, and the inverse Hessian of their atoms.
-        self._compliances: OrderedDict[int, tuple[ndarray, ndarray]] = OrderedDict()
-        self._uses: dict[int, int] = {}
-        self._uses_to_pay = 2 if self.landscape.surface.model.has_fast_eam else 5
-
-    def inherit(self, other: "Refiner") -> None:
-        """The inverse Hessians of one that worked on another state, with the same catalogue."""
-        self._compliances, self._uses = other._compliances, other._uses
+        self._inverses = inverses
 
     def middle(self, candidate: Candidate) -> ndarray:
-        top = candidate.template.top
+        saddle = candidate.template.saddle
         return (
-            self.landscape.x[candidate.atom] + (top.points[0] + top.vectors[0]) @ candidate.rotation
+            self.current.x[candidate.atom]
+            + (saddle.points[0] + saddle.vectors[0]) @ candidate.rotation
         )
 
     def find_barriers(self, candidates: list[Candidate]) -> None:
-        exits, landscape = self.exits, self.landscape
-        left = [each for each in candidates if each.is_open and not exits.recall(each)]
+        table, current = self.table, self.current
+        left = [each for each in candidates if each.is_open and not table.recall(each)]
         while left:
             middles = np.array([self.middle(each) for each in left])
-            offsets = landscape.structure.shortest(middles - middles[0])
-            reach = OFF_CENTRE * landscape.spacing if landscape.is_divided else math.inf
+            offsets = current.structure.shortest(middles - middles[0])
+            reach = VOLUME.off_centre * current.spacing if current.is_divided else math.inf
             together = lengths(offsets) < reach
             group = [each for each, near in zip(left, together, strict=True) if near]
             left = [each for each, near in zip(left, together, strict=True) if not near]
             centre = middles[0] + offsets[together].mean(0)
             # One may be an image of another that has just been worked out.
-            unknown = (each for each in group if each.is_open and not exits.recall(each))
-            while batch := list(itertools.islice(unknown, landscape.comm.size)):
-                patch = landscape.patch(centre)
-                tasks = [functools.partial(self._converge, patch, each) for each in batch]
+            unknown = (each for each in group if each.is_open and not table.recall(each))
+            while batch := list(itertools.islice(unknown, self.pool.size)):
+                volume = current.volume(centre)
                 failed = []
-                for each, top in zip(batch, landscape.share(tasks), strict=True):
-                    exits.enter(each, top, patch)
-                    failed += [each] * (top is None or self._strayed(each, top))
+                for each, saddle in zip(batch, self._converge(volume, batch), strict=True):
+                    table.enter(each, saddle, volume)
+                    failed += [each] * (saddle is None or self._strayed(each, saddle))
                 for each in failed:
                     self.search_afresh(each)
 
     def find_barriers_above(self, atoms: ndarray, least: float) -> None:
         """Of these atoms' candidates whose bounds reach that rate."""
-        sites = map(self.exits.of, atoms[self.exits.open_rates[atoms] >= least].tolist())
+        sites = map(self.table.of, atoms[self.table.open_rates[atoms] >= least].tolist())
         candidates = [each for site in sites for each in site if each.rate >= least]
         for each in candidates:
-            self.exits.tighten(each)
+            self.table.tighten(each)
         self.find_barriers([each for each in candidates if each.rate >= least])
 
     def work_out(self, candidate: Candidate, least: float = 0.0) -> bool:
@@ -86,174 +93,175 @@ class Refiner:
                     return False
             if candidate.is_whole:
                 return True
-        self.exits.enter(candidate, None, None)
+        self.table.enter(candidate, None, None)
         return False
-
-    def rate_wholly(self, candidate: Candidate) -> bool:
-        """As `work_out`, where the way back is not needed."""
-        self.exits.refresh(candidate)
-        return candidate.exists and (candidate.is_whole or self.work_out(candidate))
 
     def _find_barrier(self, candidate: Candidate) -> None:
         self.find_barriers([candidate])
 
     def find_prefactor(self, candidate: Candidate) -> None:
         """Which also shows whether exactly one mode is unstable."""
-        if candidate.exists and candidate.rated and math.isnan(candidate.rated.prefactor):
-            patch, top = self._in_place(candidate)
-            prefactor = self.landscape.on_one(lambda: patch.prefactor(top)) if top else math.nan
-            if top and prefactor > 0:
+        if candidate.exists and candidate.refined and math.isnan(candidate.refined.prefactor):
+            volume, saddle = self._in_place(candidate)
+            prefactor = self.pool.run(volume.prefactor, saddle) if saddle else math.nan
+            if saddle and prefactor > 0:
                 template = candidate.template
                 if template.hessian_factor is None:
-                    fuller = self.landscape.on_one(lambda: patch.fuller_prefactor(top, prefactor))
+                    fuller = self.pool.run(volume.fuller_prefactor, saddle, prefactor)
                     template.hessian_factor = fuller / prefactor if fuller > 0 else 1.0
-                self.exits.enter_prefactor(candidate, prefactor * template.hessian_factor)
+                self.table.enter_prefactor(candidate, prefactor * template.hessian_factor)
             else:
                 self._fail(candidate)
-        self.exits.refresh(candidate)
+        self.table.refresh(candidate)
 
     def find_end(self, candidate: Candidate) -> None:
         """A stored end will do once the event has been taken in such surroundings."""
-        if candidate.exists and candidate.rated and not candidate.rated.has_reverse:
-            patch, top = self._in_place(candidate)
+        if candidate.exists and candidate.refined and not candidate.refined.has_reverse:
+            volume, saddle = self._in_place(candidate)
             if candidate.end:
                 return
-            if top and (end := self.landscape.on_one(lambda: patch.end_of(top))):
-                self.exits.enter_end(candidate, self._unstrained(candidate, end))
+            if saddle and (end := self.pool.run(volume.end_of, saddle)):
+                self.table.enter_end(candidate, self._unstrained(candidate, end))
             else:
                 self._fail(candidate)
 
     def _unstrained(self, candidate: Candidate, end: End) -> End:
         """An interstitial that turns in a frozen shell would seem to go uphill both ways."""
-        landscape, template = self.landscape, candidate.template
-        if not landscape.is_divided or template.strains_far is False:
+        current, template = self.current, candidate.template
+        if not current.is_divided or template.strains_far is False:
             return end
-        wide = landscape.on_one(lambda: landscape.relaxed_widely(end, self.middle(candidate)))
+        wide = self.pool.run(current.relaxed_widely, end, self.middle(candidate))
         strain = end.energy_change - wide.energy_change
         template.strains_far = bool(
-            template.strains_far or strain > LAG * self.exits.typical_energy
+            template.strains_far or strain > VOLUME.strain_energy * self.table.typical_energy
         )
         return wide
 
     def find_anharmonicity(self, candidate: Candidate) -> float:
         template = candidate.template
         if template.anharmonicity is None:
-            patch, top = self._in_place(candidate)
+            volume, saddle = self._in_place(candidate)
             template.anharmonicity = (
-                self.landscape.on_one(lambda: patch.anharmonicity(top, self.exits.kt))
-                if top
-                else 0.0
+                self.pool.run(volume.anharmonicity, saddle, self.table.kt) if saddle else 0.0
             )
         return template.anharmonicity
 
     def crossing(self, candidate: Candidate) -> Move | None:
-        patch, top = self._in_place(candidate)
-        return self.landscape.on_one(lambda: patch.crossing(top)) if top else None
+        volume, saddle = self._in_place(candidate)
+        return self.pool.run(volume.crossing, saddle) if saddle else None
 
     def hop_of(self, candidate: Candidate) -> Hop:
-        landscape, rated, end = self.landscape, candidate.rated, candidate.end
-        assert rated and rated.end
-        if candidate.top and end and landscape.holds(candidate.patch, self.middle(candidate)):
+        current, refined, end = self.current, candidate.refined, candidate.end
+        assert refined and refined.end
+        if candidate.saddle and end and current.holds(candidate.volume, self.middle(candidate)):
             return Hop(end.move, end.energy_change, True)
-        move = landscape.move_of(rated.end, candidate.atom, candidate.rotation)
-        return Hop(move, rated.energy_change, False)
+        move = current.placed(refined.end, candidate.atom, candidate.rotation)
+        return Hop(move, refined.energy_change, False)
 
     def take(self, candidate: Candidate, hop: Hop | None = None) -> None:
         """Moves the atoms. The way back is then entered with the same saddle."""
-        landscape, exits, rated = self.landscape, self.exits, candidate.rated
+        table, refined = self.table, candidate.refined
         hop = hop or self.hop_of(candidate)
-        patch, top, end = candidate.patch, candidate.top, candidate.end
-        if not (hop.is_exact and rated and patch and top and end):
-            exits.hop(hop.move, hop.energy_change, exact=False)
+        volume, saddle, end = candidate.volume, candidate.saddle, candidate.end
+        if not (hop.is_exact and refined and volume and saddle and end):
+            table.hop(hop.move, hop.energy_change, exact=False)
             return
-        back = landscape.on_one(lambda: patch.prefactor(top, end))
-        exits.hop(end.move, end.energy_change, exact=True)
-        rated.has_reverse = True
+        back = self.pool.run(volume.prefactor, saddle, end)
+        table.hop(end.move, end.energy_change, exact=True)
+        refined.has_reverse = True
         # An end on a shoulder may have no Hessian, but without its way back it would seem to last.
         factor = candidate.template.hessian_factor or 1
-        self._enter_reverse(candidate, top, end, back * factor if back > 0 else rated.prefactor)
+        self._enter_reverse(
+            candidate, saddle, end, back * factor if back > 0 else refined.prefactor
+        )
 
-    def _enter_reverse(self, forward: Candidate, top: Top, end: End, prefactor: float) -> None:
-        assert forward.rated
+    def _enter_reverse(
+        self, forward: Candidate, saddle: LocalSaddle, end: End, prefactor: float
+    ) -> None:
+        assert forward.refined
         atoms, places = np.unique(
-            np.concatenate([top.move.atoms, end.move.atoms]), return_inverse=True
+            np.concatenate([saddle.move.atoms, end.move.atoms]), return_inverse=True
         )
         vectors = np.zeros((len(atoms), 3))
-        vectors[places[: len(top.move.atoms)]] = top.move.vectors
-        vectors[places[len(top.move.atoms) :]] -= end.move.vectors
+        vectors[places[: len(saddle.move.atoms)]] = saddle.move.vectors
+        vectors[places[len(saddle.move.atoms) :]] -= end.move.vectors
         order = np.argsort(-lengths(vectors), kind="stable")
-        barrier = max(forward.rated.barrier - end.energy_change, 1e-6 * self.exits.typical_energy)
-        if barrier < self.exits.kt:  # on a plateau, harmonic theory finds room without end
-            prefactor = max(prefactor, 2e-3 * self.exits.any_prefactor)
+        barrier = max(forward.refined.barrier - end.energy_change, 1e-6 * self.table.typical_energy)
+        if barrier < self.table.kt:  # on a plateau, harmonic theory finds room without end
+            prefactor = max(prefactor, 2e-3 * self.table.any_prefactor)
         way_back = End(Move(end.move.atoms, -end.move.vectors), -end.energy_change)
-        reverse = self.exits.adopt(
-            Top(Move(atoms[order], vectors[order]), barrier), way_back, None
+        reverse = self.table.adopt(
+            LocalSaddle(Move(atoms[order], vectors[order]), barrier), way_back, None
         )[0]
-        if not (reverse.exists and reverse.rated):
+        if not (reverse.exists and reverse.refined):
             return
         if reverse.template.hessian_factor is None:
             reverse.template.hessian_factor = forward.template.hessian_factor
-        if reverse.rated is forward.rated:  # it is its own reverse, so the two ends are alike
-            forward.rated.energy_change = 0.0
+        if reverse.refined is forward.refined:  # it is its own reverse, so the two ends are alike
+            forward.refined.energy_change = 0.0
         else:
-            reverse.rated.barrier, reverse.rated.has_reverse = barrier, True
-            reverse.rated.energy_change = -end.energy_change
-            self.exits.enter_prefactor(reverse, prefactor)
+            reverse.refined.barrier, reverse.refined.has_reverse = barrier, True
+            reverse.refined.energy_change = -end.energy_change
+            self.table.enter_prefactor(reverse, prefactor)
 
-    def _in_place(self, candidate: Candidate) -> tuple[Patch, Top | None]:
-        """Its saddle in the present patch, which may not be the one that it was found in."""
-        patch = self.landscape.patch(self.middle(candidate))
-        if candidate.patch is not patch or candidate.top is None:
-            candidate.top = self.landscape.on_one(lambda: self._converge(patch, candidate))
-            candidate.patch, candidate.end = patch, None
-        return patch, candidate.top
+    def _in_place(self, candidate: Candidate) -> tuple[ActiveVolume, LocalSaddle | None]:
+        """Its saddle in the present volume, which may not be the one that it was found in."""
+        volume = self.current.volume(self.middle(candidate))
+        if candidate.volume is not volume or candidate.saddle is None:
+            candidate.saddle = self._converge(volume, [candidate])[0]
+            candidate.volume, candidate.end = volume, None
+        return volume, candidate.saddle
 
     def _fail(self, candidate: Candidate) -> None:
-        self.exits.enter(candidate, None, None)
+        self.table.enter(candidate, None, None)
         self.search_afresh(candidate)
 
-    def _strayed(self, candidate: Candidate, top: Top) -> bool:
-        guess = self.landscape.move_of(
-            candidate.template.top, candidate.atom, candidate.rotation, 1
+    def _strayed(self, candidate: Candidate, saddle: LocalSaddle) -> bool:
+        guess = self.current.placed(
+            candidate.template.saddle, candidate.atom, candidate.rotation, 1
         )
         found = (
-            top.move.vectors[top.move.atoms == guess.atoms[:1]].sum(0) if len(guess.atoms) else 0
+            saddle.move.vectors[saddle.move.atoms == guess.atoms[:1]].sum(0)
+            if len(guess.atoms)
+            else 0
         )
-        return bool(lengths(found - guess.vectors.sum(0)) > 0.2 * self.landscape.spacing)
+        return bool(lengths(found - guess.vectors.sum(0)) > 0.2 * self.current.spacing)
 
-    def _converge(self, patch: Patch, candidate: Candidate) -> Top | None:
-        landscape, template, place = (
-            self.landscape,
+    def _converge(self, volume: ActiveVolume, batch: list[Candidate]) -> list[LocalSaddle | None]:
+        tasks = {each: task for each in batch if (task := self._task(each))}
+        found = dict(zip(tasks, self.pool.map(volume.refine, tasks.values()), strict=True))
+        for each, saddle in found.items():
+            self._inverses.uses[number := each.template.number] += 1
+            pays = (
+                self._inverses.uses[number] >= volume.surface.model.effort.uses_per_inverse_hessian
+            )
+            is_new = number not in self._inverses.stored
+            if saddle and pays and is_new and not self._strayed(each, saddle):
+                self._store_inverse(each, self.pool.run(volume.inverse_hessian, saddle))
+        return [found.get(each) for each in batch]
+
+    def _task(self, candidate: Candidate) -> tuple[Move, InverseHessian | None, float] | None:
+        """The guess, the template's inverse Hessian if it has one, and the ceiling."""
+        current, template, place = (
+            self.current,
             candidate.template,
             (candidate.atom, candidate.rotation),
         )
-        guess = landscape.move_of((candidate.rated or template).top, *place)
+        guess, inverse = current.placed((candidate.refined or template).saddle, *place), None
         if candidate.atom not in guess.atoms[:20]:
             return None
-        compliance = None
-        if stored := self._compliances.get(template.number):
-            self._compliances.move_to_end(template.number)
-            atoms = landscape.surroundings.locate(*place, stored[0], 0.3 * landscape.spacing)
-            compliance = Compliance(atoms, candidate.rotation, stored[1])
-        top = patch.converge(
-            guess, compliance, 2 * template.lowest_barrier + 3 * self.exits.typical_energy
-        )
-        template_uses = self._uses[template.number] = self._uses.get(template.number, 0) + 1
-        if (
-            top
-            and not stored
-            and template_uses >= self._uses_to_pay
-            and not self._strayed(candidate, top)
-        ):
-            atoms, matrix = patch.compliance_at(top)
-            turn = np.kron(
-                np.eye(len(atoms), dtype=np.float32), candidate.rotation.astype(np.float32)
-            )
-            points = landscape.structure.shortest(landscape.x[atoms] - landscape.x[candidate.atom])
-            self._compliances[template.number] = (
-                (points @ candidate.rotation.T).astype(np.float32),
-                turn @ matrix @ turn.T,
-            )
-            if len(self._compliances) > MOST_COMPLIANCES:
-                self._compliances.popitem(last=False)
-        return top
+        if stored := self._inverses.stored.get(template.number):
+            self._inverses.stored.move_to_end(template.number)
+            atoms = current.surroundings.locate(*place, stored[0], 0.3 * current.spacing)
+            inverse = InverseHessian(atoms, candidate.rotation, stored[1])
+        return guess, inverse, 2 * template.lowest_barrier + 3 * self.table.typical_energy
+
+    def _store_inverse(self, candidate: Candidate, inverse: InverseHessian) -> None:
+        """In the template's frame."""
+        current, rotation = self.current, candidate.rotation.astype(np.float32)
+        turn = np.kron(np.eye(len(inverse.atoms), dtype=np.float32), rotation)
+        points = current.structure.shortest(current.x[inverse.atoms] - current.x[candidate.atom])
+        stored = (points @ rotation.T).astype(np.float32), turn @ inverse.matrix @ turn.T
+        self._inverses.stored[candidate.template.number] = stored
+        if len(self._inverses.stored) > MOST_INVERSES:
+            self._inverses.stored.popitem(last=False)

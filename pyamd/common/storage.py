@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 Stored = TypeVar("Stored")
+Migrate = Callable[[Any, Callable[[Any], np.ndarray]], Any]
 # What damaged bytes can raise on the way back.
 DAMAGE = (
     zipfile.BadZipFile,
@@ -41,8 +42,10 @@ def dump(value: Any) -> bytes:
     return buffer.getvalue()
 
 
-def load(kind: type[Stored], data: bytes, migrate: Callable[[Any], Any] | None = None) -> Stored:
-    """`migrate` may rewrite the tree first, in which a shared object is one dict."""
+def load(kind: type[Stored], data: bytes, migrate: Migrate | None = None) -> Stored:
+    """`migrate` may rewrite the tree first, in which a shared object is one dict. It is also given
+    a function that reads an array of the tree.
+    """
     numbered: dict[int, Any] = {}
 
     def share(node: dict[str, Any]) -> Any:
@@ -52,7 +55,9 @@ def load(kind: type[Stored], data: bytes, migrate: Callable[[Any], Any] | None =
         if any(entry.compress_type != zipfile.ZIP_STORED for entry in archive.infolist()):
             raise ValueError("its entries are compressed")
         tree = json.loads(archive.read("tree.json"), object_hook=share)
-        return _Reader(archive.read("arrays.bin")).decode(kind, migrate(tree) if migrate else tree)
+        reader = _Reader(archive.read("arrays.bin"))
+    array = functools.partial(reader.decode, np.ndarray)
+    return reader.decode(kind, migrate(tree, array) if migrate else tree)
 
 
 class _Writer:
@@ -99,7 +104,7 @@ class _Reader:
 
     def decode(self, kind: Any, node: Any) -> Any:
         origin, inner = typing.get_origin(kind), typing.get_args(kind)
-        if kind is Any:
+        if kind is Any or isinstance(node, np.ndarray):
             return node
         if origin in (types.UnionType, typing.Union):
             return None if node is None else self.decode(inner[0], node)

@@ -46,6 +46,11 @@ class Units:
     length: str
     temperature: str
 
+    @property
+    def terahertz(self) -> float:
+        """Or its like, in reduced units. Few prefactors are lower."""
+        return 1e12 * self.seconds if self.seconds else 0.5
+
     def parse_time(self, value: float | str, what: str) -> float:
         if (number := _plain(value)) is not None:
             return number

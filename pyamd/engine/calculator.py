@@ -14,7 +14,6 @@ from pyamd.common.errors import CalculatorError
 from pyamd.common.structure import Structure
 from pyamd.engine.calculator_process import Threads, own_folders, serial_ase
 from pyamd.engine.model import Model
-from pyamd.engine.plugin import CALCULATOR
 
 _MESSAGE_SIZE = 2000  # as in the plugin
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
@@ -72,14 +71,14 @@ class Served:
             with self._threads.released(), place:
                 energy, forces = self._calculate(atoms, has_only_moved)
         except BaseException as error:
-            raise CalculatorError(CALCULATOR + user_code.raised(error)) from None
+            raise CalculatorError(f"the calculator {user_code.raised(error)}") from None
         if forces.shape != atoms.positions.shape:
             raise CalculatorError(
-                f"{CALCULATOR}gave forces of shape {forces.shape} for {len(atoms)} atoms"
+                f"the calculator gave forces of shape {forces.shape} for {len(atoms)} atoms"
             )
         if not np.isfinite(energy + forces.sum()):
             what = "a force" if np.isfinite(energy) else "an energy"
-            raise CalculatorError(f"{CALCULATOR}gave {what} that is NaN or infinite")
+            raise CalculatorError(f"the calculator gave {what} that is NaN or infinite")
         self._last_key, self._last = key, (atoms.positions.copy(), energy, forces)
         return energy, forces
 

@@ -22,7 +22,7 @@ class Differs(PyamdError):
 def compare(instance: Instance, evaluate: Callable[[ndarray], tuple[float, ndarray]]) -> None:
     """The ranks of the instance call this together, and all raise if there is a difference."""
     model = instance.model
-    if model.reference is None:  # an older run folder
+    if model.reference is None:
         return
     if what := _atoms(instance) or _cell(instance):
         raise Differs(model, what)

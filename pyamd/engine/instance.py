@@ -53,8 +53,6 @@ class Instance:
         self.structure: Structure | None = None
         self.bridge = Bridge(model) if model.calculator else None
         self.use(model.structure, model.x)
-        if not model.placed:  # as in older run folders
-            self.run(*model.forces)
         for axis, name in enumerate(self.held_groups):
             parts = ["0" if each == axis else "NULL" for each in range(3)]
             self.run(f"fix {name} {name} setforce {' '.join(parts)}")

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common import effort
 from pyamd.common.errors import InputError
 from pyamd.common.structure import Structure
 from pyamd.common.units import UNITS, Units
@@ -79,7 +80,7 @@ class Model:
     wraps_through_vacuum: bool = False
     masses: tuple[float, ...] = ()  # by type, from 1
     placed: list[Placed] = field(default_factory=list)  # those fixes, and their regions
-    reference: Reference | None = None
+    reference: Reference | None = None  # a part that was cut from a system has none
     tail_energy: float = 0.0
     assumed: list[str] = field(default_factory=list)  # where the files were silent
     single_precision: bool = False  # of the fast EAM styles' forces in trajectories
@@ -101,6 +102,12 @@ class Model:
     @property
     def has_fast_eam(self) -> bool:
         return (self.faster_style or "").endswith("/fast")
+
+    @property
+    def effort(self) -> effort.Effort:
+        if self.is_costly:
+            return effort.GUIDED if self.guide else effort.COSTLY
+        return effort.FAST_EAM if self.has_fast_eam else effort.CHEAP
 
     @property
     def fingerprint(self) -> str:

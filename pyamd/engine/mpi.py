@@ -100,15 +100,6 @@ def on_root(work: Callable[[], Result], comm: Comm | None = None) -> Result:
     return shared
 
 
-def shared_out(tasks: Sequence[Callable[[], Result]], comm: Comm) -> list[Result]:
-    """The ranks take the tasks in turn, and all get every result."""
-    own = [task() for task in tasks[comm.rank :: comm.size]]
-    if comm.size == 1:
-        return own
-    shares = comm.allgather(own)
-    return [shares[k % comm.size][k // comm.size] for k in range(len(tasks))]
-
-
 def in_teams(tasks: Sequence[Callable[[], Result]]) -> list[Result | PyamdError]:
     """Each task gets a team of ranks, for which that team is the `WORLD`. All ranks get each
     result, or the error that a whole team has met. There must be a rank for each task.

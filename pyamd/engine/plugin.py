@@ -1,11 +1,11 @@
-"""The plugin's C interface: keep in step with lammps_plugin/driver/c_api*.cpp."""
+"""Opens LAMMPS with the plugin, and calls the plugin's C interface."""
 
 import contextlib
 import ctypes
 import functools
 import os
 import re
-from ctypes import byref, c_char_p, c_double, c_int, c_int64, c_void_p
+from ctypes import byref, c_char_p, c_double, c_int, c_int64
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,10 +17,9 @@ from pyamd._autoload import plugin_folder
 from pyamd.common import deadline, stopwatch
 from pyamd.common.errors import CalculatorError, Interrupted, PyamdError
 from pyamd.common.structure import Structure
-from pyamd.engine import mpi
+from pyamd.engine import c_types, mpi
 
 POTENTIALS = Path(lammps.__file__).parent / "share" / "lammps" / "potentials"
-CALCULATOR = "the calculator "  # begins the message of its failure
 _PYTHON_MODEL = re.compile(r"pair_style .*\bmliap\b.* (unified|mliappy) ")
 
 
@@ -95,7 +94,10 @@ def command(lmp: Any, text: str) -> None:
 
 
 def _failure(message: str) -> Exception:
-    return (CalculatorError if message.startswith(CALCULATOR) else LammpsError)(message)
+    by_calculator = c_int()
+    if _styles.cache_info().currsize:  # or no calculator has been handed over
+        call("calculator_failed", byref(by_calculator))
+    return (CalculatorError if by_calculator else LammpsError)(message)
 
 
 def plain_message(error: Exception) -> str:
@@ -111,7 +113,7 @@ _OVERDUE = ctypes.CFUNCTYPE(c_int)(deadline.passed)
 def _styles() -> ctypes.CDLL:
     open_lammps(mpi.SELF).close()  # loads the symbols that the styles need
     library = ctypes.CDLL(str(Path(plugin_folder()) / "pyamd_styles.so"))
-    library.pyamd_error.restype = c_char_p
+    c_types.declare(library)
     library.pyamd_poll_with(_OVERDUE)
     library.pyamd_call_totals(byref(totals := ctypes.POINTER(c_int64)()))
     stopwatch.call_totals = totals
@@ -119,23 +121,12 @@ def _styles() -> ctypes.CDLL:
 
 
 def call(name: str, *arguments: Any) -> None:
-    """Arrays must be contiguous and of the C type; a Python float is passed as a double."""
-    outcome = getattr(_styles(), "pyamd_" + name)(*map(_passed, arguments))
+    outcome = getattr(_styles(), "pyamd_" + name)(*arguments)
     if outcome == 2:
         raise Interrupted
     if outcome:
         message = _styles().pyamd_error().decode(errors="replace")
         raise _failure(plain_message(Exception(message)))
-
-
-def _passed(value: Any) -> Any:
-    if isinstance(value, ndarray):
-        if value.size and value.flags.writeable and value.flags.c_contiguous:
-            return byref(
-                ctypes.c_char.from_buffer(value.data)
-            )  # four times as fast as the other way
-        return c_void_p(value.ctypes.data)
-    return c_double(value) if isinstance(value, float) else value
 
 
 def doubles(values: ndarray) -> ndarray:

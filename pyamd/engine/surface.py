@@ -42,7 +42,7 @@ class Surface:
         self.structure = model.structure
         self._instance = Instance(model, comm, (skin, 0.5, 0.15))
         self._instance.run(
-            f"fix pyamd_surface {MOBILE} pyamd/surface" + " remember" * model.is_costly
+            f"fix pyamd_surface {MOBILE} pyamd/surface" + " remember" * model.effort.keeps_curvature
         )
         self._instance.set_up_without_forces()
         self._guide: Surface | None = None
@@ -68,7 +68,7 @@ class Surface:
         model = self.model
         sharp = 3e-4 * model.units.typical_energy / model.structure.spacing
         floor = 2 * self._noise_norm() * looser**0.15
-        return max(max(looser, 10 * model.is_costly) * sharp, floor)
+        return max(max(looser, model.effort.least_force_tolerance) * sharp, floor)
 
     def difference_step(self, in_bonds: float) -> float:
         """That length, or one over which the change of the forces stands out from their noise."""
@@ -113,6 +113,13 @@ class Surface:
         self._instance.call("surface_evaluate", plugin.doubles(x), forces, byref(energy))
         return energy.value + self._constant, forces
 
+    def evaluate_many(self, images: Sequence[ndarray] | ndarray) -> tuple[ndarray, ndarray]:
+        """The energies and the forces of configurations that do not depend on one another."""
+        energies, forces = np.empty(len(images)), np.empty((len(images), len(self.structure), 3))
+        for k, x in enumerate(images):
+            energies[k], forces[k] = self.evaluate(x)
+        return energies, forces
+
     def rise(self, path: Sequence[ndarray] | ndarray, difference: float) -> float:
         """The energy at a path's end above that at its start, given the `difference` of the two.
 
@@ -123,9 +130,9 @@ class Surface:
         rise = 0.0
         for start, way in zip(path, np.diff(path, axis=0), strict=False):
             count = 2 + math.ceil(POINTS_IN_A_BOND * lengths(way).max() / self.structure.spacing)
-            for place, weight in zip(*np.polynomial.legendre.leggauss(count), strict=True):
-                forces = self.evaluate(start + (1 + place) / 2 * way)[1]
-                rise -= weight / 2 * float(np.vdot(forces, way))
+            places, weights = np.polynomial.legendre.leggauss(count)
+            forces = self.evaluate_many([start + (1 + place) / 2 * way for place in places])[1]
+            rise -= float(np.einsum("k,kij,ij", weights / 2, forces, way))
         return rise
 
     def minimise(
@@ -159,19 +166,17 @@ class Surface:
         )
         return x, energy.value + self._constant, Outcome(outcome.value)
 
-    def search(
-        self, x: ndarray, direction: ndarray, ceiling: float, *, push: bool
-    ) -> tuple[ndarray, float] | None:
-        """A saddle below the ceiling and its energy, by following the lowest mode. With `push`, x
-        is a minimum, from which the atoms are first dragged along the direction.
+    def follow_lowest_mode(
+        self, x: ndarray, direction: ndarray, ceiling: float, tolerance: float, *, push: bool
+    ) -> tuple[ndarray, float, ndarray] | None:
+        """A saddle below the ceiling, with its energy and its unstable mode. With `push`, x is a
+        minimum, from which the atoms are first dragged along the direction.
         """
         x, mode, energy = np.array(x, order="C"), np.array(direction, order="C"), c_double()
-        step = self.difference_step(1e-3)
-        limits = self.structure.spacing, self.tolerance(100), ceiling - self._constant, step
-        self._instance.call(
-            "surface_search", x, mode, int(push), *map(float, limits), 500, byref(energy)
-        )
-        return None if math.isnan(energy.value) else (x, energy.value + self._constant)
+        spacing, step = self.structure.spacing, self.difference_step(1e-3)
+        limits = spacing, tolerance, ceiling - self._constant, step, 500
+        self._instance.call("surface_search", x, mode, int(push), *limits, byref(energy))
+        return None if math.isnan(energy.value) else (x, energy.value + self._constant, mode)
 
     def eam_hessian(self, x: ndarray, atoms: ndarray, step: float) -> ndarray | None:
         """Of those atoms, from the tables of a fast EAM style; None for any other model."""

@@ -7,18 +7,19 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from numpy import ndarray
 
-from pyamd.catalogue.guidance import Guidance
+from pyamd.catalogue.service import CatalogueService
 from pyamd.common.events import Outputs
 from pyamd.common.options import Limits, MdOptions, Settings, pick
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import Dynamics
 from pyamd.engine.model import Model
 from pyamd.engine.neb import LammpsNeb
+from pyamd.engine.pool import Pool
 from pyamd.engine.surface import Surface
 from pyamd.methods.disagreement import disagreement
 from pyamd.methods.history import History
-from pyamd.methods.local_events import SKIN
 from pyamd.methods.options import SaddleOptions
+from pyamd.saddles.band_search import BandSearch
 from pyamd.states.definitions import PLAIN, Definition, StateFunction
 from pyamd.states.quench import Quencher
 from pyamd.states.walker import Walker, history_steps
@@ -55,7 +56,7 @@ class Method(Generic[Progress]):
 
     progress_type: ClassVar[type]
     columns: ClassVar[tuple[str, ...]] = ()  # that it adds to events.csv
-    has_crew: ClassVar[bool] = False  # only rank 0 has a progress and pauses; the others serve it
+    has_workers: ClassVar[bool] = False  # only rank 0 has a progress; the others serve it
     progress: Progress
     subject: Any = None  # of a new run, beside the model: an end state, a saddle or rates
 
@@ -93,14 +94,8 @@ class Method(Generic[Progress]):
     def guide_results(self) -> dict[str, Any]:
         if not self.model.guide:
             return {}
-        found = disagreement(
-            self.model, self.guidance(), self.guided_bands(), self.history.warnings
-        )
-        return {"guide": found}
-
-    def guidance(self) -> Guidance:
-        """Of its searches from a minimum."""
-        return Guidance()
+        guidance, warnings = self.history.catalogue.guidance, self.history.warnings
+        return {"guide": disagreement(self.model, guidance, self.guided_bands(), warnings)}
 
     def guided_bands(self) -> list[tuple[float, float]]:
         """The barriers of paths between given ends: the guide's, and the user's."""
@@ -148,15 +143,18 @@ class Method(Generic[Progress]):
         surface.compare_with_lammps()
         return surface
 
-    def open_own_surface(self) -> Surface:
-        """For this rank's searches."""
-        return self.open_surface(mpi.SELF, SKIN)
+    def open_catalogue(
+        self, history: History, surface: Surface, comm: mpi.Comm, hessian_atoms: int = 0
+    ) -> CatalogueService:
+        """The surface is this rank's own. Bands give a prefactor if they have `hessian_atoms`."""
+        band = BandSearch(surface, history.warn, hessian_atoms, self._neb)
+        kt = self.kt or 0.05 * self.model.units.typical_energy  # any will do where no rate is shown
+        return CatalogueService(history.catalogue, band, Pool(comm), kt, self.md.seed)
 
     def open_neb(self) -> LammpsNeb | None:
         """Two ranks are too few for a band, and a job of several may not start more."""
-        if self.model.is_costly:  # the serial band needs fewer calls
-            return None
-        if pick(SaddleOptions, self.settings).neb == "lammps" and mpi.WORLD.size != 2:
+        is_wanted = pick(SaddleOptions, self.settings).neb == "lammps"
+        if is_wanted and self.model.effort.band_by_lammps and mpi.WORLD.size != 2:
             self._neb = LammpsNeb(self.model, mpi.WORLD)
             self.resources.callback(self._neb.close)
         return self._neb

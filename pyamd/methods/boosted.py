@@ -1,45 +1,40 @@
 """The physical trajectory under a bias, for hyper and parrep: its audit and its clock."""
 
-import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from pyamd.biases.audit import Audit, AuditState, Redo, RewindPoint
 from pyamd.biases.base import BIASES, BiasOptions, Boost
+from pyamd.biases.bond_limits import BondLimiter, PathProfiles
+from pyamd.biases.budget import Budget
 from pyamd.biases.clock import ClockNoise
-from pyamd.biases.lookout import Knowledge, Lookout, Outlook, call_cost
 from pyamd.biases.probe import Probe
-from pyamd.biases.thrift import Thrift
-from pyamd.catalogue.finder import RecallingFinder
-from pyamd.catalogue.templates import LocalCatalogue
+from pyamd.catalogue.service import CatalogueService
 from pyamd.common.errors import InputError
 from pyamd.common.events import Event, Rewind
 from pyamd.common.options import Limits, MdOptions
+from pyamd.common.parameters import HESSIAN
 from pyamd.common.structure import State
-from pyamd.engine.surface import Surface
+from pyamd.engine import mpi
+from pyamd.methods.base import Method
 from pyamd.methods.trajectory import Trajectory, TrajectoryState, first_state
-from pyamd.saddles.search import Saddle
+from pyamd.states.decorrelation import Decorrelation
 from pyamd.states.walker import Walker
 
 HEATING_BATCHES = 8
-MATCH_COST = 200  # MD steps, to find a state's kind
 
 
 def open_trajectory(
-    walker: Walker,
-    md: MdOptions,
-    given: BiasOptions | None,
-    saved: TrajectoryState | None,
-    own_surface: Callable[[], Surface],
+    method: Method, walker: Walker, given: BiasOptions | None, saved: TrajectoryState | None
 ) -> Trajectory:
-    """`own_surface` opens one for this rank alone, if a look needs it."""
-    saved = saved or first_state(walker, md, given.groups() if given else set())
-    return (
-        BoostedTrajectory(walker, md, given, saved, own_surface)
-        if given
-        else Trajectory(walker, md, saved)
-    )
+    saved = saved or first_state(walker, method.md, given.groups() if given else set())
+    if given is None:
+        return Trajectory(walker, method.md, saved)
+    comm = walker.dynamics.comm  # whose ranks share the searches, each on a surface of its own
+    surface = walker.quencher.surface if comm.size == 1 else method.open_surface(mpi.SELF)
+    service = method.open_catalogue(saved.history, surface, comm, HESSIAN.usual_atoms)
+    return BoostedTrajectory(walker, method.md, given, saved, service)
 
 
 class BoostedTrajectory(Trajectory):
@@ -49,10 +44,10 @@ class BoostedTrajectory(Trajectory):
         md: MdOptions,
         given: BiasOptions,
         saved: TrajectoryState,
-        own_surface: Callable[[], Surface],
+        service: CatalogueService,
     ) -> None:
         super().__init__(walker, md, saved)
-        self._own_surface = functools.cache(own_surface)
+        self.service = service
         probe, state, chosen = (
             Probe(walker.dynamics, md),
             self.history.state,
@@ -66,33 +61,36 @@ class BoostedTrajectory(Trajectory):
             probe.energy(bias, state, state.x)  # the fix may refuse its arguments
             saved.audit = AuditState(bias)
             if guarding := bias.guarding(given):
-                saved.audit.known = Knowledge(LocalCatalogue.empty(walker.dynamics.model))
-                saved.audit.thrift = Thrift() if guarding.sets_strength else None
+                saved.audit.profiles = PathProfiles()
+                saved.audit.budget = Budget() if guarding.sets_strength else None
         self.guarding = saved.audit.bias.guarding(given) if saved.audit.bias else None
-        self.thrift = saved.audit.thrift
-        self.lookout: Lookout | None = None  # of the last look
-        self._has_cut_look = False
+        self.budget = saved.audit.budget
+        self.limiter: BondLimiter | None = None  # of the last search
+        self._has_cut_search = False
         self._is_displaced = False  # the audit may have left its own atoms and bias in the dynamics
-        finder = RecallingFinder(walker.quencher.surface, self.history.warn, 150)
-        self.audit = Audit(saved.audit, given, self.history.catalogue, finder, probe, self._adopt)
+        self.audit = Audit(saved.audit, given, service, probe)
         self._enter()
 
     def accept_event(self, barrier: float = math.nan) -> Event | Rewind:
         now, history, audit = self.saved, self.history, self.audit
         # Long waits are likelier to be joined midway, so only their rest counts.
-        wait = max(0.0, now.crossed_at - max(now.entered_at, audit.state.inside_since or 0.0))
+        since = max(now.entered_at, audit.state.inside_since or 0.0)
+        wait = max(0.0, now.decorrelation.crossed_at - since)
         audit.state.inside_since = 0.0
         if audit.is_outside:
             audit.pass_over(wait)
         else:
-            surface, biased = self.walker.quencher.surface, not audit.is_idle
-            calls, states = surface.force_calls, (history.state, now.first_exit or now.basin)
+            pool, effort, biased = (
+                self.service.pool,
+                self.service.surface.model.effort,
+                not audit.is_idle,
+            )
+            calls, states = pool.force_calls, (history.state, now.first_exit or now.basin)
             self._is_displaced = biased
             path = audit.examine(*states, now.basin, wait, history.events + 1)
-            cost = call_cost(surface.model) * (surface.force_calls - calls)
-            cost += MATCH_COST * (not surface.model.is_costly)
-            if self.thrift:
-                self.thrift.pay_for_event(cost + biased * self.md.correlation_steps, biased=biased)
+            cost = effort.steps_per_call * (pool.force_calls - calls) + effort.steps_per_match
+            if self.budget:
+                self.budget.pay_for_event(cost + biased * self.md.correlation_steps, biased=biased)
             if isinstance(path, Redo):
                 return self._rewind(path)
             barrier = path.barrier
@@ -103,8 +101,8 @@ class BoostedTrajectory(Trajectory):
     def spend(self, time: float, steps: int, unconverged: int, teams: int = 1) -> None:
         super().spend(time, steps, unconverged)
         saved, history = self.saved, self.history
-        if self.thrift:
-            self.thrift.count(time, steps, self.md, biased=not self.audit.is_idle)
+        if self.budget:
+            self.budget.count(time, steps, self.md, biased=not self.audit.is_idle)
         if not self.audit.is_idle:
             self.audit.here.samples.spend(time, steps // teams)  # others wait while one calibrates
             self.audit.here.biased_time += time
@@ -120,46 +118,47 @@ class BoostedTrajectory(Trajectory):
     def boost(self) -> Boost | None:
         return self.audit.boost()
 
-    def look_is_due(self) -> bool:
-        if self.saved.settling or (self.thrift and not self.thrift.can_look()):
+    def search_is_due(self) -> bool:
+        if self.saved.settling or (self.budget and not self.budget.can_search()):
             return False
         if self.audit.is_outside:
             self._enter()
-        is_new = not (self.audit.here.outlook or self._has_cut_look)
-        return bool(is_new and self.audit.state.known and self.audit.state.bias)
+        is_new = not (self.audit.here.forecast or self._has_cut_search)
+        return bool(is_new and self.audit.state.profiles and self.audit.state.bias)
 
-    def look(self, limits: Limits) -> Iterator[None]:
+    def search_paths(self, limits: Limits) -> Iterator[None]:
         """It is given up if it costs more than plain MD would to reach the limits."""
-        audit, thrift, history = self.audit, self.thrift, self.history
-        self.lookout = lookout = self.open_lookout(audit.place.kind.state)
-        insist = thrift is None or bool(self.guarding and self.guarding.domain)
+        audit, budget, history = self.audit, self.budget, self.history
+        self.limiter = limiter = self.open_limiter(audit.place.kind.state)
+        insist = budget is None or bool(self.guarding and self.guarding.domain)
         left = min(history.steps_left(limits), history.time_left(limits) / self.md.timestep)
-        is_whole = yield from lookout.look(insist=insist, budget=left)
-        self._has_cut_look = lookout.is_over(left) and not is_whole
-        if thrift:
-            thrift.is_cut_short = self._has_cut_look
-        if self._has_cut_look:
+        is_whole = yield from limiter.search_paths(insist=insist, budget=left)
+        self._has_cut_search = limiter.is_over(left) and not is_whole
+        if budget:
+            budget.is_cut_short = self._has_cut_search
+        if self._has_cut_search:
             return
-        audit.here.outlook = seen = lookout.outlook() if is_whole else Outlook(lookout.lowest)
-        if thrift:
-            thrift.credit -= lookout.take_cost()
-        audit.here.pays = not thrift or thrift.decide(seen.rate, seen.boost, seen.barrier, self.md)
+        audit.here.forecast = seen = (
+            limiter.forecast() if is_whole else limiter.forecast_without_limits()
+        )
+        if budget:
+            budget.credit -= limiter.take_cost()
+        audit.here.pays = not budget or budget.decide(seen.rate, seen.boost, seen.barrier, self.md)
         if audit.bias and audit.here.pays and seen.limits:
             boost = 1 / (1 / seen.boost + 2 * seen.rate * self.md.t_corr)
             audit.here.learned = audit.bias.presumed(audit.probe, audit.place.kind.state, boost)
         if not audit.here.pays:
             self._step_outside()
 
-    def open_lookout(self, state: State) -> Lookout:
-        known, comm = self.audit.state.known, self.walker.dynamics.comm
-        assert known and self.guarding
-        return Lookout(self._own_surface(), comm, self.md, self.guarding, known, state)
+    def open_limiter(self, state: State) -> BondLimiter:
+        assert self.audit.state.profiles and self.guarding
+        return BondLimiter(self.service.exits(state), self.guarding, self.audit.state.profiles)
 
     def give_up(self) -> bool:
         """On the bias in this kind of state, if that is for pyamd to decide."""
-        if self.thrift and (outlook := self.audit.here.outlook):
-            self.audit.here.pays, self.thrift.barrier = False, outlook.barrier
-            self.thrift.allowance = 0.0
+        if self.budget and (forecast := self.audit.here.forecast):
+            self.audit.here.pays, self.budget.barrier = False, forecast.barrier
+            self.budget.allowance = 0.0
             self.resume()
         return self.audit.is_idle
 
@@ -212,12 +211,9 @@ class BoostedTrajectory(Trajectory):
         own = bias.results(self.saved.unconverged_steps) if bias else {"bias": None}
         return own | {"bias_retunings": self.audit.state.retunings}
 
-    def _adopt(self, saddle: Saddle, state: State) -> bool:
-        return self.open_lookout(state).adopt(saddle, state)
-
     def _step_outside(self) -> bool:
-        """Of the catalogue, if the run can afford neither a look nor an event's saddle."""
-        if not self.thrift or self.thrift.can_look() or self.thrift.for_paths > 0:
+        """Of the catalogue, if the run can afford neither a search nor an event's saddle."""
+        if not self.budget or self.budget.can_search() or self.budget.for_paths > 0:
             return False
         self.audit.is_outside, self.audit.state.inside_since = True, None
         return True
@@ -239,13 +235,10 @@ class BoostedTrajectory(Trajectory):
         history.numbering.forget_from(point.states_numbered)
         now.clock = ClockNoise(point.clock_squares, now.clock.blocks if point.time else 0)
         now.early_escapes = 0
-        if self.thrift:
-            self.thrift.credit = 0.0
-        now.basin, now.frame, now.settling = (
-            redo.state,
-            self.warm_start(),
-            self.md.correlation_steps,
-        )
+        if self.budget:
+            self.budget.credit = 0.0
+        now.basin, now.frame = redo.state, self.warm_start()
+        now.decorrelation = Decorrelation(self.md.correlation_steps, point.time)
         now.entered_at, now.entered_steps = point.time, history.md_steps
         self._enter()
         self.resume()

@@ -11,6 +11,7 @@ from pyamd.common.errors import InputError, PyamdError
 from pyamd.common.events import IMPACTS, Record
 from pyamd.common.extxyz import frame_text
 from pyamd.common.options import MdOptions
+from pyamd.common.parameters import VOLUME
 from pyamd.common.structure import State, Structure, generator
 from pyamd.engine.dynamics import Bath
 from pyamd.methods.history import History
@@ -78,7 +79,7 @@ class Depositor:
         start, contact, direction = self._approach(old, random)
         structure = _with_atom(old.structure, self.type, self.model.masses[self.type - 1])
         x = np.vstack([old.x, start])
-        reach = regions.RADIUS * structure.spacing + float(np.linalg.norm(start - contact))
+        reach = VOLUME.radius * structure.spacing + float(np.linalg.norm(start - contact))
         region = regions.near(self.model, structure, x, contact[None], reach)
         self.quencher.surface.use(region.structure, x[region.atoms])
         before = self.quencher.surface.evaluate(x[region.atoms])[0]  # the new atom is out of range

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pyamd.catalogue.kinds import Catalogue
+from pyamd.catalogue.catalogue import Catalogue
 from pyamd.common.errors import TooCold
 from pyamd.common.events import EVENT_COLUMNS, Event, net_shift
 from pyamd.common.options import Limits
 from pyamd.common.structure import Move, State
 from pyamd.engine.model import Model
+from pyamd.kinetics.superbasin import Tally
+from pyamd.methods.move_log import MoveLog
 from pyamd.states.definitions import PLAIN, Definition
 from pyamd.states.numbering import Numbering
 from pyamd.theory.rates import LATEST_EVENTS, clustering_variance, disorder_factor
@@ -35,6 +37,7 @@ class History:
     mark_every: int = 1
     inner: float = 0.0  # transitions in superbasins, which without them would be events
     latest: list[tuple[float, float]] = field(default_factory=list)  # events' times and energies
+    unlisted_hops: float = 0.0  # in superbasins, since the last event
 
     @classmethod
     def starting_in(cls, state: State, model: Model, definition: Definition = PLAIN) -> "History":
@@ -60,21 +63,34 @@ class History:
         when: float,
         barrier: float,
         definition: Definition = PLAIN,
-        **more: Any,
+        **columns: Any,
     ) -> Event:
-        before = self.state_number
-        self.enter(state, definition)
-        self.count_event(when, state.energy)
-        main = move.main_part(state.structure.spacing)
-        counts = self.events, when, before, self.state_number
-        values = *counts, state.energy, len(main.atoms), barrier, *net_shift(main, state)
-        return Event(dict(zip(EVENT_COLUMNS, values, strict=True)) | more, state, main)
+        """An event whose new state is stored whole."""
+        number = self.numbering.number(state, definition.watched(state.structure))
+        self.state, main = state, move.main_part(state.structure.spacing)
+        facts = state.energy, len(main.atoms), barrier, *net_shift(main, state)
+        return Event(self.count_event(when, number, facts, columns), state, main)
 
-    def count_event(self, when: float, energy: float) -> None:
+    def record_local(
+        self, state: State, move: Move, when: float, barrier: float, log: MoveLog, **columns: Any
+    ) -> Event:
+        """The same at a cost that does not grow with the cell."""
+        number = log.numbering.after(state.structure, move, state.x)
+        self.state, main = state, move.main_part(state.structure.spacing)
+        facts = state.energy, len(main.atoms), barrier, *main.vectors.sum(0).round(4)
+        row = self.count_event(when, number, facts, columns)
+        return log.event(row, state, main)
+
+    def count_event(
+        self, when: float, state_number: int, facts: tuple[Any, ...], columns: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Gives its row of events.csv. `facts` are the columns from the energy on, and `columns`
+        the method's own.
+        """
         if not when < LATEST_TIME:
             raise TooCold
         self.events += 1
-        self.latest.append((when, energy))
+        self.latest.append((when, float(facts[0])))
         del self.latest[:-LATEST_EVENTS]
         if self.events == 1:
             self.marks = [(0, 0.0)]
@@ -83,6 +99,18 @@ class History:
         if len(self.marks) > MOST_MARKS:
             self.mark_every *= 2
             self.marks = self.marks[::2]
+        values = self.events, when, self.state_number, state_number, *facts
+        self.state_number = state_number
+        return dict(zip(EVENT_COLUMNS, values, strict=True)) | columns
+
+    def count_inner(self, tally: Tally) -> None:
+        """Hops inside a superbasin, which the next event stands for."""
+        self.inner += tally.transitions
+        self.unlisted_hops += tally.hops
+
+    def list_hops(self) -> int:
+        whole, self.unlisted_hops = divmod(self.unlisted_hops, 1)
+        return int(whole)
 
     def rewind(self, events: int, time: float) -> None:
         del self.latest[max(0, len(self.latest) - (self.events - events)) :]

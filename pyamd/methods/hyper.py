@@ -1,4 +1,13 @@
-"""Hyperdynamics (Voter 1997), and plain MD as the same with no bias."""
+"""Hyperdynamics, and plain MD as the same with no bias.
+
+A. F. Voter, Phys. Rev. Lett. 78, 3908 (1997). MD runs on V + ΔV, where the bias ΔV fills the well
+and is zero on all dividing surfaces. Escapes then keep their relative rates, and the physical time
+is the sum over the steps
+
+    t = Σ Δt exp(ΔV(r_i) / kT).
+
+The boost is t over the time of the MD. The plugin adds the bias and sums the clock.
+"""
 
 import math
 from collections.abc import Generator, Iterator
@@ -7,7 +16,6 @@ from typing import Any
 
 from pyamd.biases.base import chosen_options, run_boosted
 from pyamd.biases.clock import BLOCK
-from pyamd.catalogue.guidance import Guidance
 from pyamd.common.errors import PyamdError
 from pyamd.common.events import Outputs
 from pyamd.common.options import Limits, StateOptions, pick
@@ -49,7 +57,7 @@ class Md(Method[HyperProgress]):
         self.walker = self.open_walker(mpi.WORLD, definition)
         bias = chosen_options(self.settings, self.default_bias)
         saved = progress.trajectory if progress else None
-        self.trajectory = open_trajectory(self.walker, self.md, bias, saved, self.open_own_surface)
+        self.trajectory = open_trajectory(self, self.walker, bias, saved)
         self.progress = progress or HyperProgress(self.trajectory.saved)
         self.interval = PauseInterval(mpi.WORLD)
 
@@ -59,10 +67,12 @@ class Md(Method[HyperProgress]):
         while not (self.reached(limits) or self.progress.local):
             # 1. With no bias, follow correlated crossings until one state lasts.
             # 2. A new state is an event, once the bias has passed the audit on its path.
-            if (has_settled := (yield from self._settle(limits))) and trajectory.has_new_state():
+            if (
+                has_settled := (yield from self._decorrelate(limits))
+            ) and trajectory.has_new_state():
                 yield trajectory.accept_event()
-            # 3. Look at its ways out, add the bias, and let it thermalise with the clock stopped.
-            if (yield from self._look(limits)) or has_settled:
+            # 3. Find its ways out, add the bias, and let it thermalise with the clock stopped.
+            if (yield from self._search_paths(limits)) or has_settled:
                 self._switch_bias_on()
             if self.progress.local:
                 break
@@ -80,16 +90,13 @@ class Md(Method[HyperProgress]):
 
     def results(self) -> dict[str, Any]:
         saved, history = self.trajectory.saved, self.history
-        if saved.audit and saved.audit.thrift:
-            saved.audit.thrift.check(history.md_steps, self.md, self.model.units, history.warnings)
+        if saved.audit and saved.audit.budget:
+            saved.audit.budget.check(history.md_steps, self.md, self.model.units, history.warnings)
         if local := self.progress.local:
             unseen = min(local.unconfirmed_time, 0.5 * history.time)
             rate = self.rate(local.model_variance(history.time), -unseen)
             return rate | local.results(history.time) | {"time": history.time}
         return self.rate(saved.model_variance()) | self.trajectory.results()
-
-    def guidance(self) -> Guidance:
-        return self.trajectory.saved.guidance()
 
     def documents(self) -> Documents:
         """Plain MD finds no saddles, and domains know no kinds of state."""
@@ -97,21 +104,21 @@ class Md(Method[HyperProgress]):
         empty: Documents = {"paths.csv": ",".join(PATH_COLUMNS) + "\n"} if has_table else {}
         return super().documents() or empty
 
-    def _look(self, limits: Limits) -> Generator[None, None, bool]:
+    def _search_paths(self, limits: Limits) -> Generator[None, None, bool]:
         trajectory = self.trajectory
-        if self.reached(limits) or not trajectory.look_is_due():
+        if self.reached(limits) or not trajectory.search_is_due():
             return False
-        yield from trajectory.look(limits)
+        yield from trajectory.search_paths(limits)
         assert isinstance(trajectory, BoostedTrajectory)
-        if trajectory.audit.here.outlook and domains_pay(trajectory):
+        if trajectory.audit.here.forecast and domains_pay(trajectory):
             self.progress.local = LocalProgress.after(trajectory)
         return True
 
-    def _settle(self, limits: Limits) -> Generator[None, None, bool]:
+    def _decorrelate(self, limits: Limits) -> Generator[None, None, bool]:
         """Whether a state has settled just now."""
         trajectory, now = self.trajectory, self.trajectory.saved
         while now.settling and not self.reached(limits):
-            trajectory.settle(self.interval.steps(now.settling), limits)
+            trajectory.decorrelate(self.interval.steps(now.settling), limits)
             if not now.settling:
                 self.progress.left_biased = False
                 return True
@@ -119,7 +126,7 @@ class Md(Method[HyperProgress]):
                 now.basin, self.history.state
             ):
                 # It enters where the bias is zero, as the biased equilibrium has it do.
-                now.settling = now.unsettled_crossings = 0
+                now.decorrelation.stay(now.settling)
                 trajectory.resume()
             yield None
         return False
@@ -159,7 +166,7 @@ class Md(Method[HyperProgress]):
         if progress.trajectory.early_escapes > 50 * (events + 1):
             advice = trajectory.audit.weakening
             raise PyamdError(f"the state never lasts --t-corr under this bias: use {advice}")
-        if progress.false_starts > 1 or not trajectory.thrift:  # one may be chance
+        if progress.false_starts > 1 or not trajectory.budget:  # one may be chance
             trajectory.audit.weaken()
         # With its own velocities, a frame that was about to leave would do so every time.
         fresh = trajectory.warm_start()
@@ -169,7 +176,7 @@ class Md(Method[HyperProgress]):
 
     def _run_until_escape(self, limits: Limits) -> Generator[None, None, Exit | None]:
         trajectory, history, clock = self.trajectory, self.history, self.progress.trajectory.clock
-        while not (trajectory.saved.settling or self.reached(limits) or trajectory.look_is_due()):
+        while not (trajectory.saved.settling or self.reached(limits) or trajectory.search_is_due()):
             if not self.walker.dynamics.has_bias and trajectory.boost():
                 # The run could afford to find the state's kind only now, and knows a bias for it.
                 self._switch_bias_on()

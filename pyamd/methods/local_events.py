@@ -1,22 +1,22 @@
-"""What akmc and saddle share: a catalogue of local events, and the machinery around it."""
+"""What akmc and saddle share: a catalogue that may come from an earlier run, and its table."""
 
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy import ndarray
 
-from pyamd.catalogue.discovery import Discovery, Searches
-from pyamd.catalogue.exits import Exits
+from pyamd.catalogue.catalogue import Catalogue
 from pyamd.catalogue.guidance import Guidance
-from pyamd.catalogue.landscape import Landscape
-from pyamd.catalogue.refinement import Refiner
-from pyamd.catalogue.templates import LocalCatalogue
+from pyamd.catalogue.service import Exits
 from pyamd.common.errors import InputError
-from pyamd.common.structure import State
 from pyamd.engine import calculator, comparison, mpi
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
+from pyamd.methods.base import Method, Progress
+from pyamd.methods.history import History
+from pyamd.states.quench import Quencher
 
 SKIN = 1.2  # so that the lists last while an atom goes to a saddle, half a bond length away
 
@@ -26,22 +26,40 @@ class EarlierRun:
     """The subject of a run that starts from another's catalogue."""
 
     folder: str
-    catalogue: LocalCatalogue
+    catalogue: Catalogue
     model: Model
 
 
-def first_catalogue(model: Model, earlier: EarlierRun | None) -> LocalCatalogue:
+class LocalMethod(Method[Progress]):
+    @functools.cached_property
+    def surface(self) -> Surface:
+        return self.open_surface(mpi.SELF, SKIN)
+
+    def first_history(self) -> tuple[History, int]:
+        """With the force calls that its state took."""
+        quencher, catalogue = Quencher(self.surface), _first_catalogue(self.model, self.subject)
+        state = mpi.on_root(lambda: quencher.ground(self.model.structure, self.model.x))
+        history = replace(History.starting_in(state, self.model), catalogue=catalogue)
+        return history, mpi.WORLD.bcast(self.surface.force_calls)
+
+    def open_exits(self, force_calls: int) -> Exits:
+        service = self.open_catalogue(self.history, self.surface, mpi.WORLD)
+        service.pool.force_calls = force_calls
+        return service.exits(self.history.state)
+
+
+def _first_catalogue(model: Model, earlier: EarlierRun | None) -> Catalogue:
     if earlier is None:
-        return LocalCatalogue.empty(model)
+        return Catalogue()
     catalogue = earlier.catalogue
-    if catalogue.potential != model.fingerprint or not _has_same_calculator(earlier.model):
+    if earlier.model.fingerprint != model.fingerprint or not _has_same_calculator(earlier.model):
         raise InputError(
             f"--catalogue: the run in '{earlier.folder}' has another potential, or numbers its "
             "elements differently, so its events do not hold here"
         )
     if not _has_same_rates(model, earlier.model):
         catalogue.forget_rates()
-    catalogue.guidance = Guidance()
+    catalogue.guidance, catalogue.searches = Guidance(), 0
     for template in catalogue.templates():
         template.taken, template.barrier_sum, template.log_prefactor_sum = 0, 0.0, 0.0
         template.anharmonicity = None
@@ -75,20 +93,7 @@ def _has_same_calculator(earlier: Model) -> bool:
     return comparison.difference_in_forces(earlier, earlier.reference, evaluate) is None
 
 
-def open_events(
-    surface: Surface,
-    state: State,
-    catalogue: LocalCatalogue,
-    kt: float,
-    seed: int,
-    searches: Searches,
-) -> tuple[Discovery, Refiner]:
-    exits = Exits(Landscape(surface, state, catalogue, mpi.WORLD), kt)
-    discovery = Discovery(exits, seed, searches)
-    return discovery, Refiner(exits, discovery.search_afresh)
-
-
-def template_rows(catalogue: LocalCatalogue) -> list[dict[str, Any]]:
+def template_rows(catalogue: Catalogue) -> list[dict[str, Any]]:
     """Barriers and prefactors are means over the hops; with no hop, the lowest barrier met."""
     return [
         {

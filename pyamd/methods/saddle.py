@@ -14,7 +14,7 @@ from pyamd.common.structure import Move, State
 from pyamd.engine import mpi
 from pyamd.methods.base import Documents, Method
 from pyamd.methods.history import History
-from pyamd.saddles.search import NoSaddle, Saddle, SaddleFinder
+from pyamd.saddles.band_search import BandSearch, NoSaddle, Saddle
 from pyamd.states.quench import Quencher
 
 MOST_LEGS = 50
@@ -56,7 +56,7 @@ class SaddleSearch(Method[SaddleProgress]):
         self.progress = progress
         resolution = 0.03 * self.model.units.typical_energy  # MEAM has minima this near together
         atoms = self.settings.get("hessian_atoms", 400)
-        self.finder = SaddleFinder(
+        self.band = BandSearch(
             quencher.surface, self.history.warn, atoms, self.open_neb(), resolution
         )
 
@@ -87,11 +87,11 @@ class SaddleSearch(Method[SaddleProgress]):
         if len(minima) > MOST_LEGS:
             raise NoSaddle(f"it has over {MOST_LEGS} legs")
         move = Move.between(minima[-1], progress.move.applied_to(minima[0].x))
-        leg = self.finder.find(
+        leg = self.band.find(
             minima[-1], move if progress.legs else progress.move, trace=True, behind=minima[:-1]
         )
         progress.saddle, *progress.later = *progress.legs, leg
-        progress.neb, progress.band = "lammps" if self.finder.neb else "serial", []
+        progress.neb, progress.band = "lammps" if self.band.neb else "serial", []
         if leg.first_leg_only:
             self.history.warn(
                 "intermediate_minimum",

@@ -8,12 +8,12 @@ from typing import Any
 from pyamd.biases.audit import AuditState
 from pyamd.biases.base import Boost
 from pyamd.biases.clock import ClockNoise
-from pyamd.catalogue.guidance import Guidance
 from pyamd.common.events import Event, Rewind
 from pyamd.common.options import Limits, MdOptions
 from pyamd.common.structure import Frame, Move, State, generator
 from pyamd.engine.dynamics import Bath
 from pyamd.methods.history import History
+from pyamd.states.decorrelation import Decorrelation
 from pyamd.states.walker import Exit, Walker
 
 
@@ -22,10 +22,8 @@ class TrajectoryState:
     history: History
     frame: Frame
     basin: State  # that the frame is in, which differs from the history's state while settling
-    settling: int  # steps for which the basin must still last
-    crossed_at: float = 0.0
+    decorrelation: Decorrelation
     first_exit: State | None = None
-    unsettled_crossings: int = 0
     entered_at: float = 0.0  # the time and the steps at which the history's state began
     entered_steps: int = 0
     clock: ClockNoise = field(default_factory=ClockNoise)
@@ -33,10 +31,10 @@ class TrajectoryState:
     early_escapes: int = 0
     unconverged_steps: int = 0
 
-    def guidance(self) -> Guidance:
-        return (
-            self.audit.known.catalogue.guidance if self.audit and self.audit.known else Guidance()
-        )
+    @property
+    def settling(self) -> int:
+        """The steps for which the basin must still last."""
+        return self.decorrelation.steps
 
     def clock_variance(self) -> float:
         """Relative, as is the next."""
@@ -57,7 +55,8 @@ def first_state(walker: Walker, md: MdOptions, groups: set[str | None]) -> Traje
     bits = tuple(bit for name, bit in model.group_bits.items() if name in groups)
     state = quencher.ground(replace(model.structure, telling_groups=bits), model.x)
     history = History.starting_in(state, model, quencher.definition)
-    return TrajectoryState(history, _warm_start(walker, md, history), state, md.correlation_steps)
+    frame = _warm_start(walker, md, history)
+    return TrajectoryState(history, frame, state, Decorrelation(md.correlation_steps))
 
 
 def _warm_start(walker: Walker, md: MdOptions, history: History) -> Frame:
@@ -93,9 +92,8 @@ class Trajectory:
         if now.first_exit is None or self.definition.same(now.basin, self.history.state):
             now.first_exit = exit.state
         now.basin, now.frame = exit.state, exit.frame
-        now.settling, now.crossed_at = self.md.correlation_steps, self.history.time
-        now.unsettled_crossings += 1
-        if now.unsettled_crossings == 100:
+        now.decorrelation.cross(self.history.time, self.md.correlation_steps)
+        if now.decorrelation.is_endless:
             self.history.warn(
                 "never_settles",
                 "A hundred crossings in a row came within --t-corr of each other. The system may "
@@ -104,7 +102,7 @@ class Trajectory:
             )
         self.resume()
 
-    def settle(self, steps: int, limits: Limits) -> None:
+    def decorrelate(self, steps: int, limits: Limits) -> None:
         """Runs unbiased for up to so many steps. Once `settling` is 0, the frame is up to date."""
         now, history = self.saved, self.history
         steps = min(steps, now.settling, history.steps_left(limits))
@@ -114,8 +112,8 @@ class Trajectory:
         if segment.exit:
             self.cross(segment.exit)
         else:
-            now.frame, now.settling = self.walker.frame(), now.settling - segment.steps
-            now.unsettled_crossings *= bool(now.settling)
+            now.frame = self.walker.frame()
+            now.decorrelation.stay(segment.steps)
 
     def stay(self, steps: int, limits: Limits) -> None:
         """Runs on unbiased in the settled state, for up to so many steps."""
@@ -138,10 +136,10 @@ class Trajectory:
         boost = (history.time - now.entered_at) / md_time
         displacement = self.definition.displacement(history.state, now.basin)
         move = Move.of(displacement, history.state.structure.spacing)
-        now.entered_at = now.crossed_at
+        now.entered_at = now.decorrelation.crossed_at
         now.entered_steps = history.md_steps - self.md.correlation_steps
         return history.record(
-            now.basin, move, now.crossed_at, barrier, self.definition, boost=boost
+            now.basin, move, now.entered_at, barrier, self.definition, boost=boost
         )
 
     def spend(self, time: float, steps: int, unconverged: int, teams: int = 1) -> None:
@@ -153,11 +151,11 @@ class Trajectory:
     def boost(self) -> Boost | None:
         return None
 
-    def look_is_due(self) -> bool:
+    def search_is_due(self) -> bool:
         return False
 
-    def look(self, limits: Limits) -> Iterator[None]:
-        """At the present state's ways out."""
+    def search_paths(self, limits: Limits) -> Iterator[None]:
+        """The present state's ways out, so that the bias can be fitted to them."""
         yield from ()
 
     def switch_bias_on(self) -> None:

@@ -1,4 +1,4 @@
-"""Every way out of one state, with no end state given."""
+"""Every way out of one state, with no end state given: saddle searches until none finds more."""
 
 import math
 from collections.abc import Iterator
@@ -7,76 +7,43 @@ from typing import Any
 
 import numpy as np
 
-from pyamd.catalogue.discovery import Searches
-from pyamd.catalogue.exits import MARGIN, Candidate
-from pyamd.catalogue.guidance import Guidance
-from pyamd.catalogue.templates import LocalCatalogue
+from pyamd.catalogue.rate_table import Candidate
 from pyamd.common.errors import PyamdError
 from pyamd.common.events import Outputs
 from pyamd.common.extxyz import frame_text
 from pyamd.common.options import Limits, pick
-from pyamd.common.structure import Move
-from pyamd.engine import mpi
-from pyamd.methods.base import Documents, Method
+from pyamd.common.parameters import CATALOGUE, SEARCH
+from pyamd.methods.base import Documents
 from pyamd.methods.history import History
-from pyamd.methods.local_events import SKIN, first_catalogue, open_events
+from pyamd.methods.local_events import LocalMethod
 from pyamd.methods.options import WaysOutOptions
-from pyamd.states.quench import Quencher
+from pyamd.saddles.paths import Transition
 
-BATCH, VARIANTS = 8, 4  # concerted pushes, and the variants of known ways that follow them
-# Concerted pushes go on until so many have found nothing new, for each template of several atoms.
-PATIENCE, MOST_SEARCHES = 150, 4000
-PATIENCE_IF_DEAR = 32  # in all
+BATCH = 8  # concerted pushes around one atom
 MOST_FRAMES = 100
-SHOWN_ABOVE_LOWEST = 0.6  # in typical energies
-
-
-@dataclass
-class Way:
-    """With its images under symmetry."""
-
-    barrier: float
-    prefactor: float
-    energy_change: float
-    images: int
-    top: Move
-    end: Move
 
 
 @dataclass
 class WaysOutProgress:
     history: History
-    catalogue: LocalCatalogue
-    searches: Searches = field(default_factory=Searches)
     force_calls: int = 0
     pushes: int = 0
     last_find: int = 0  # among those pushes
     max_barrier: float = math.nan
-    ways: list[Way] | None = None
-    so_far: list[Way] = field(default_factory=list)  # whose images have not been counted
+    ways: list[Transition] | None = None
+    so_far: list[Transition] = field(default_factory=list)  # whose images have not been counted
 
 
-class WaysOut(Method[WaysOutProgress]):
+class WaysOut(LocalMethod[WaysOutProgress]):
     progress_type = WaysOutProgress
 
     def open(self, progress: WaysOutProgress | None) -> None:
-        surface = self.open_surface(mpi.SELF, SKIN)
-        if progress is None:
-            catalogue = first_catalogue(self.model, self.subject)
-            state = mpi.on_root(
-                lambda: Quencher(surface).ground(self.model.structure, self.model.x)
-            )
-            progress = WaysOutProgress(History.starting_in(state, self.model), catalogue)
-            progress.force_calls = mpi.WORLD.bcast(surface.force_calls)
-        self.progress, self.given = progress, pick(WaysOutOptions, self.settings)
-        kt = 0.05 * self.model.units.typical_energy  # any will do, as no rate is shown
-        self.discovery, self.refiner = open_events(
-            surface, self.history.state, progress.catalogue, kt, 0, progress.searches
-        )
-        self.landscape, self._noted = self.refiner.landscape, set[Candidate]()
-        self.landscape.force_calls = progress.force_calls
-        self.discovery.window = SHOWN_ABOVE_LOWEST * self.model.units.typical_energy
-        self.discovery.least_ceiling = self.given.max_barrier or self.discovery.least_ceiling
+        self.progress = progress or WaysOutProgress(*self.first_history())
+        self.given, self._noted = pick(WaysOutOptions, self.settings), set[Candidate]()
+        self.exits = self.open_exits(self.progress.force_calls)
+        searcher, self.typical = self.exits.searcher, self.model.units.typical_energy
+        searcher.window = SEARCH.window * self.typical
+        searcher.least_ceiling = self.given.max_barrier or searcher.least_ceiling
 
     def reached(self, limits: Limits) -> bool:
         return self.progress.ways is not None
@@ -84,151 +51,104 @@ class WaysOut(Method[WaysOutProgress]):
     def run(self, limits: Limits) -> Outputs:
         if self.reached(limits):
             return
-        for stage in (self.discovery.explore, self._push_until_nothing_is_new, self._work_out):
+        for stage in (self.exits.searcher.explore, self._push_until_nothing_is_new, self._refine):
             for _ in stage():
-                self.progress.force_calls = self.landscape.force_calls
+                self.progress.force_calls = self.exits.current.pool.force_calls
                 self._note_finds()
                 yield None
 
     def _note_finds(self) -> None:
         """For a run that is stopped before its list is whole."""
-        for each in self.refiner.exits.known():
-            if each.rated and each.rated.end and each not in self._noted:
+        for each in self.exits.table.known():
+            if each.refined and each.refined.end and each not in self._noted:
                 self._noted.add(each)
-                self._list(each, self.progress.so_far)
+                self._list(self.exits.as_known(each), self.progress.so_far)
 
     def _limit(self) -> float:
-        units = self.model.units
-        lowest = self.discovery.lowest_barrier(self.landscape.present_shapes())
-        if lowest == math.inf:
+        if (lowest := self.exits.lowest_barrier()) == math.inf:
             raise PyamdError(
                 "no way out of the state was found. A perfect crystal has none: give it a defect"
             )
-        return self.given.max_barrier or lowest + SHOWN_ABOVE_LOWEST * units.typical_energy
-
-    def _leaders(self, limit: float) -> list[int]:
-        """The atoms that may lead an event below the limit."""
-        environments = enumerate(self.progress.catalogue.environments)
-        low = [k for k, each in environments if each.lowest_barrier < limit]
-        is_low = np.isin(self.landscape.surroundings.shapes, low) & self.landscape.structure.mobile
-        return np.flatnonzero(is_low).tolist()
+        return self.given.max_barrier or lowest + SEARCH.window * self.typical
 
     def _push_until_nothing_is_new(self) -> Iterator[None]:
-        progress, landscape = self.progress, self.landscape
-        while progress.pushes < MOST_SEARCHES:
-            concerted = sum(len(each.end.points) > 1 for each in progress.catalogue.templates())
-            patience = PATIENCE_IF_DEAR if self.discovery.is_dear else PATIENCE * (0.5 + concerted)
+        progress, exits, effort = self.progress, self.exits, self.model.effort
+        while progress.pushes < SEARCH.most_pushes:
+            concerted = sum(len(each.end.points) > 1 for each in self.history.catalogue.templates())
+            patience = effort.listing_patience[0] + effort.listing_patience[1] * concerted
             if progress.pushes >= progress.last_find + patience:
                 return
-            if not (leaders := self._leaders(limit := self._limit())):
+            if not (leaders := exits.leaders(limit := self._limit())):
                 return
             # Each environment gets as many, however common it is.
-            shapes, firsts = np.unique(landscape.surroundings.shapes[leaders], return_index=True)
-            atom = leaders[firsts[progress.pushes // BATCH % len(shapes)]]
+            firsts = np.unique(exits.current.surroundings.shapes[leaders], return_index=True)[1]
+            atom = leaders[firsts[progress.pushes // BATCH % len(firsts)]]
             progress.pushes += BATCH
-            found = self.discovery.search(atom, self.discovery.concerted_pushes(atom, BATCH), limit)
-            if not self.discovery.is_dear:
-                found += self.discovery.search_variants(atom, VARIANTS, limit)
-            if found:
+            found = exits.searcher.search(atom, exits.searcher.concerted_pushes(atom, BATCH), limit)
+            if found + exits.searcher.search_variants(atom, effort.listing_variants, limit):
                 progress.last_find = progress.pushes
             yield None
 
-    def _work_out(self) -> Iterator[None]:
-        exits, refiner, limit = self.refiner.exits, self.refiner, self._limit()
-        bound = limit + MARGIN * self.model.units.typical_energy
-        done: set[Candidate] = set()
-        ways: list[Way] = []
-        while left := [
-            each
-            for atom in self._leaders(bound)
-            for each in exits.of(atom)
-            if each.template.lowest_barrier < bound and each not in done
-        ]:
+    def _refine(self) -> Iterator[None]:
+        exits, limit, done = self.exits, self._limit(), set[Candidate]()
+        bound = limit + CATALOGUE.margin * self.typical
+        while left := [each for each in exits.candidates(bound) if each not in done]:
             for each in left:
                 done.add(each)
-                refiner.find_barriers([each])
-                if each.exists and each.rated and each.rated.barrier < limit:
-                    refiner.find_prefactor(each)
-                    if each.exists and each.rated.end is None:
-                        refiner.find_end(each)
+                exits.transition(each, limit)
                 yield None
-        for each in exits.known():
-            if (
-                each.rated
-                and each.rated.end
-                and each.rated.barrier < limit
-                and each.rated.prefactor > 0
-            ):
-                self._list(each, ways)
+        ways: list[Transition] = []
+        for each in exits.table.known():
+            if each.barrier < limit and each.is_whole:
+                self._list(exits.as_known(each), ways)
         self.progress.max_barrier = limit
         self.progress.ways = sorted(ways, key=lambda way: way.barrier)
         yield None
 
-    def _list(self, candidate: Candidate, ways: list[Way]) -> None:
-        rated, alike = candidate.rated, 2e-4 * self.model.units.typical_energy
-        assert rated and rated.end
-        top, end = (
-            self.landscape.move_of(each, candidate.atom, candidate.rotation)
-            for each in (rated.top, rated.end)
-        )
+    def _list(self, new: Transition, ways: list[Transition]) -> None:
+        """Or counts it as an image of one that is listed."""
         for way in ways:
-            sizes = [np.linalg.norm(each.vectors[:10]) for each in (top, way.top)]
-            energies = (
-                abs(way.barrier - rated.barrier),
-                abs(way.energy_change - rated.energy_change),
-            )
-            if max(energies) < alike and abs(sizes[0] - sizes[1]) < 0.01 * self.landscape.spacing:
+            sizes = [np.linalg.norm(each.saddle.vectors[:10]) for each in (new, way)]
+            apart = max(abs(way.barrier - new.barrier), abs(way.energy_change - new.energy_change))
+            if apart < 2e-4 * self.typical and np.ptp(sizes) < 0.01 * self.exits.current.spacing:
                 way.images += 1
                 return
-        ways.append(Way(rated.barrier, rated.prefactor, rated.energy_change, 1, top, end))
+        ways.append(new)
 
     def results(self) -> dict[str, Any]:
         progress, ways = self.progress, self.progress.ways
-        found: dict[str, Any] = {"energy": self.landscape.energy}
-        found |= {"saddle_searches": progress.searches.done}
+        found: dict[str, Any] = {"energy": self.exits.current.energy}
+        found |= {"saddle_searches": self.history.catalogue.searches}
         if ways is None:
             return found
         lowest = {"barrier": ways[0].barrier, "prefactor": ways[0].prefactor} if ways else {}
         counts = {"paths": len(ways), "saddles": sum(way.images for way in ways)}
         return found | lowest | counts | {"max_barrier": progress.max_barrier}
 
-    def guidance(self) -> Guidance:
-        return self.progress.catalogue.guidance
-
     def documents(self) -> Documents:
-        ways, is_whole = self.progress.ways or [], self.progress.ways is not None
-        if not is_whole:
-            limit = self.given.max_barrier or math.inf
+        ways, limit = self.progress.ways, self.given.max_barrier or math.inf
+        if ways is None:
             below = (way for way in self.progress.so_far if way.barrier < limit)
             ways = sorted(below, key=lambda way: way.barrier)
-        user, state = self.model.user, self.landscape.state
+        user, state = self.model.user, self.exits.current.state
         rows, saddles, ends = [], "", ""
         for number, way in enumerate(ways):
             main = way.end.main_part(state.structure.spacing)
-            shift = dict(zip(("dx", "dy", "dz"), main.vectors.sum(0).round(4), strict=True))
             rows.append(
                 {
                     "path": number,
                     "barrier": way.barrier,
                     "prefactor": way.prefactor,
-                    "images": way.images if is_whole else math.nan,
+                    "images": way.images if ways is self.progress.ways else math.nan,
                     "energy_change": way.energy_change,
                     "n_moved": len(main.atoms),
                     "atom": state.structure.ids[main.atoms[0]],
+                    **dict(zip(("dx", "dy", "dz"), main.vectors.sum(0).round(4), strict=True)),
                 }
-                | shift
             )
             if number < MOST_FRAMES:
-                top, end = way.top.applied_to(state.x), way.end.applied_to(state.x)
-                saddles += frame_text(
-                    user, state.structure, top, path=number, energy=state.energy + way.barrier
-                )
-                ends += frame_text(
-                    user,
-                    state.structure,
-                    end,
-                    main,
-                    path=number,
-                    energy=state.energy + way.energy_change,
-                )
+                x, energy = way.saddle.applied_to(state.x), state.energy + way.barrier
+                saddles += frame_text(user, state.structure, x, path=number, energy=energy)
+                x, energy = way.end.applied_to(state.x), state.energy + way.energy_change
+                ends += frame_text(user, state.structure, x, main, path=number, energy=energy)
         return {"paths.csv": rows, "saddles.extxyz": saddles, "ends.extxyz": ends} if rows else {}

@@ -21,6 +21,7 @@ class Start:
     method: str
     settings: Settings
     model: Model
+    omitted: tuple[str, ...] = ()  # columns and files that came later, and that it goes on without
 
 
 @dataclass(frozen=True)
@@ -64,19 +65,21 @@ def written_files(folder: Path) -> dict[str, Extent]:
         raise layout.damaged(folder, layout.SUMMARY, error) from None
 
 
-def read_progress(folder: Path, checkpoint: Checkpoint, kind: type[Stored]) -> Stored:
+def read_progress(folder: Path, start: Start, checkpoint: Checkpoint, kind: type[Stored]) -> Stored:
+    def migrate(tree: Any, _: Any) -> Any:
+        t_corr, turn = start.settings.get("t_corr"), start.model.user.turn
+        return migrated(tree, checkpoint.format, {"t_corr": t_corr, "turn": turn})
+
     try:
-        return storage.load(
-            kind, checkpoint.progress, lambda tree: migrated(tree, checkpoint.format)
-        )
+        return storage.load(kind, checkpoint.progress, migrate)
     except storage.DAMAGE as error:
         raise layout.damaged(folder, layout.CHECKPOINT, error) from None
 
 
 def _read(folder: Path, name: str, kind: type[Stored]) -> Stored:
-    def migrate(tree: Any) -> Any:
+    def migrate(tree: Any, array: Any) -> Any:
         layout.check_format(folder, tree["format"])
-        return migrated(tree, tree["format"])
+        return migrated(tree, tree["format"], {"array": array})
 
     try:
         return storage.load(kind, (folder / name).read_bytes(), migrate)

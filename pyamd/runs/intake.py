@@ -18,11 +18,11 @@ from pyamd.common.options import (
     pick,
     read_options,
 )
+from pyamd.common.parameters import HESSIAN
 from pyamd.common.units import UNITS
 from pyamd.engine.model import Model
 from pyamd.methods.options import setting_groups
 from pyamd.runs import sources
-from pyamd.saddles.local import ATOMS_IF_CHEAP
 from pyamd.states.definitions import StateFunction
 from pyamd.systems.guides import with_guide
 from pyamd.systems.probing import probed
@@ -86,7 +86,7 @@ def read(name: str, system: Any, given: Settings, calculator: str) -> Intake:
         variables.require_read(set())
         return model, settings, limits, sources.subject_of(name, system, settings)
     if isinstance(system, Model):  # of a study, which has the positions, and needs only a plane
-        return model, settings | {"hessian_atoms": ATOMS_IF_CHEAP}, limits, final
+        return model, settings | {"hessian_atoms": HESSIAN.usual_atoms}, limits, final
     positions, assumed = read_positions(final, model, options, variables.note)
     variables.require_read(set())
     return replace(model, assumed=model.assumed + assumed), settings, limits, positions

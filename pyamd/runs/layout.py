@@ -7,7 +7,7 @@ from typing import Any
 from pyamd.common.errors import InputError
 from pyamd.common.events import IMPACTS, TRACKS
 
-FORMAT = 3
+FORMAT = 4
 
 SUMMARY = "summary.json"
 EVENTS = "events.csv"

@@ -2,7 +2,6 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import asdict, replace
 from importlib import metadata
 from typing import Any
@@ -19,11 +18,11 @@ from pyamd.methods.base import Method
 from pyamd.methods.options import setting_groups
 from pyamd.runs import layout
 from pyamd.runs.checkpoint import Checkpoint, Start
+from pyamd.runs.findings import Findings
 from pyamd.runs.folder import RunFolder, csv_line, without_nan
 from pyamd.runs.integrity import Extent
 
 SHIFT = ("dx", "dy", "dz")
-Amend = Callable[[dict[str, Any]], dict[str, Any]]  # adds a study's part to a summary
 
 
 class Recorder:
@@ -33,9 +32,9 @@ class Recorder:
         start: Start,
         method: Method,
         limits: Limits,
-        amend: Amend | None = None,
+        findings: Findings | None = None,
     ) -> None:
-        self.amend = amend or (lambda summary: summary)
+        self.findings = findings
         self.folder = folder
         self.start = start
         self.method = method
@@ -71,6 +70,8 @@ class Recorder:
         folder = self.folder
         if isinstance(output, Event):
             row, state = output.row, output.state
+            for name in self.start.omitted:
+                row.pop(name, None)
             folder.append(layout.EVENTS, csv_line(self._in_users_frame(row).values()))
             if output.line:
                 folder.append(layout.MOVES, output.line)
@@ -79,7 +80,8 @@ class Recorder:
                 text = frame_text(self._user, state.structure, state.x, output.move, **facts)
                 folder.append(layout.STATES, text)
         elif isinstance(output, Line):
-            folder.append(output.file, output.text)
+            if output.file not in self.start.omitted:
+                folder.append(output.file, output.text)
         elif isinstance(output, Record):
             header = "" if output.table in folder.extents else csv_line(output.row)
             folder.append(output.table, header + csv_line(output.row.values()))
@@ -120,9 +122,7 @@ class Recorder:
         warnings = self._summary["warnings"] + [{"code": "failed", "message": failure}] * bool(
             failure
         )
-        self._cut_back(
-            self.amend(self._summary | self._costs() | {"status": status, "warnings": warnings})
-        )
+        self._cut_back(self._summary | self._costs() | {"status": status, "warnings": warnings})
 
     def _costs(self) -> dict[str, Any]:
         calls = Counter(self.force_calls)
@@ -144,7 +144,8 @@ class Recorder:
         self.folder.replace(layout.SUMMARY, text.encode() + b"\n")
 
     def summary(self, status: str) -> dict[str, Any]:
-        return self.amend(self._own_summary(status))
+        own = self._own_summary(status)
+        return self.findings.added_to(own) if self.findings else own
 
     def _own_summary(self, status: str) -> dict[str, Any]:
         method, model, settings = self.method, self.start.model, self.start.settings
@@ -180,7 +181,7 @@ class Recorder:
                 "pair_style": model.pair_style,
                 "pair_style_used": model.faster_style or model.pair_style,
                 "single_precision": model.single_precision,
-                "costly": model.is_costly,
+                "costly": model.effort.counts_calls,
                 "set_aside": model.set_aside,
                 "kept_fixes": model.forces,
                 "assumed": model.assumed,

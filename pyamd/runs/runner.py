@@ -25,14 +25,14 @@ from pyamd.methods.base import Method
 from pyamd.methods.options import reject_unknown
 from pyamd.runs import intake, layout, lock, sources
 from pyamd.runs.checkpoint import Checkpoint, Start, read_progress, read_saved
+from pyamd.runs.findings import Findings
 from pyamd.runs.folder import RunFolder
-from pyamd.runs.recorder import Amend, Recorder
+from pyamd.runs.recorder import Recorder
 from pyamd.runs.session import Session, Watcher
 from pyamd.states.definitions import StateFunction
 from pyamd.systems import calculators
 
-# In seconds. A checkpoint comes sooner where that takes under a hundredth of the time.
-SAVE_EVERY, SAVE_SOONEST = 20.0, 2.0
+SAVE_EVERY = 20.0  # seconds. A checkpoint comes sooner where it takes little time
 SHOW_EVERY = 0.5
 SIGNAL_LAG = 0.3  # a batch system may signal a calculator's own programs so much earlier
 
@@ -43,10 +43,10 @@ def start(
     output: Path,
     given: dict[str, Any],
     watcher: Watcher | None,
-    amend: Amend | None = None,
+    findings: Findings | None = None,
     study: Session | None = None,
-) -> None:
-    """The system may be a model that has been read."""
+) -> bool:
+    """Whether it reached its limits. The system may be a model that has been read."""
     reject_unknown(name, given)
     function, given = intake.without_function(given)
     session = Session(watcher, study=study)
@@ -59,7 +59,7 @@ def start(
                 method.subject = subject
                 method.open(None)
                 begun = Start(layout.FORMAT, name, settings, model)
-                _drive(session, output, begun, method, limits, None, amend)
+                return _drive(session, output, begun, method, limits, None, findings)
 
 
 def resume(
@@ -67,9 +67,9 @@ def resume(
     given: dict[str, Any],
     watcher: Watcher | None,
     function: StateFunction | None,
-    amend: Amend | None = None,
+    findings: Findings | None = None,
     study: Session | None = None,
-) -> None:
+) -> bool:
     reject_unknown("resume", given)
     session = Session(watcher, study=study)
     with opened(session, path, new=False):
@@ -88,8 +88,8 @@ def resume(
         intake.check_limits(begun.method, begun.settings, limits)
         session.limit_to(limits.wall_time)
         with calculator.serving(own, path), method.resources:
-            method.open(read_progress(path, checkpoint, method.progress_type))
-            _drive(session, path, begun, method, limits, checkpoint, amend)
+            method.open(read_progress(path, begun, checkpoint, method.progress_type))
+            return _drive(session, path, begun, method, limits, checkpoint, findings)
 
 
 @contextlib.contextmanager
@@ -204,16 +204,18 @@ def _drive(
     method: Method,
     limits: Limits,
     checkpoint: Checkpoint | None,
-    amend: Amend | None,
-) -> None:
+    findings: Findings | None,
+) -> bool:
     recorder = None
     if mpi.WORLD.rank == 0:
         folder = method.resources.enter_context(contextlib.closing(RunFolder(path)))
-        recorder = Recorder(folder, begun, method, limits, amend)
+        recorder = Recorder(folder, begun, method, limits, findings)
     earlier_cpu = checkpoint.cpu_seconds if checkpoint else 0.0
     earlier_calls = checkpoint.force_calls if checkpoint else {}
-    # A costly potential's work is worth saving at once.
-    soonest, patience = (0.0, 20) if begun.model.is_costly else (SAVE_SOONEST, 100)
+    soonest, patience = (
+        begun.model.effort.soonest_checkpoint,
+        begun.model.effort.work_per_checkpoint,
+    )
 
     def pause(*, alone: bool = False) -> bool:
         """Whether any rank has a reason to stop."""
@@ -231,16 +233,16 @@ def _drive(
             session.note_signal()
         return bool(total[0] or total[1])
 
-    def stopped() -> str:
-        return (
-            "stopped" if session.signalled or intake.has_goal(begun.method, limits) else "finished"
-        )
+    def status() -> str:
+        is_open = not session.signalled and not intake.has_goal(begun.method, limits)
+        own = "finished" if has_reached or is_open else "stopped"
+        return findings.status(own, session.signalled) if findings else own
 
     if recorder:
         method.history.warnings.pop("failed", None)
     pause()
     mpi.on_root(lambda: recorder.begin(checkpoint) if recorder else None)
-    status, shown = "finished", 0.0
+    has_reached, shown = True, 0.0
     next_save = time.monotonic() + min(SAVE_EVERY, soonest)
     try:
         if recorder and session.watcher:
@@ -250,8 +252,8 @@ def _drive(
                 if recorder:
                     recorder.take(output)
                 continue
-            if pause(alone=method.has_crew) and not method.reached(limits):
-                status = stopped()
+            if pause(alone=method.has_workers) and not method.reached(limits):
+                has_reached = False
                 outputs.close()
                 break
             if recorder and time.monotonic() > min(shown + SHOW_EVERY, next_save):
@@ -273,10 +275,13 @@ def _drive(
             raise PyamdError(
                 f"{failure}. 'pyamd resume' goes on from the last checkpoint"
             ) from None
-        return mpi.on_root(lambda: recorder.fall_back(stopped()) if recorder else None)
+        has_reached = False
+        mpi.on_root(lambda: recorder.fall_back(status()) if recorder else None)
+        return False
     except PyamdError as error:
         if recorder and not isinstance(error, WriteError):
             method.history.warn("failed", f"The run ended with an error: {error}.")
             recorder.save("failed")
         raise
-    return mpi.on_root(lambda: recorder.save(status) if recorder else None)
+    mpi.on_root(lambda: recorder.save(status()) if recorder else None)
+    return mpi.WORLD.bcast(has_reached)

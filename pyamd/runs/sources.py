@@ -10,8 +10,8 @@ from pyamd.engine.model import Model
 from pyamd.methods.akmc.algorithm import Akmc
 from pyamd.methods.base import Method
 from pyamd.methods.hyper import Hyper, Md
-from pyamd.methods.kmc.algorithm import Kmc, Source
-from pyamd.methods.local_events import EarlierRun
+from pyamd.methods.kmc import Kmc, Source
+from pyamd.methods.local_events import EarlierRun, LocalMethod
 from pyamd.methods.parrep.algorithm import Parrep
 from pyamd.methods.partad.algorithm import Partad
 from pyamd.methods.saddle import SaddleSearch
@@ -64,11 +64,11 @@ def subject_of(name: str, system: Any, settings: Settings) -> Any:
         return Source(begun.method, temperature, history.catalogue, error, history.warnings)
     if folder := settings.get("catalogue"):
         begun, progress = _saved(Path(folder))
-        if not hasattr(progress, "catalogue"):
+        if not issubclass(method_of(Path(folder), begun), LocalMethod):
             raise InputError(
                 f"--catalogue: '{folder}' is not a run of akmc, or of saddle with no --final"
             )
-        return EarlierRun(folder, progress.catalogue, begun.model)
+        return EarlierRun(folder, progress.history.catalogue, begun.model)
     if folder := settings.get("saddle"):
         begun, progress = _saved(Path(folder))
         if getattr(progress, "saddle", None) is None:
@@ -81,4 +81,4 @@ def subject_of(name: str, system: Any, settings: Settings) -> Any:
 
 def _saved(folder: Path) -> tuple[Start, Any]:
     begun, checkpoint = read_saved(folder)
-    return begun, read_progress(folder, checkpoint, method_of(folder, begun).progress_type)
+    return begun, read_progress(folder, begun, checkpoint, method_of(folder, begun).progress_type)

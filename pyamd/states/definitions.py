@@ -70,7 +70,7 @@ def chosen_definition(
     if given.state_bonds:
         if not len(_bonds(model.structure, model.x, 1.1 * given.state_bonds, bit)):
             raise InputError(f"--state-bonds: no bond is shorter than {given.state_bonds:g}")
-        return Definition(bit, _bond_label(given.state_bonds, bit), model.is_costly)
+        return Definition(bit, _bond_label(given.state_bonds, bit), model.effort.quenches_roughly)
     if model.has_molecules and bit is None:
         return Definition(None, _bond_label(None, None), True)
     return Definition(bit)

@@ -4,14 +4,12 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.common.errors import InputError
+from pyamd.common.parameters import STATES
 from pyamd.common.stopwatch import timed
 from pyamd.common.structure import State, Structure, lengths
 from pyamd.engine.surface import Home, Outcome, Surface
 from pyamd.states.curvature import lowest_mode
 from pyamd.states.definitions import PLAIN, Definition
-
-# Forces jump at a cutoff, so a minimum that lies on one can be found only this much less sharply.
-LOOSE = 30
 
 
 class Quencher:
@@ -33,7 +31,7 @@ class Quencher:
         else:
             x, energy, outcome = surface.minimise(x, home=near)
         if outcome is Outcome.NOT_CONVERGED:
-            loose = surface.tolerance(LOOSE)
+            loose = surface.tolerance(STATES.loose)
             x, energy, outcome = surface.minimise(x, home=near, tolerance=loose)
         if outcome is not Outcome.CONVERGED:
             return home if outcome is Outcome.NEAR_HOME else None

@@ -5,11 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common.parameters import VOLUME
 from pyamd.common.structure import Move, Structure, lengths
 from pyamd.engine.model import Model
-
-RADIUS = 4.2  # of a region around an event, in bond lengths
-LARGE = 600  # mobile atoms, above which such a region pays
 
 
 @dataclass(frozen=True)
@@ -47,12 +45,14 @@ def distance_to(structure: Structure, x: ndarray, points: ndarray) -> ndarray:
 def around(model: Model, structure: Structure, x: ndarray, move: Move) -> Region:
     """The region that a move disturbs."""
     main = move.main_part(structure.spacing)
-    return near(model, structure, x, x[main.atoms] + main.vectors / 2, RADIUS * structure.spacing)
+    return near(
+        model, structure, x, x[main.atoms] + main.vectors / 2, VOLUME.radius * structure.spacing
+    )
 
 
 def near(model: Model, structure: Structure, x: ndarray, points: ndarray, radius: float) -> Region:
     """The region within the radius of the points, or the whole if that is hardly larger."""
-    if model.divisible and structure.mobile.sum() > LARGE and len(points) <= 100:
+    if model.divisible and structure.mobile.sum() > VOLUME.least_atoms and len(points) <= 100:
         distance = distance_to(structure, x, points)
         if (structure.mobile & (distance < radius)).sum() < 0.7 * structure.mobile.sum():
             return cut(structure, distance < radius, distance < radius + shell_width(model))

@@ -4,14 +4,10 @@ import math
 from dataclasses import dataclass, replace
 
 from pyamd.common.options import MdOptions
+from pyamd.common.parameters import STATES
 from pyamd.common.structure import Frame, State
 from pyamd.engine.dynamics import Alarm, Bath, BiasFix, BlowUp, Dynamics, Reading
 from pyamd.states.quench import Quencher
-
-# The screen's reach in bond lengths. It widens on false alarms, but stays below the 0.58 of the
-# shortest common hop, from fcc to hcp. Routine checks catch whatever is shorter still.
-FIRST_REACH, WIDEST_REACH = 0.25, 0.55
-FALSE_ALARM_GAP = 1500  # steps
 
 
 @dataclass(frozen=True)
@@ -37,7 +33,7 @@ class Walker:
         self.quencher = quencher
         self._check_every = md.check_every
         self._correlation = md.correlation_steps
-        self._reach = FIRST_REACH
+        self._reach = STATES.first_reach
 
     def start(self, state: State, frame: Frame, bath: Bath, bias: BiasFix | None = None) -> None:
         watched = self.quencher.definition.watched(state.structure)
@@ -100,8 +96,8 @@ class Walker:
         further = reading.distance + 0.08 * self._home.structure.spacing
         self._quiet = further, reading.step + 1 + self._correlation // 20
         thermalised = reading.step - self._first > self._correlation
-        if thermalised and reading.step - self._false_alarm < FALSE_ALARM_GAP:
-            self._reach = min(1.02 * self._reach, WIDEST_REACH)
+        if thermalised and reading.step - self._false_alarm < STATES.false_alarm_gap:
+            self._reach = min(1.02 * self._reach, STATES.widest_reach)
         self._false_alarm = reading.step
 
     def _find_crossing(self, reading: Reading) -> tuple[Exit, float] | None:

@@ -7,11 +7,11 @@ import numpy as np
 
 from pyamd.analysis.results import Results
 from pyamd.common.options import declared, flag
+from pyamd.common.parameters import HARMONIC
 from pyamd.common.units import UNITS
 from pyamd.engine.model import Model
 from pyamd.methods.options import all_groups
 from pyamd.study.plan import Leg, Plan
-from pyamd.theory.harmonic import FAR_OFF, FEW_KT, MOST_SHALLOW
 
 STATES = ("state_group", "state_bonds", "state_function")
 ENOUGH_HOPS = 100  # to tell shallow states from a shallow start
@@ -50,13 +50,16 @@ def second_choice(
     if summary["settings"].get("deposit"):
         return None
     is_sure = is_out_of_time or summary["hops"] >= ENOUGH_HOPS
-    if summary["shallow_share"] > MOST_SHALLOW and is_sure:
-        return _dynamics(seen), f"The barriers are under {FEW_KT:g} kT, too low for harmonic rates."
+    if summary["shallow_share"] > HARMONIC.most_shallow and is_sure:
+        return _dynamics(
+            seen
+        ), f"The barriers are under {HARMONIC.few_kt:g} kT, too low for harmonic rates."
     ours = summary["time"] / summary["cpu_seconds"]
     plain = QUENCHES * summary["settings"]["timestep"] / seen["step_seconds"]
     if is_out_of_time and ours < plain and (summary["events"] or seen.get("atoms_that_hopped")):
         return _dynamics(seen), "States are new so often that plain dynamics covers more time."
-    if summary["anharmonic_factor"] > FAR_OFF and model.structure.rotates and not model.is_costly:
+    is_beyond_tst = summary["anharmonic_factor"] > HARMONIC.far_off and model.structure.rotates
+    if is_beyond_tst and model.effort.affords_trial_runs:
         return "hyper", "The wells are far from parabolas, and TST cannot correct a free body."
     return None
 

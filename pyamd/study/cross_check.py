@@ -20,7 +20,7 @@ from pyamd.common.units import UNITS
 from pyamd.engine import mpi
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
-from pyamd.methods.tst.umbrella import SHORTEST, segment_steps
+from pyamd.rates.umbrella import SHORTEST, segment_steps
 from pyamd.states import regions
 from pyamd.study import schedule
 from pyamd.study.plan import Leg, Plan
@@ -136,7 +136,7 @@ def _timestep(model: Model, settings: dict[str, Any], places: list[np.ndarray]) 
             return min(shortest_period(surface, x, surface.evaluate(x)[1], 15) for x in places)
 
     own = settings["timestep"]
-    if model.is_costly:  # its own step is fitted to that already
+    if model.longest_timestep:  # its own step is fitted to that already
         return own
     longest = min(mpi.on_root(period) / STEPS_IN_A_PERIOD, settings["t_corr"] / SHORTEST)
     return max(own, min(longest, LONGER * own))

@@ -13,15 +13,16 @@ from typing import Any
 from pyamd.analysis import answer
 from pyamd.analysis.results import Results
 from pyamd.common.errors import PyamdError, Stopped
-from pyamd.common.options import number, wall_time
+from pyamd.common.options import Limits, number, read_options, wall_time
 from pyamd.engine import mpi
 from pyamd.engine.model import Model
 from pyamd.runs import layout, runner
+from pyamd.runs.findings import Findings
 from pyamd.runs.session import Session
 from pyamd.study import choice, goal, schedule
-from pyamd.study.amendment import amended
 from pyamd.study.plan import LIMITS, Leg
 from pyamd.study.records import Records
+from pyamd.study.verdict import measured
 
 ENDLESS = 2**52
 
@@ -44,9 +45,9 @@ class Driver:
         self.session, self.wall_time = session, wall_time(self.plan.limits)
         self.calculator: Any = None
         self.function: Any = None
-        self.ended: dict[float, str] = {}  # by temperature: the status that `run_all` left
+        self.ended: dict[float, bool] = {}  # by temperature: whether `run_all` reached the limits
+        self.is_final = False  # the stretches of `run_all` are the study's last
         self._announced: set[tuple[float, str]] = set()  # temperatures, each with its method
-        self._target = 0  # of events, for an estimate of the time left
 
     def now(self) -> float:
         """The same on all ranks."""
@@ -58,7 +59,8 @@ class Driver:
         kept = schedule.for_report(self.wall_time, len(self.plan.legs))
         return self.wall_time - kept - self.now()
 
-    def run_all(self, due: list[Leg], seconds: float) -> None:
+    def run_all(self, due: list[Leg], seconds: float, *, is_final: bool = False) -> None:
+        self.is_final = is_final
         end, records, self.ended = self.now() + seconds, self.records, {}
         mpi.on_root(lambda: records.save("running"))
         teams = schedule.teams(due, self.plan.legs, mpi.WORLD.size)
@@ -70,23 +72,51 @@ class Driver:
         else:
             self._in_turn(due, end)
 
-    def advance(self, leg: Leg, seconds: float, most: int | None = None) -> Results:
-        """To the user's limits, or until the result is known; for so long and so far at most."""
+    def advance(self, leg: Leg, seconds: float, most: int | None = None) -> bool:
+        """To the user's limits, or until the result is known; for so long and so far at most.
+        False if the time ran out first.
+        """
         plan, end = self.plan, self.now() + seconds
         limits = {name: plan.limits[name] for name in LIMITS if plan.limits.get(name) is not None}
         is_open = not plan.has_goal and self.wall_time is None
-        self._target = goal.FEWEST * is_open
-        wanted = self._target or int(number(limits.get("events", ENDLESS), "--events"))
         while True:
+            wanted, needed = int(number(limits.get("events", ENDLESS), "--events")), 0
+            is_last = bool(most) or not is_open
+            if is_open:
+                needed, events = mpi.on_root(functools.partial(self._events_needed, leg))
+                wanted, is_last = (
+                    min(needed, max(4 * events, goal.FEWEST)),
+                    is_last or needed <= events,
+                )
             left = end - self.now()
             timed = {"wall_time": max(0.5, left)} if left < math.inf else {}
-            run = self._run(leg, limits | timed | {"events": min(wanted, most or ENDLESS)})
-            if most or not is_open or run.summary["status"] != "finished":
-                return run
-            self._target = mpi.on_root(functools.partial(goal.events_needed, run))
-            if self._target <= run.summary["events"]:
-                return run
-            wanted = min(self._target, 4 * run.summary["events"])
+            findings = self._findings(leg, needed, is_last and self.is_final)
+            has_reached = self._run(
+                leg, limits | timed | {"events": min(wanted, most or ENDLESS)}, findings
+            )
+            if is_last or not has_reached:
+                return has_reached
+
+    def _events_needed(self, leg: Leg) -> tuple[int, int]:
+        """And those that the run has."""
+        if not self.records.has_results(leg):
+            return goal.FEWEST, 0
+        run = Results(self.records.of(leg))
+        return goal.events_needed(run), run.summary["events"]
+
+    def _findings(self, leg: Leg, wanted_events: int, is_last: bool) -> Findings:
+        plan = self.plan
+        self._announce(leg)
+        return Findings(
+            {"seen": leg.seen, "reasons": leg.reasons, "command": leg.command},
+            leg.other_cpu_seconds,
+            read_options([Limits], "run", plan.limits, self.model.units),
+            leg.check,
+            measured(leg, plan.legs) if leg.paths else None,
+            wanted_events,
+            is_last,
+            self.wall_time is not None and not plan.has_goal,
+        )
 
     def run_check(
         self, leg: Leg, method: str, model: Model, name: str, more: dict[str, Any]
@@ -122,10 +152,10 @@ class Driver:
             if leg.folder and leg.method == "akmc":
                 say(f"Going on at {leg.temperature:g} {self.model.units.temperature}.")
             seconds = (end - self.now()) * weights[place] / sum(weights[place:])
-            self.ended[leg.temperature] = self.advance(leg, seconds).summary["status"]
+            self.ended[leg.temperature] = self.advance(leg, seconds)
 
     def _side_by_side(self, teams: list[list[Leg]], end: float) -> None:
-        def run(team: list[Leg]) -> tuple[dict[float, str], bool]:
+        def run(team: list[Leg]) -> tuple[dict[float, bool], bool]:
             try:
                 self._in_turn(team, end)
             except Signalled:
@@ -141,19 +171,7 @@ class Driver:
         if any(is_signalled for _, is_signalled in ends):
             raise Signalled
 
-    def _run(self, leg: Leg, limits: dict[str, Any]) -> Results:
-        """Its summary has the status of this stretch."""
-        folder, statuses = self.records.of(leg), ["running"]
-        is_new = not mpi.on_root(lambda: self.records.has_begun(leg))
-
-        def amend(summary: dict[str, Any]) -> dict[str, Any]:
-            statuses.append(summary["status"])
-            summary = amended(summary, self.plan, leg, "running")
-            if self._target > summary["events"] > 0:
-                each = summary["cpu_seconds"] / summary["ranks"] / summary["events"]
-                summary["seconds_left"] = each * (self._target - summary["events"])
-            return summary
-
+    def _run(self, leg: Leg, limits: dict[str, Any], findings: Findings) -> bool:
         def show(summary: dict[str, Any]) -> None:
             if leg.check is None:  # the choice or the check may yet settle it
                 others = [each for each in summary["warnings"] if each["code"] != "not_harmonic"]
@@ -161,19 +179,19 @@ class Driver:
             if self.watcher:
                 self.watcher(summary)
 
-        watch = show if self.watcher else None
+        folder, watch = self.records.of(leg), show if self.watcher else None
         with self._heeding_signals():
-            if is_new:
-                self._announce(leg)
-                given = self._options(leg.method, leg) | choice.options_for(leg.method, leg.options)
-                given |= limits
-                runner.start(leg.method, self.model, folder, given, watch, amend, self.session)
-            else:
+            if mpi.on_root(lambda: self.records.has_begun(leg)):
                 given = limits | {"calculator": self.calculator}
-                runner.resume(folder, given, watch, self.function, amend, self.session)
-        run = mpi.on_root(lambda: Results(folder))
-        run.summary["status"] = mpi.WORLD.bcast(statuses[-1])
-        return run
+                return runner.resume(folder, given, watch, self.function, findings, self.session)
+            given = (
+                self._options(leg.method, leg)
+                | choice.options_for(leg.method, leg.options)
+                | limits
+            )
+            return runner.start(
+                leg.method, self.model, folder, given, watch, findings, self.session
+            )
 
     def _announce(self, leg: Leg) -> None:
         """With the options that the study adds: a seed, and the catalogue so far."""

@@ -1,4 +1,4 @@
-"""The files of a study: its plan, and its part in each summary.
+"""The files of a study: its plan, and with several temperatures a summary of its own.
 
 The plan is saved before what it announces is done, so a kill at any moment leaves work that the
 next sitting can finish.
@@ -13,7 +13,6 @@ from pyamd.analysis.results import Results
 from pyamd.common.writing import writing
 from pyamd.runs import layout
 from pyamd.runs.checkpoint import read_start
-from pyamd.study.amendment import amended
 from pyamd.study.plan import Leg, Plan, write_json
 
 
@@ -39,16 +38,9 @@ class Records:
     def save(self, status: str) -> None:
         self.plan.save(self.folder)
         legs = list(filter(self.has_results, self.plan.legs))
-        for leg in legs:
-            self.amend(leg, "finished" if leg.is_done else status)
         if legs and legs[0].folder:
             runs = [Results(self.of(leg)) for leg in legs[::-1]]
             write_json(self.folder / layout.SUMMARY, studies.summary_of(runs, status))
-
-    def amend(self, leg: Leg, status: str) -> None:
-        if self.has_results(leg):
-            summary = amended(layout.read_summary(self.of(leg)), self.plan, leg, status)
-            write_json(self.of(leg) / layout.SUMMARY, summary)
 
     def remove_if_unbegun(self) -> None:
         if layout.holds_run(self.folder):

@@ -7,10 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyamd.catalogue.discovery import Discovery, Searches
-from pyamd.catalogue.exits import Exits
-from pyamd.catalogue.landscape import Landscape
-from pyamd.catalogue.templates import LocalCatalogue
+from pyamd.catalogue.service import CatalogueService
 from pyamd.common.errors import InputError
 from pyamd.common.options import MdOptions
 from pyamd.common.structure import State, generator, lengths
@@ -33,9 +30,9 @@ def survey(model: Model, md: MdOptions, *, may_flow: bool, may_be_perfect: bool)
     seen: dict[str, Any] = {"atoms": len(structure), "ranks": mpi.WORLD.size}
     with contextlib.closing(Surface(model, mpi.SELF)) as surface:
         began, calls = time.process_time(), surface.force_calls
-        x = surface.minimise(model.x, calls=30 if model.is_costly else 300)[0]
+        x = surface.minimise(model.x, calls=model.effort.survey_calls)[0]
         seen["step_seconds"] = (time.process_time() - began) / (surface.force_calls - calls)
-        if not model.is_costly:
+        if model.effort.affords_trial_runs:
             seen |= _warm(model, md, State(structure, x, 0.0), may_flow)
         if not (may_be_perfect or seen.get("atoms_that_hopped")):
             _require_a_defect(surface, md, x)
@@ -69,19 +66,18 @@ def _warm(model: Model, md: MdOptions, state: State, may_flow: bool) -> dict[str
 
 def _require_a_defect(surface: Surface, md: MdOptions, x: np.ndarray) -> None:
     model, structure = surface.model, surface.model.structure
-    landscape = Landscape(
-        surface, State(structure, x.copy(), 0.0), LocalCatalogue.empty(model), mpi.SELF
-    )
-    counts = np.bincount(landscape.surroundings.shapes[structure.mobile])
+    kt = model.units.boltzmann * md.temperature
+    service = CatalogueService.on_one_rank(surface, kt, md.seed)
+    shapes = service.exits(State(structure, x, 0.0)).current.surroundings.shapes
+    counts = np.bincount(shapes[structure.mobile])
     if counts[counts > 0].min() < max(8, UNIFORM * structure.mobile.sum()):
         return
-    state, kt = Quencher(surface).ground(structure, x), model.units.boltzmann * md.temperature
-    landscape = Landscape(surface, state, LocalCatalogue.empty(model), mpi.SELF)
-    discovery = Discovery(Exits(landscape, kt), md.seed, Searches())
-    discovery.least_ceiling = ceiling = min(OUT_OF_REACH * kt, HIGHEST * model.units.typical_energy)
-    for _ in discovery.explore(insist=False):
+    exits = service.exits(Quencher(surface).ground(structure, x))
+    ceiling = min(OUT_OF_REACH * kt, HIGHEST * model.units.typical_energy)
+    exits.searcher.least_ceiling = ceiling
+    for _ in exits.searcher.explore(insist=False):
         pass
-    if discovery.lowest_barrier(landscape.present_shapes()) == math.inf:
+    if exits.lowest_barrier() == math.inf:
         raise InputError(
             f"the system is a perfect crystal, with nothing to move: no way out of it lies below "
             f"{ceiling:.2g} {model.units.energy}. Give it a defect, "

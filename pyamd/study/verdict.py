@@ -1,16 +1,15 @@
-"""What the cross-check's tests mean for a run's rate. Factors are held as their logarithms."""
+"""Joins the cross-check's tests, over paths and temperatures. Factors are held as logarithms."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from pyamd.rates.cross_check import Measured
 from pyamd.study.plan import Leg, TemplateKey
 
 LIKE_PATHS = 0.15  # how far a template's factor may differ in other surroundings
 DRIFT = 0.25  # and the spread of its slope against ln T, beyond what the factor itself implies
-SHARP, STEADY = 0.4, 0.25  # errors of a test that can lift a warning, and of MD that can correct
 
 
 @dataclass(frozen=True)
@@ -45,33 +44,10 @@ class Finding:
         return cls(leg.temperature, mean, error, variance, min(1.0, covered), templates)
 
 
-def verdict(leg: Leg, legs: list[Leg], summary: dict[str, Any]) -> dict[str, Any]:
-    """The factor that was found, the one to apply, and the variance that is left."""
-    own, old = Finding.of(leg), summary["rate_model_variance"]
-    is_by_md = not own.templates
-    # The hops within superbasins were not tested, and then they carry the rate.
-    flickers = summary.get("transitions", 0) > 2 * summary["events"] and not is_by_md
+def measured(leg: Leg, legs: list[Leg]) -> Measured:
+    own = Finding.of(leg)
     mean, variance = pooled(own, [Finding.of(each) for each in legs if each.is_tested])
-    trust = (old + mean**2) / (old + mean**2 + variance)  # beside harmonic theory's own error
-    if is_by_md:  # two trajectories of a system that ages differ by themselves
-        applied = mean * (abs(mean) > max(2 * own.error, 0.2) and own.error < STEADY)
-        variance = max(old, trust * variance + (trust * mean - applied) ** 2)
-    elif flickers or own.covered <= 0.5:
-        # At worst the tested paths hold the others up, and those share half of their error.
-        applied, effect = 0.0, math.log1p(own.covered * math.expm1(abs(mean)))
-        variance = own.covered**2 * variance + old + effect**2 + ((1 - own.covered) * mean / 2) ** 2
-    else:
-        # A rough test moves the rate less. A threshold would bend an Arrhenius line.
-        applied = trust * mean
-        variance = trust * variance + (1 - own.covered) ** 2 * (old + mean**2)
-    return {
-        "found": math.exp(own.mean),
-        "error": own.error,
-        "covered": own.covered,
-        "factor": math.exp(applied),
-        "variance": variance,
-        "settles_doubt": own.covered > 0.8 and own.error < SHARP and not flickers,
-    }
+    return Measured(own.mean, own.error, own.covered, mean, variance, not own.templates)
 
 
 def pooled(own: Finding, tested: list[Finding]) -> tuple[float, float]:

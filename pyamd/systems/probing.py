@@ -24,7 +24,7 @@ COARSE = 5e-4  # noise of the energy, in eV: at room temperature, 2% of a rate
 
 
 def probed(model: Model) -> Model:
-    if not model.is_costly:
+    if not model.effort.probes_potential:
         return model
     assert model.reference
     with contextlib.closing(Surface(model, mpi.SELF)) as surface:

@@ -22,7 +22,7 @@ from pyamd.systems.configuration import Configuration, from_atoms
 from pyamd.systems.isolation import Crash, Report, Worker
 from pyamd.systems.playback import Playback, Remarks
 from pyamd.systems.preparation import Preparation
-from pyamd.systems.script import ScriptError, ScriptReader
+from pyamd.systems.script import DataFileError, ScriptError, ScriptReader
 from pyamd.systems.structure_script import script_for
 from pyamd.systems.workspace import Workspace
 
@@ -99,10 +99,8 @@ def _isolated(
     try:
         try:
             return attempt(job)
-        except ScriptError:
-            if ": read_data" not in busy:
-                raise
-        return attempt(replace(job, tidy=True))
+        except DataFileError:
+            return attempt(replace(job, tidy=True))
     except Crash as crash:
         raise PyamdError(f"LAMMPS crashed ({crash}) at {busy or job.name}") from None
     except MemoryError:

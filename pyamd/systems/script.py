@@ -24,6 +24,10 @@ class ScriptError(InputError):
     """Names its file and line."""
 
 
+class DataFileError(ScriptError):
+    """Of read_data, which may succeed once the file has been tidied."""
+
+
 class _Quit(Exception):
     pass
 
@@ -86,7 +90,8 @@ class ScriptReader:
                 return self.playback.set_aside("variables that need the script's dynamics")
             if not (_MAY_RUN.search(text) or self._may_run_later()):
                 raise _Quit(f"{place}, which fails without the script's dynamics")
-        raise ScriptError(f"{place}: {self.playback.explained(error)}\n    {text[:200]}") from None
+        kind = DataFileError if text.split()[0] == "read_data" else ScriptError
+        raise kind(f"{place}: {self.playback.explained(error)}\n    {text[:200]}") from None
 
     def _perform(self, text: str) -> list[str] | None:
         """Gives the arguments of a jump, if the command makes one."""

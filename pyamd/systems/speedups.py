@@ -18,7 +18,7 @@ def checked(model: Model, fast: bool, memory: float) -> Model:
     if model.forces:
         with contextlib.closing(Surface(model, mpi.SELF)) as surface:
             _require_conservative(surface)
-    if not fast or model.is_costly:
+    if not (fast and model.effort.tries_faster_styles):
         return model
     eam = rules.EAM_STYLE.fullmatch(model.pair_style)
     styles = ([eam[1] + "/fast"] if eam else []) + [model.pair_style + "/opt"]

@@ -2,24 +2,7 @@
 
 import math
 
-import numpy as np
-from numpy import ndarray
-
-# Harmonic rates fail where over such a share of the time is spent behind barriers of so few kT,
-# or where scans of single modes change them by such a factor.
-MOST_SHALLOW, FEW_KT, FAR_OFF = 0.25, 5.0, 3.0
-# Prefactors in THz, and the factor beyond them that shows a potential's curvature to mislead.
-USUAL, MOST_UNUSUAL = (0.5, 10.0), 30.0
-
-
-def vineyard(at_minimum: ndarray, at_saddle: ndarray) -> float:
-    """The prefactor Π ν(minimum) / Π ν(saddle), from ascending squared angular frequencies.
-
-    NaN unless the minimum is stable and the saddle has exactly one unstable mode.
-    """
-    if at_minimum[0] <= 0 or at_saddle[0] >= 0 or (at_saddle[1:] <= 0).any():
-        return math.nan
-    return math.exp(0.5 * (np.log(at_minimum).sum() - np.log(at_saddle[1:]).sum())) / (2 * math.pi)
+USUAL = 0.5, 10.0  # prefactors, in THz
 
 
 def harmonic_rate(prefactor: float, barrier: float, kt: float) -> float:

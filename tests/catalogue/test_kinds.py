@@ -6,7 +6,7 @@ from ase.cluster import Icosahedron
 from driving import AG, AG_HOP, moved, relaxed
 from scipy.spatial.transform import Rotation
 
-from pyamd.catalogue.kinds import Catalogue
+from pyamd.catalogue.catalogue import Catalogue
 from pyamd.states.numbering import Numbering
 
 

@@ -10,17 +10,16 @@ from plain_lammps import INPUTS
 from scipy.spatial.transform import Rotation
 
 import pyamd
-from pyamd.catalogue.discovery import Searches
-from pyamd.catalogue.finder import RecallingFinder
-from pyamd.catalogue.landscape import Landscape
-from pyamd.catalogue.templates import LocalCatalogue
+from pyamd.catalogue.catalogue import Catalogue
+from pyamd.catalogue.current_state import CurrentState
+from pyamd.catalogue.service import CatalogueService
 from pyamd.common.options import SystemOptions
 from pyamd.common.structure import Move
 from pyamd.engine import mpi
+from pyamd.engine.pool import Pool
 from pyamd.engine.surroundings import Surroundings
-from pyamd.methods.local_events import open_events
-from pyamd.saddles.local_modes import Block
-from pyamd.saddles.search import SaddleFinder
+from pyamd.saddles.band_search import BandSearch
+from pyamd.saddles.hessian import Hessian
 from pyamd.systems.reading import read_model
 
 # From constrained scans in stock LAMMPS.
@@ -72,9 +71,11 @@ def test_the_symmetries_and_shells_around_a_vacancy_in_a_tilted_cell(tmp_path):
 def test_the_eam_hessian_is_that_of_the_forces(name):
     quencher, state = relaxed(INPUTS / f"{name}.lmp")
     x = state.x + np.random.default_rng(1).normal(0, 0.05, state.x.shape) * state.structure.free
-    block = Block(quencher.surface, np.arange(len(x))[-25:])
-    by_forces = (block.by_differences(x, 1) + block.by_differences(x, -1)) / 2
-    misses = np.abs(block.hessian(x) - by_forces)
+    surface, atoms = quencher.surface, np.arange(len(x))[-25:]
+    by_tables = Hessian(surface, x, atoms).matrix
+    surface.eam_hessian = lambda *_: None
+    by_forces = Hessian(surface, x, atoms, central=True).matrix
+    misses = np.abs(by_tables - by_forces)
     # A few pairs lie on a knot or the end of the table, which only the differences feel.
     assert np.quantile(misses, 0.99) < 0.02 and misses.mean() < 2e-3 < np.abs(by_forces).mean() / 20
 
@@ -88,7 +89,7 @@ def test_a_dumbbell_s_flat_saddle_on_a_cutoff_is_found_and_has_the_prefactor_of_
     assert 0.7 < run.events["prefactor"][1] < 2.2
     quencher, first = relaxed(system)
     start, end = (quencher.settle(first.structure, run.state(n).positions) for n in (1, 2))
-    saddle = SaddleFinder(quencher.surface, print, 1).find(start, Move.between(start, end.x))
+    saddle = BandSearch(quencher.surface, print, 0).find(start, Move.between(start, end.x))
     assert saddle.barrier == pytest.approx(0.0436, abs=5e-4)
 
 
@@ -123,24 +124,23 @@ def test_the_lowest_ways_out(tmp_path, name, barriers, images, prefactor):
 
 def opened(system):
     quencher, state = relaxed(system)
-    catalogue = LocalCatalogue.empty(quencher.surface.model)
-    discovery, refiner = open_events(quencher.surface, state, catalogue, 0.05, 1, Searches())
-    list(discovery.explore())
-    return discovery, refiner
+    exits = CatalogueService.on_one_rank(quencher.surface, 0.05, 1).exits(state)
+    list(exits.searcher.explore())
+    return exits.searcher, exits.refiner
 
 
 def test_variants_of_a_heptamers_low_ways_lead_to_the_higher_ones():
     """eOn lists 1.1965 eV, where five atoms slide one way and two another."""
-    discovery, refiner = opened(Path(__file__).with_name("pt_heptamer.lmp"))
-    discovery.search_variants(len(refiner.landscape.x) - 1, 60, 1.5)
-    barriers = [each.lowest_barrier for each in refiner.landscape.catalogue.templates()]
+    searcher, refiner = opened(Path(__file__).with_name("pt_heptamer.lmp"))
+    searcher.search_variants(len(refiner.current.x) - 1, 60, 1.5)
+    barriers = [each.lowest_barrier for each in refiner.current.catalogue.templates()]
     assert sorted(barriers)[:4] == pytest.approx([0.601, 0.987, 1.196, 1.481], abs=0.02)
 
 
 def lowest(refiner):
-    exits = refiner.exits
-    refiner.find_barriers([each for atom in np.flatnonzero(exits.rates) for each in exits.of(atom)])
-    candidate = min(exits.known(), key=lambda each: each.rated.barrier)
+    table = refiner.table
+    refiner.find_barriers([each for atom in np.flatnonzero(table.rates) for each in table.of(atom)])
+    candidate = min(table.known(), key=lambda each: each.refined.barrier)
     refiner.find_prefactor(candidate)
     refiner.find_end(candidate)
     return candidate
@@ -148,51 +148,47 @@ def lowest(refiner):
 
 def test_the_way_back_has_the_same_saddle_and_needs_no_force_call():
     refiner = opened(INPUTS / "cuni_vacancy.lmp")[1]
-    forward, landscape = lowest(refiner), refiner.landscape
-    start, there = landscape.x.copy(), replace(forward.rated)
+    forward, current = lowest(refiner), refiner.current
+    start, there = current.x.copy(), replace(forward.refined)
     refiner.take(forward)
-    calls, (back,) = landscape.force_calls, refiner.exits.known()
+    calls, (back,) = current.pool.force_calls, refiner.table.known()
     assert back.atom == forward.atom and there.energy_change > 0.01
-    assert back.rated.barrier == pytest.approx(there.barrier - there.energy_change, abs=1e-9)
+    assert back.refined.barrier == pytest.approx(there.barrier - there.energy_change, abs=1e-9)
     refiner.find_prefactor(back)
     refiner.find_end(back)
-    assert landscape.force_calls == calls
+    assert current.pool.force_calls == calls
     # The ratio of the prefactors is that of the two minima's whole determinants.
-    block = Block(landscape.surface, np.arange(len(start)))
-    ratio = np.exp((block.at_minimum(landscape.x) - block.at_minimum(start)) / 2)
-    assert back.rated.prefactor / there.prefactor == pytest.approx(ratio, rel=0.06)
+    matrices = [Hessian(current.surface, x, np.arange(len(x))).matrix for x in (current.x, start)]
+    ratio = np.sqrt(np.divide(*np.linalg.eigvalsh(matrices)[:, 3:]).prod())
+    assert back.refined.prefactor / there.prefactor == pytest.approx(ratio, rel=0.06)
     refiner.take(back)
-    assert np.abs(landscape.x - start).max() < 0.003
+    assert np.abs(current.x - start).max() < 0.003
 
 
 def test_a_template_that_is_wrong_here_is_dropped_and_searched_afresh():
-    discovery, refiner = opened(AG)
-    hop = min(refiner.landscape.catalogue.templates(), key=lambda each: each.lowest_barrier)
-    hop.top.vectors[:] *= 0.02  # it now leads to the minimum itself
-    refiner.landscape.catalogue.forget_rates()
-    refiner.exits.reset(np.arange(91))
-    searches = discovery.searches.done
-    assert lowest(refiner).rated.barrier == pytest.approx(0.478, abs=1e-3)
-    assert discovery.searches.done > searches
+    searcher, refiner = opened(AG)
+    hop = min(refiner.current.catalogue.templates(), key=lambda each: each.lowest_barrier)
+    hop.saddle.vectors[:] *= 0.02  # it now leads to the minimum itself
+    refiner.current.catalogue.forget_rates()
+    refiner.table.reset(np.arange(91))
+    searches = searcher.catalogue.searches
+    assert lowest(refiner).refined.barrier == pytest.approx(0.478, abs=1e-3)
+    assert searcher.catalogue.searches > searches
 
 
 def test_the_other_methods_get_a_saddle_from_a_template_and_a_band_where_there_is_none():
     quencher, state = relaxed(INPUTS / "cuni_vacancy.lmp")
-    finder, ways = (
-        RecallingFinder(quencher.surface, print, 30),
-        state.structure.shortest(7.14 - state.x),
-    )
+    service = CatalogueService.on_one_rank(quencher.surface, 0.05, 1)
+    ways = state.structure.shortest(7.14 - state.x)
     found = []
     for atom in np.argsort(np.linalg.norm(ways, axis=1))[:12]:
         end, move = moved(quencher, state, {atom: ways[atom]})
-        found.append(saddle := finder.find(state, move, trace=len(found) == 5))
+        found.append(saddle := service.saddle(state, move, trace=len(found) == 5))
         assert np.abs(saddle.end - end.x).max() < 0.03
     assert sorted(each.barrier for each in found) == pytest.approx(CUNI, abs=1e-3)
-    assert finder.recalled == 11
+    assert [each.spectrum.atoms > 0 for each in found] == [True] + [False] * 11  # one band
     assert max(rise for _, rise in found[5].path) == pytest.approx(found[5].barrier, abs=2e-3)
-    by_band = SaddleFinder(quencher.surface, print, 60).find(
-        state, Move.between(state, found[5].end)
-    )
+    by_band = BandSearch(quencher.surface, print, 60).find(state, Move.between(state, found[5].end))
     assert np.vdot(by_band.spectrum.crossing, found[5].spectrum.crossing) > 0.99
 
 
@@ -208,9 +204,9 @@ def test_a_patch_with_its_far_field_gives_the_whole_cell_s_barrier(tmp_path):
     across[atom] = way / np.linalg.norm(way)
     across -= across.mean(0)
     whole = quencher.surface.minimise(x, across=across / np.linalg.norm(across))[1] - state.energy
-    rated = lowest(refiner).rated
-    assert refiner.landscape.is_divided
-    assert rated.barrier == pytest.approx(whole, abs=3e-3)  # the patch alone is 9 meV high
+    refined = lowest(refiner).refined
+    assert refiner.current.is_divided
+    assert refined.barrier == pytest.approx(whole, abs=3e-3)  # the volume alone is 9 meV high
 
 
 @pytest.mark.parametrize("cells", [11, 16])
@@ -219,16 +215,15 @@ def test_a_dumbbell_leaves_no_strain_behind_in_a_large_cell(tmp_path, cells):
     text = (INPUTS / "fe_interstitial.lmp").read_text().replace("0 6", f"0 {cells}")
     quencher, state = relaxed(script(tmp_path, text))
     energy, centre = state.energy, state.x[-2:].mean(0)
-    catalogue = LocalCatalogue.empty(quencher.surface.model)
-    landscape = Landscape(quencher.surface, state, catalogue, mpi.SELF)
-    patch = landscape.patch(centre)
-    x = patch.home.x.copy()
+    current = CurrentState(quencher.surface, state, Catalogue(), Pool(mpi.SELF))
+    volume = current.volume(centre)
+    x = volume.home.x.copy()
     x[-2:] = centre + (x[-2:] - centre)[:, [0, 2, 1]]
-    end = quencher.settle(patch.structure, x)
-    assert landscape.is_divided and end.energy - patch.home.energy > 8e-3
-    landscape.hop(patch.move_to(end.x), end.energy - patch.home.energy, exact=True)
-    landscape.patch(centre)
-    assert landscape.energy == pytest.approx(energy, abs=2e-3)
+    end = quencher.settle(volume.structure, x)
+    assert current.is_divided and end.energy - volume.home.energy > 8e-3
+    current.hop(volume.move_to(end.x), end.energy - volume.home.energy, exact=True)
+    current.volume(centre)
+    assert current.energy == pytest.approx(energy, abs=2e-3)
 
 
 def test_an_interstitial_in_a_large_cell_keeps_its_barrier_and_energy(tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pyamd
-from pyamd.catalogue.rates import FittedRates, reverses
+from pyamd.kinetics.fitted_rates import FittedRates, reverses
 from pyamd.methods.tad.algorithm import TadProgress
 from pyamd.runs.checkpoint import read_progress, read_saved
 

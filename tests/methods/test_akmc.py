@@ -9,16 +9,17 @@ from hypothesis import strategies as st
 from plain_lammps import INPUTS
 
 import pyamd
-from pyamd.catalogue.discovery import Discovery
-from pyamd.catalogue.landscape import Landscape
-from pyamd.catalogue.templates import LocalCatalogue
+from pyamd.catalogue.catalogue import Catalogue
+from pyamd.catalogue.current_state import CurrentState
+from pyamd.catalogue.searches import Searcher
 from pyamd.common import moves
 from pyamd.common.options import SystemOptions
 from pyamd.common.structure import State
 from pyamd.engine import mpi
+from pyamd.engine.pool import Pool
 from pyamd.engine.surface import Surface
-from pyamd.methods import trail
-from pyamd.methods.akmc.closed_set import is_ordered
+from pyamd.kinetics.closed_set import is_ordered
+from pyamd.methods import move_log
 from pyamd.systems.reading import read_model
 
 HYDROGEN, ALLOY = INPUTS / "ni_hydrogen.lmp", INPUTS / "cuni_vacancy.lmp"
@@ -28,7 +29,7 @@ KT = 8.617343e-5
 @pytest.fixture(scope="module")
 def silver(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(trail, "MOVES_OVER_FRAMES", 2)
+        patch.setattr(move_log, "MOVES_OVER_FRAMES", 2)
         return pyamd.akmc(AG, 400, tmp_path_factory.mktemp("silver"), events=900, seed=1)
 
 
@@ -104,8 +105,8 @@ def test_an_alloy_on_two_ranks_has_the_whole_cell_s_energies_and_barriers(tmp_pa
 
 
 def test_hot_md_finds_what_the_searches_missed_and_the_run_warns(tmp_path, monkeypatch):
-    search = Discovery._is_unknown
-    monkeypatch.setattr(Discovery, "_is_unknown", lambda *a: a[1].barrier > 0.6 and search(*a))
+    search = Searcher._is_unknown
+    monkeypatch.setattr(Searcher, "_is_unknown", lambda *a: a[1].barrier > 0.6 and search(*a))
     run = pyamd.akmc(AG, 500, tmp_path, events=150, seed=1, t_high=900, timestep="5fs")
     paths = run.table("paths")
     assert "missed_path" in codes(run)
@@ -211,8 +212,8 @@ def test_no_closed_set_is_sought_in_a_random_alloy(tmp_path, second, expected):
     text = text.replace("Cu_mishin1.eam.alloy Cu", "CuNi.eam.alloy Cu Ni") + second
     model = read_model(script(tmp_path, text), SystemOptions())
     state = State(model.structure, model.x.copy(), 0.0)
-    landscape = Landscape(Surface(model, mpi.SELF), state, LocalCatalogue.empty(model), mpi.SELF)
-    assert is_ordered(landscape) == expected
+    current = CurrentState(Surface(model, mpi.SELF), state, Catalogue(), Pool(mpi.SELF))
+    assert is_ordered(current) == expected
 
 
 def test_a_prefactor_far_from_any_vibration_is_not_trusted(tmp_path):

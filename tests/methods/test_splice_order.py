@@ -7,15 +7,15 @@ import pytest
 from scipy import stats
 from toys import WELL, follows_law
 
-from pyamd.catalogue.kinds import Catalogue
+from pyamd.catalogue.catalogue import Catalogue
 from pyamd.common.options import MdOptions
 from pyamd.common.structure import Frame, State
 from pyamd.common.units import UNITS
-from pyamd.methods.splice.atlas import Atlas
-from pyamd.methods.splice.crew import SimulatedCrew
+from pyamd.methods.splice.mapper import StateMapper
 from pyamd.methods.splice.scheduler import Schedule, Scheduler
 from pyamd.methods.splice.segments import Crossing, Minimum, Report, Start
 from pyamd.methods.splice.store import Store
+from pyamd.methods.splice.workers import SimulatedWorkers
 from pyamd.states.definitions import Definition
 from pyamd.states.numbering import Numbering
 
@@ -25,7 +25,7 @@ FRAME = Frame(WELL.x, WELL.x, 0, 0)
 
 
 class Chain:
-    """A crew of one. A segment with an event is longer, as it must last t_corr beyond that."""
+    """A pool of one. A segment with an event is longer, as it must last t_corr beyond that."""
 
     def __init__(self, seed):
         self.random, self.tasks = np.random.default_rng(seed), deque()
@@ -58,15 +58,15 @@ class InOrderOfFinish(Store):
 def spliced(workers, seed, store=Store, memory=1e9):
     """Each event's wait and its two states. The trajectory's own first segment is left out."""
     labels = Definition(label=lambda *_: "")
-    atlas = Atlas(Catalogue(), Numbering(), WELL.structure, labels, UNITS["lj"], False)
+    mapper = StateMapper(Catalogue(), Numbering(), WELL.structure, labels, UNITS["lj"], False)
     saved = Schedule(store())
-    scheduler = Scheduler(saved, atlas, MD, workers, memory, lambda _: None)
-    scheduler.enter(atlas.locate(State(WELL.structure, WELL.x, 0.0, "a"))[0])
-    crew, label, wait = SimulatedCrew(Chain(seed), workers), "a", 0.0
+    scheduler = Scheduler(saved, mapper, MD, workers, memory, lambda _: None)
+    scheduler.enter(mapper.locate(State(WELL.structure, WELL.x, 0.0, "a"))[0])
+    pool, label, wait = SimulatedWorkers(Chain(seed), workers), "a", 0.0
     while True:
-        while crew.has_room and (task := scheduler.next_task()):
-            crew.give(task)
-        for report in crew.reports():
+        while pool.has_room and (task := scheduler.next_task()):
+            pool.give(task)
+        for report in pool.reports():
             scheduler.file(report)
         while (head := saved.head or saved.store.take(saved.kind)) and head.end is not None:
             (piece,), saved.head, last = head.pieces, None, 0.0

@@ -9,9 +9,10 @@ from plain_lammps import INPUTS
 from scipy import stats
 
 import pyamd
-from pyamd.catalogue.basins import Link
-from pyamd.catalogue.itinerary import Itinerary
 from pyamd.common.structure import Move
+from pyamd.kinetics.state_graph import StateGraph
+from pyamd.kinetics.stay import SuperbasinStay
+from pyamd.kinetics.superbasin import Link
 
 STRIPED = INPUTS.parent / "tests" / "physics" / "striped.lmp"
 # Of the easy hop, and of the hop along a stripe, from `pyamd saddle --final`.
@@ -137,8 +138,8 @@ def test_a_flicker_that_permutes_atoms_still_moves_them():
     sites = state.x[-1] + 3.0 * np.array([[0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
     x, atoms, ends = state.x.copy(), np.flatnonzero(structure.mobile)[:3], []
     x[atoms] = sites[:3]
-    itinerary = Itinerary(structure, 0.01, 0.0)
-    slots = itinerary.slots_of(atoms, x)
+    graph = StateGraph(structure, 0.01, 0.0)
+    slots = graph.slots_of(atoms, x)
 
     def site_of(atom):
         return int(np.linalg.norm(sites - x[atom], axis=1).argmin())
@@ -146,19 +147,18 @@ def test_a_flicker_that_permutes_atoms_still_moves_them():
     for turn in [1] * 4 + [-1] * 4 + [1] * 40:
         filled = {site_of(atom): atom for atom in atoms}
         (hole,) = set(range(4)) - filled.keys()
-        atom, node = filled[(hole + turn) % 4], itinerary.node
+        atom, node = filled[(hole + turn) % 4], graph.node
         move = Move(np.array([atom]), sites[[hole]] - x[atom])
         known = [link for link in node.links if link.mark == turn]
-        itinerary.update(node, np.full(3, 1e-9))
+        graph.update(node, np.full(3, 1e-9))
         link = known[0] if known else Link(turn, 1.0, node, {}, slots, np.zeros((2, 3)))
-        itinerary.take(link, move, 0.0, x)
+        graph.take(link, move, 0.0, x)
         x = move.applied_to(x)
-    assert len(itinerary.nodes) == len(itinerary.node.group) == 4
-    basin = itinerary.basin()
+    assert len(graph.nodes) == len(graph.node.group) == 4
     for _ in range(240):
         before = site_of(atoms[0])
-        itinerary.go_through(basin, basin.passage.draw(basin.index[itinerary.node], random), random)
-        x = itinerary.place(itinerary.node)[0].applied_to(x)
+        SuperbasinStay(graph, random).complete(random)
+        x = graph.place(graph.node)[0].applied_to(x)
         places = [site_of(atom) for atom in atoms]
         assert len(set(places)) == 3 and np.abs(x[atoms] - sites[places]).max() < 1e-9
         assert (places[1] - places[0]) % 4 < (places[2] - places[0]) % 4  # none can overtake

@@ -5,14 +5,17 @@ import numpy as np
 import pytest
 from toys import WELL, ToyWalker, follows_law
 
-from pyamd.catalogue.kinds import Kind, Path
+from pyamd.catalogue.kinds import Kind
 from pyamd.common.options import MdOptions
 from pyamd.common.structure import Move
+from pyamd.engine import mpi
+from pyamd.engine.pool import Pool
 from pyamd.methods.history import History
 from pyamd.methods.options import TadOptions
 from pyamd.methods.tad.hot_md import HotMd, Searches
 from pyamd.methods.tad.timeline import Need, Timeline, TimelineState
-from pyamd.saddles.search import NoSaddle, Saddle
+from pyamd.saddles.band_search import NoSaddle, Saddle
+from pyamd.saddles.paths import Path
 from pyamd.theory import tad
 
 # The right exit leads at the high temperature, and the left one at the low.
@@ -35,8 +38,9 @@ def walk(events, revisit=True, find=find, **options):
     md, history = MdOptions(temperature=LOW, timestep=1, damping=1, t_corr=5, seed=3), History(WELL)
     given = TadOptions(t_high=HIGH, **given)
     timeline = Timeline(TimelineState(), history.catalogue, md, given, 1.0)
-    finder = SimpleNamespace(find=find, neb=None)
-    hot_md = HotMd(ToyWalker(rates, 4), finder, timeline, history, Searches())
+    service = SimpleNamespace(band=SimpleNamespace(neb=None), pool=Pool(mpi.SELF))
+    service.saddles = lambda escapes: [find(*each) for each in escapes]
+    hot_md = HotMd(ToyWalker(rates, 4), service, timeline, history, Searches())
     kind = history.catalogue.locate(WELL).kind
     kind.temperature, waits, sides = HIGH, [], []
     while len(waits) < events:
@@ -129,7 +133,7 @@ def test_the_covered_time_is_the_inverse_of_the_stop_time():
 def test_a_failed_search_neither_ends_the_run_nor_drops_the_escape():
     def half_blind(state, move):
         if move.vectors[0, 0] > 0:
-            raise NoSaddle("no luck", BARRIERS[1])
+            return NoSaddle("no luck", BARRIERS[1])
         return find(state, move)
 
     _, sides, hot_md = walk(100, find=half_blind)

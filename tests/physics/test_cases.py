@@ -10,7 +10,7 @@ from driving import VACANCY, codes, hop_into_vacancy, relaxed, script
 from plain_lammps import INPUTS
 
 import pyamd
-from pyamd.catalogue.discovery import Discovery
+from pyamd.catalogue.searches import Searcher
 from validation import egg_carton
 
 HERE = Path(__file__).parent
@@ -82,8 +82,8 @@ def test_no_seed_hides_the_path_of_one_of_two_unlike_atoms(tmp_path, seed):
 
 @pytest.mark.long
 def test_a_path_that_the_look_missed_is_guarded_once_it_has_been_taken(tmp_path, monkeypatch):
-    search = Discovery._is_unknown
-    monkeypatch.setattr(Discovery, "_is_unknown", lambda *a: a[1].barrier < 0.9 and search(*a))
+    search = Searcher._is_unknown
+    monkeypatch.setattr(Searcher, "_is_unknown", lambda *a: a[1].barrier < 0.9 and search(*a))
     run = pyamd.hyper(HERE / "two_unlike_atoms.lmp", 0.06, tmp_path, events=80, seed=1, **STEP)
     assert covers(run, 2.5e-6) and not codes(run)
     assert (run.events["barrier"] > 0.9).sum() >= 3  # of 9.6

@@ -20,7 +20,7 @@ import pyamd
 from pyamd.common.errors import WriteError
 from pyamd.runs import folder as run_folder
 from pyamd.runs import runner
-from pyamd.study import choice, conductor, cross_check
+from pyamd.study import choice, cross_check, stages
 
 ATOM = Path(__file__).parent / "cases" / "one_atom.lmp"
 TOY = {"timestep": 0.01, "t_corr": 0.5, "seed": 1}
@@ -173,7 +173,7 @@ def main(scenario, folder):
     assert any(folder.glob("*/checks/*-tst")) == (scenario == "run")
     if not IS_THOROUGH:  # they would take most of the time
         mock.patch.object(cross_check, "cross_check", return_value={"not_made": "-"}).start()
-        mock.patch.object(conductor, "write_report").start()
+        mock.patch.object(stages, "write_report").start()
     for state in stopper.states.values():
         shutil.rmtree(folder, ignore_errors=True)
         put(folder, state)

@@ -52,7 +52,7 @@ def test_a_format_2_calculator_still_sees_the_users_atoms(tmp_path):
 def progress_of(name):
     folder = HERE / "format-1" / name
     begun, checkpoint = read_saved(folder)
-    return read_progress(folder, checkpoint, METHODS[begun.method].progress_type)
+    return read_progress(folder, begun, checkpoint, METHODS[begun.method].progress_type)
 
 
 def test_the_migration_keeps_what_tad_and_the_audit_had_in_the_catalogue():

@@ -16,7 +16,7 @@ from pyamd.common import deadline
 from pyamd.engine import mpi
 from pyamd.methods.hyper import Hyper
 from pyamd.runs import session
-from pyamd.saddles import search
+from pyamd.saddles import band_search
 
 USERS = Path(__file__).parent.parent / "systems" / "cases" / "users"
 ENDLESS = VACANCY.format(cells=2) + "fix m all nve\nrun 2000000000"
@@ -74,7 +74,7 @@ def test_a_run_that_is_interrupted_between_pauses_goes_on_from_its_checkpoint(
 
     with monkeypatch.context() as patch:
         patch.setattr(session, "GRACE", 0.1)
-        patch.setattr(search, "first_order_saddle", slow)
+        patch.setattr(band_search, "first_order_saddle", slow)
         run = pyamd.tad(AG, 500, tmp_path, events=1, **options)
     assert (run.summary["status"], run.summary["events"]) == ("stopped", 0)
     assert pyamd.resume(run).events["barrier"].tolist() == pytest.approx([0.478], abs=1e-3)

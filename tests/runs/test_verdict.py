@@ -5,10 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyamd.study.amendment import amended
 from pyamd.study.cross_check import borrowed, rate_by_tst
 from pyamd.study.plan import Leg, Plan
-from pyamd.study.verdict import verdict
+from pyamd.study.verdict import measured
 
 SUMMARY = {"events": 1000, "time": 1e3, "rate": 1.0, "units": "metal", "status": "finished"}
 SUMMARY |= {"rate_low": 0.5, "rate_high": 2.0}
@@ -22,6 +21,10 @@ def path(number, factor, uses=1.0, waits=1.0, error=0.05):
 
 def leg(temperature, *paths):
     return Leg(temperature, "", check={"method": "tst", "paths": list(paths)})
+
+
+def verdict(own, legs, summary):
+    return measured(own, legs).verdict(summary)
 
 
 def test_a_quick_return_does_not_dilute_the_slow_path():
@@ -83,11 +86,10 @@ def test_borrowed_tests_correct_another_temperature_and_count_only_once():
 
 def test_a_large_factor_on_a_few_paths_widens_the_interval_and_warns():
     own = leg(300, path(0, 0.1, 0.2, 0.2))
-    summary = amended(SUMMARY, Plan(2, "", {}, {}, [own]), own, "finished")
+    summary = measured(own, [own]).corrected(SUMMARY)
     slowest = 1 / (0.8 + 0.2 / 0.1)
     assert summary["rate"] == 1 and 0.01 < summary["rate_low"] < slowest
     assert [each["code"] for each in summary["warnings"]] == ["not_harmonic"]
-    assert amended(summary, Plan(2, "", {}, {}, [own]), own, "finished") == summary
 
 
 def swarm(flux, transmission, trajectories, *codes):

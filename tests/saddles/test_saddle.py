@@ -16,9 +16,9 @@ from driving import (
 from plain_lammps import INPUTS
 
 import pyamd
+from pyamd.common.parameters import VOLUME
 from pyamd.common.user_atoms import UserAtoms
-from pyamd.saddles import search
-from pyamd.states import regions
+from pyamd.saddles import band_search
 
 
 def hop(*vector):
@@ -90,7 +90,7 @@ def test_two_hops_are_two_legs_on_the_ranks_at_hand(tmp_path):
 
 
 def test_a_failed_search_writes_its_band(tmp_path, monkeypatch):
-    monkeypatch.setattr(search, "first_order_saddle", lambda *_: None)
+    monkeypatch.setattr(band_search, "first_order_saddle", lambda *_: None)
     with pytest.raises(pyamd.PyamdError, match="no saddle .* path.csv"):
         pyamd.saddle(AG, final(AG, hop(*AG_HOP)), tmp_path, neb="serial")
     run = pyamd.load(tmp_path)
@@ -122,7 +122,7 @@ def test_a_vacancy_with_nothing_frozen_has_a_prefactor_and_a_region_gives_its_ba
         saddle_in(3, "held", "group frozen id 55")["prefactor"], rel=0.05
     )
     local = saddle_in(6, "local")
-    monkeypatch.setattr(regions, "LARGE", 10**6)
+    monkeypatch.setitem(vars(VOLUME), "least_atoms", 10**6)
     whole = saddle_in(6, "whole")
     assert local["held_atoms"] > whole["held_atoms"] == 0
     assert 1e-5 < abs(local["barrier"] - whole["barrier"]) < 0.01

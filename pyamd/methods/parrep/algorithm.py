@@ -1,4 +1,11 @@
-"""Parallel-replica dynamics (Voter 1998). The first team follows the physical trajectory."""
+"""Parallel-replica dynamics. The first team of ranks follows the physical trajectory.
+
+A. F. Voter, Phys. Rev. B 57, R13985 (1998). Escape from a state has no memory: its time follows
+p(t) = k exp(-kt). The first escape of M independent replicas then has the same law and takes the
+same paths, if the clock sums the time of them all:
+
+    t = Σ t_i.
+"""
 
 import math
 from collections.abc import Generator
@@ -6,7 +13,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyamd.biases.base import Boost, chosen_options
-from pyamd.catalogue.guidance import Guidance
 from pyamd.common.errors import InputError
 from pyamd.common.events import Outputs
 from pyamd.common.options import Limits, StateOptions, pick
@@ -14,7 +20,7 @@ from pyamd.common.structure import Frame, State
 from pyamd.engine import mpi
 from pyamd.methods.base import Method, PauseInterval
 from pyamd.methods.boosted import open_trajectory
-from pyamd.methods.fleming_viot import Mixing
+from pyamd.methods.dephasing import Mixing
 from pyamd.methods.history import History
 from pyamd.methods.options import DriveOptions, ReplicaOptions
 from pyamd.methods.parrep.drive import LARGEST_JUMP, SteadyDrive
@@ -66,7 +72,7 @@ class Parrep(Method[ParrepProgress]):
         walker = self.open_walker(self.teams.own, definition)
         self.drive = SteadyDrive(walker.quencher, drive) if driven else None
         saved = progress.trajectory if progress else None
-        self.trajectory = open_trajectory(walker, self.md, bias, saved, self.open_own_surface)
+        self.trajectory = open_trajectory(self, walker, bias, saved)
         self.progress = progress or ParrepProgress(self.trajectory.saved)
         self.replicas = Replicas(walker, self.teams, self.md, given.balance, self.drive)
         self.interval = PauseInterval(self.teams.own)
@@ -77,7 +83,7 @@ class Parrep(Method[ParrepProgress]):
             self.trajectory.resume()
         while not self.reached(limits):
             # 1. One replica follows correlated crossings until a state lasts, which is an event.
-            yield from self._settle(limits)
+            yield from self._decorrelate(limits)
             if self.reached(limits):
                 return
             # 2. Replicate its configuration, and dephase the copies.
@@ -91,12 +97,12 @@ class Parrep(Method[ParrepProgress]):
                     self.trajectory.cross(escape)
                 self._follow_leader()
 
-    def _settle(self, limits: Limits) -> Outputs:
+    def _decorrelate(self, limits: Limits) -> Outputs:
         trajectory, progress, history = self.trajectory, self.progress, self.history
         while trajectory.saved.settling and not self.reached(limits):
             before = history.md_steps
             if self.leading:
-                trajectory.settle(self.interval.steps(trajectory.saved.settling), limits)
+                trajectory.decorrelate(self.interval.steps(trajectory.saved.settling), limits)
                 if trajectory.has_new_state():
                     self._check_wait()
                     yield trajectory.accept_event()
@@ -110,7 +116,7 @@ class Parrep(Method[ParrepProgress]):
         trajectory, history = self.trajectory, self.history
         history.starts += 1
         if self.leading:
-            for _ in trajectory.look(limits) if trajectory.look_is_due() else ():
+            for _ in trajectory.search_paths(limits) if trajectory.search_is_due() else ():
                 pass  # the other teams cannot pause with it
             trajectory.switch_bias_on()
         yield from self._calibrate()
@@ -210,8 +216,8 @@ class Parrep(Method[ParrepProgress]):
 
     def _follow_leader(self) -> None:
         history, saved = self.history, self.trajectory.saved
-        own = history.time, history.md_steps, history.events, saved.settling
-        history.time, history.md_steps, history.events, saved.settling = mpi.WORLD.bcast(own)
+        own = history.time, history.md_steps, history.events, saved.decorrelation
+        history.time, history.md_steps, history.events, saved.decorrelation = mpi.WORLD.bcast(own)
 
     def _check_mixing(self, turn: Round) -> None:
         """Dephased replicas have forgotten where they began, so they move to and fro alike."""
@@ -240,7 +246,7 @@ class Parrep(Method[ParrepProgress]):
         ):
             return
         own = waits.setdefault(level, [])
-        if doubt := add_wait(own, now.crossed_at - now.entered_at, len(own) + 1):
+        if doubt := add_wait(own, now.decorrelation.crossed_at - now.entered_at, len(own) + 1):
             self.history.warn("not_exponential", f"{doubt} Try a longer --t-corr.")
 
     def _check_drive(self) -> None:
@@ -254,9 +260,6 @@ class Parrep(Method[ParrepProgress]):
                 f"not stay in equilibrium with it. Use a drive {jump / LARGEST_JUMP:.2g} times "
                 "slower, or fewer replicas.",
             )
-
-    def guidance(self) -> Guidance:
-        return self.trajectory.saved.guidance()
 
     def results(self) -> dict[str, Any]:
         counted, offered = self.progress.counted_steps, self.progress.offered_steps

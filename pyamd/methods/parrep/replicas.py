@@ -11,17 +11,14 @@ from mpi4py import MPI
 from pyamd.biases.base import Boost, run_boosted
 from pyamd.common.errors import InputError, PyamdError
 from pyamd.common.options import MdOptions
+from pyamd.common.parameters import REPLICA
 from pyamd.common.structure import Frame, State, generator, lengths
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import Bath
-from pyamd.methods.fleming_viot import FEWEST_PARTICLES, FlemingViot
+from pyamd.methods.dephasing import FlemingViot
 from pyamd.states.walker import Exit, Walker
 
 DEPHASING_TRIES = 100
-# Teams wait for one another after each round, and half of the last round is lost. So rounds grow
-# with the stage, up to a time that still lets a signal be answered soon.
-ROUND_OVER_STAGE = 0.04
-LONGEST_ROUND = 0.5  # seconds
 
 Drive = Callable[[State, list[Frame], float], tuple[State, list[Frame]]]
 
@@ -114,7 +111,9 @@ class Replicas:
         """As a Fleming-Viot process: for the `known` steps, or else until the replicas agree."""
         self.state, self.boost, self._stage_steps, self._entry = state, boost, 0, frame
         teams, md, dynamics = self.teams, self.md, self.walker.dynamics
-        count = max(len(teams.mine), 0 if known else math.ceil(FEWEST_PARTICLES / teams.count))
+        count = max(
+            len(teams.mine), 0 if known else math.ceil(REPLICA.fewest_particles / teams.count)
+        )
         randoms = (generator(md.seed, "particle", stage, teams.number, k) for k in range(count))
         frames = [
             dynamics.thermal_frame(state.structure, frame.x, md.temperature, e) for e in randoms
@@ -188,8 +187,8 @@ class Replicas:
         if not (self.balance and self.teams.count > 1 and self._fastest > 0):
             return steps
         if not self.drive:
-            longest = min(LONGEST_ROUND / self._fastest, steps_left / self.teams.replicas)
-            steps = max(steps, round(min(ROUND_OVER_STAGE * self._stage_steps, longest)))
+            longest = min(REPLICA.longest_round / self._fastest, steps_left / self.teams.replicas)
+            steps = max(steps, round(min(REPLICA.round_share * self._stage_steps, longest)))
         self._stage_steps += steps
         return self.teams.own.bcast(
             max(1, round(steps * max(0.02, self._fastest / self._step_cost)))

@@ -1,6 +1,10 @@
-"""Spatially parallel TAD (Shim, Amar, Uberuaga and Voter 2007): TAD on the sublattice scheme."""
+"""Spatially parallel TAD: TAD on the synchronous sublattice scheme.
 
-import functools
+Y. Shim, J. G. Amar, B. P. Uberuaga and A. F. Voter, Phys. Rev. B 76, 205439 (2007). In each cycle
+of time τ, the four sublattices of subpatches take turns, and each subpatch runs TAD for τ. That is
+accurate while τ ≪ 1/k for the fastest hop, so that no atom meets a subpatch's edge twice.
+"""
+
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,18 +13,17 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from pyamd.catalogue.kinds import Kind, Path, Place
-from pyamd.catalogue.templates import LocalCatalogue
+from pyamd.catalogue.kinds import Kind, Place
 from pyamd.common.events import Event, Outputs
 from pyamd.common.options import Limits, pick
 from pyamd.common.structure import Move, State, lengths
-from pyamd.engine import mpi
 from pyamd.methods.options import SubpatchOptions
-from pyamd.methods.partad.pool import Pool, PooledTimeline
+from pyamd.methods.partad.pooled_timeline import PooledTimeline, PooledTimes
 from pyamd.methods.partad.sublattice import Cycle
 from pyamd.methods.partad.tiling import tile
 from pyamd.methods.tad.algorithm import HotMethod, TadProgress
 from pyamd.methods.tad.timeline import Need, Timeline
+from pyamd.saddles.paths import Path
 from pyamd.states import regions
 
 # The paths of a state that was just entered may be unknown, so recent ones speak for it.
@@ -41,7 +44,7 @@ class PartadProgress(TadProgress):
     # The phase under way:
     lived: dict[int, float] = field(default_factory=dict)
     accepted: dict[int, list[Accepted]] = field(default_factory=dict)
-    pool: Pool | None = None  # an older folder goes on without one
+    pooled: PooledTimes = field(default_factory=PooledTimes)
 
 
 @dataclass
@@ -56,26 +59,25 @@ class View:
 class Partad(HotMethod[PartadProgress]):
     progress_type = PartadProgress
     columns = ("path", "synthetic", "subpatch", "crosses_boundary")
-    hessian_atoms = 60
 
     def open(self, progress: PartadProgress | None) -> None:
         given = pick(SubpatchOptions, self.settings)
         self.grid, self.ghost = tile(self.model, given.subpatch)
-        self._is_new = progress is None
         super().open(progress)
         self.cycle = self.progress.cycle
         self._fixed_duration = given.cycle_time
         self._views: dict[int, View] = {}  # of the subpatches that have not changed
 
     def open_timeline(self, plain: Timeline) -> Timeline:
-        progress = self.progress
-        if self._is_new and plain.given.synthetic_after:
-            progress.pool = Pool(LocalCatalogue.empty(self.model))
-        if progress.pool is None:
+        if not plain.given.synthetic_after:
             return plain
-        surface = self.quencher.surface
         return PooledTimeline(
-            plain, progress.pool, self.history, surface, self._are_clear, self._is_inside
+            plain,
+            self.progress.pooled,
+            self.history,
+            self.service,
+            self._are_clear,
+            self._is_inside,
         )
 
     def run(self, limits: Limits) -> Outputs:
@@ -128,11 +130,11 @@ class Partad(HotMethod[PartadProgress]):
         events.sort(key=lambda pair: pair[1].time)
         while events:
             # Those of different subpatches are so far apart that their relaxations add up.
-            patches = [patch for patch, _ in events[: mpi.WORLD.size]]
+            patches = [patch for patch, _ in events[: self.service.pool.size]]
             count = next((k for k, each in enumerate(patches) if each in patches[:k]), len(patches))
             batch, events = events[:count], events[count:]
-            tasks = [functools.partial(self._relax_around, each.move) for _, each in batch]
-            for (patch, each), relaxed in zip(batch, mpi.shared_out(tasks, mpi.WORLD), strict=True):
+            ends = self.service.pool.map(self._relax_around, [(each.move,) for _, each in batch])
+            for (patch, each), relaxed in zip(batch, ends, strict=True):
                 yield self._commit(patch, each, relaxed, start + span * each.time / duration)
         self.history.time = start + span
         self.timeline.prune([view.place.kind for view in self._views.values()])
@@ -204,7 +206,7 @@ class Partad(HotMethod[PartadProgress]):
 
     def _open_views(self, subpatches: list[int]) -> None:
         missing = [each for each in subpatches if each not in self._views]
-        parts = mpi.shared_out([functools.partial(self._cut, e) for e in missing], mpi.WORLD)
+        parts = self.service.pool.map(self._cut, [(each,) for each in missing])
         for subpatch, (region, state) in zip(missing, parts, strict=True):
             place = self.history.catalogue.locate(state, self.model.units)
             self._views[subpatch] = View(region, state, place)

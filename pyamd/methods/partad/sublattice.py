@@ -12,7 +12,8 @@ import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-HOPS_IN_A_CYCLE = 0.1  # along the fastest path, in any one direction
+from pyamd.common.parameters import TAD
+
 TOO_MANY_HOPS = 1.0
 
 
@@ -66,7 +67,9 @@ class Cycle:
     ) -> None:
         """`rate` is that of the fastest transition. The cycle lasts at most `horizon`."""
         # A cycle grows by steps, so that the fast paths turn up before it is too long for them.
-        chosen = min(HOPS_IN_A_CYCLE / rate if rate else math.inf, 3 * self.free_duration or first)
+        chosen = min(
+            TAD.hops_in_a_cycle / rate if rate else math.inf, 3 * self.free_duration or first
+        )
         self.duration = min(fixed or chosen, horizon)
         self.free_duration = max(self.duration, min(chosen, self.free_duration))
         self.phases_left = random.permutation(4).tolist()  # a fixed order would cause a drift
@@ -86,6 +89,6 @@ class Cycle:
                 "cycle_too_long",
                 f"A cycle was long enough for {hops:.3g} events along one path, so atoms met the "
                 "edges of their subpatches and diffused too slowly. Use a --cycle-time "
-                f"{hops / HOPS_IN_A_CYCLE:.3g} times shorter.",
+                f"{hops / TAD.hops_in_a_cycle:.3g} times shorter.",
             )
         return self.start

@@ -1,4 +1,10 @@
-"""Parallel trajectory splicing (Perez et al. 2016). Rank 0 schedules, and joins the segments."""
+"""Parallel trajectory splicing (ParSplice). Rank 0 schedules, and joins the segments.
+
+D. Perez, E. D. Cubuk, A. Waterland, E. Kaxiras and A. F. Voter, J. Chem. Theory Comput. 12, 18
+(2016). A segment begins and ends after τ_corr in one state, so it has forgotten all before.
+Segments that end and begin in the same state therefore join into one trajectory, whose time is the
+sum of theirs: t = Σ t_segment.
+"""
 
 import math
 import time
@@ -7,7 +13,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyamd.biases.base import Boost, chosen_options
-from pyamd.catalogue.guidance import Guidance
 from pyamd.catalogue.kinds import Kind
 from pyamd.common.errors import InputError, PyamdError
 from pyamd.common.events import Outputs, Rewind
@@ -18,11 +23,11 @@ from pyamd.methods.boosted import BoostedTrajectory, open_trajectory
 from pyamd.methods.history import History
 from pyamd.methods.options import ReplicaOptions, SpliceOptions
 from pyamd.methods.parrep.replicas import Teams
-from pyamd.methods.splice.atlas import Atlas
-from pyamd.methods.splice.crew import Crew, SimulatedCrew
+from pyamd.methods.splice.mapper import StateMapper
 from pyamd.methods.splice.scheduler import ATOM_STEPS, MOST_ATOM_STEPS, Schedule, Scheduler
 from pyamd.methods.splice.segments import Hop, Piece, Report
 from pyamd.methods.splice.worker import Worker
+from pyamd.methods.splice.workers import SimulatedWorkers, Workers
 from pyamd.methods.trajectory import TrajectoryState
 from pyamd.states.definitions import chosen_definition
 from pyamd.states.numbering import Numbering
@@ -49,7 +54,7 @@ class SpliceProgress:
 class Splice(Method[SpliceProgress]):
     progress_type = SpliceProgress
     columns = ("boost",)
-    has_crew = True
+    has_workers = True
 
     def open(self, progress: SpliceProgress | None) -> None:
         given, states = pick(ReplicaOptions, self.settings), pick(StateOptions, self.settings)
@@ -63,23 +68,25 @@ class Splice(Method[SpliceProgress]):
                 "a bias needs one fixed minimum, so --bias cannot be combined with superstates"
             )
         walker = self.open_walker(teams.own, definition)
-        self.ranks = Crew(teams, Worker(walker, self.md))
+        self.ranks = Workers(teams, Worker(walker, self.md))
         is_simulated = teams.replicas > teams.count or teams.count == 1 or not given.balance
-        self.crew = SimulatedCrew(self.ranks, teams.replicas) if is_simulated else self.ranks
+        self.workers = SimulatedWorkers(self.ranks, teams.replicas) if is_simulated else self.ranks
 
         def open_scheduler() -> None:
             own = walker if teams.own.size == 1 else self.open_walker(mpi.SELF, definition)
             saved = progress.trajectory if progress else None
-            self.trajectory = open_trajectory(own, self.md, bias, saved, self.open_own_surface)
+            self.trajectory = open_trajectory(self, own, bias, saved)
             self.progress = now = progress or SpliceProgress(self.trajectory.saved)
             history, wraps = self.history, not states.state_function
             structure, units = history.state.structure, self.model.units
-            atlas = Atlas(history.catalogue, now.superstates, structure, definition, units, wraps)
-            workers = self.crew.size * (1 if is_simulated else 2)
+            mapper = StateMapper(
+                history.catalogue, now.superstates, structure, definition, units, wraps
+            )
+            count = self.workers.size * (1 if is_simulated else 2)
             atom_steps = MOST_ATOM_STEPS if self.ranks.size < teams.count else ATOM_STEPS
             memory = 1e6 * pick(SpliceOptions, self.settings).segment_memory
             self.scheduler = Scheduler(
-                now.schedule, atlas, self.md, workers, memory, self._boost_in, atom_steps
+                now.schedule, mapper, self.md, count, memory, self._boost_in, atom_steps
             )
             if progress is None:
                 self._begin()
@@ -99,16 +106,16 @@ class Splice(Method[SpliceProgress]):
             self.ranks.dismiss(failure)
 
     def _schedule(self, limits: Limits) -> Outputs:
-        scheduler, crew, paused = self.scheduler, self.crew, 0.0
+        scheduler, workers, paused = self.scheduler, self.workers, 0.0
         while not self.reached(limits):
             # 1. Give each free worker a segment where the trajectory will probably need one.
             head = scheduler.saved.head
-            if crew.has_room and head and head.task and crew.is_overdue(head.task):
-                crew.give(head.task)  # its seed makes it the same segment
-            while crew.has_room and (task := scheduler.next_task()):
-                crew.give(task)
+            if workers.has_room and head and head.task and workers.is_overdue(head.task):
+                workers.give(head.task)  # its seed makes it the same segment
+            while workers.has_room and (task := scheduler.next_task()):
+                workers.give(task)
             # 2. File those that have come back, each in the place that it took at its launch.
-            for report in crew.reports():
+            for report in workers.reports():
                 self._file(report)
             # 3. Splice as many as follow on from the trajectory's present state.
             yield from self._splice(limits)
@@ -120,16 +127,18 @@ class Splice(Method[SpliceProgress]):
         return self.history.reached(limits) or self.progress.steps >= (limits.steps or math.inf)
 
     def _begin(self) -> None:
-        self.trajectory.saved.settling = 0
+        self.trajectory.saved.decorrelation.remaining = 0
         self.scheduler.begin_in(self.history.state)
 
     def _file(self, report: Report) -> None:
-        progress, trajectory, crew = self.progress, self.trajectory, self.crew
+        progress, trajectory, workers = self.progress, self.trajectory, self.workers
         progress.steps, progress.reports = progress.steps + report.steps, progress.reports + 1
-        if isinstance(crew, SimulatedCrew):
-            progress.offered_steps += crew.take_ticks() * crew.size
+        if isinstance(workers, SimulatedWorkers):
+            progress.offered_steps += workers.take_ticks() * workers.size
         else:
-            progress.offered_steps += report.steps / max(crew.busy_share, 1 / crew.teams.count)
+            progress.offered_steps += report.steps / max(
+                workers.busy_share, 1 / workers.teams.count
+            )
         if (known := self.scheduler.task_of(report)) and isinstance(trajectory, BoostedTrajectory):
             task, kind = known
             if task.boost:
@@ -137,7 +146,7 @@ class Splice(Method[SpliceProgress]):
                 trajectory.count_early_escapes(report.early_escapes, progress.dephasings)
                 trajectory.audit.learn_in(kind, report.learned, failed=report.end is None)
         if report.end:
-            progress.unsettled = (progress.unsettled + 1) * bool(report.end.settling)
+            progress.unsettled = (progress.unsettled + 1) * bool(report.end.decorrelation.steps)
         if progress.unsettled > 20:
             self.history.warn(
                 "never_settles",
@@ -180,8 +189,8 @@ class Splice(Method[SpliceProgress]):
     def _take(self, piece: Piece, hop: Hop) -> Outputs:
         schedule, trajectory, history = self.progress.schedule, self.trajectory, self.history
         now, old, mapping = trajectory.saved, history.state, schedule.mapping
-        now.basin, schedule.mapping = self.scheduler.atlas.follow(old, mapping, hop.transition)
-        now.crossed_at, now.first_exit = history.time - (piece.used - hop.time), None
+        now.basin, schedule.mapping = self.scheduler.mapper.follow(old, mapping, hop.transition)
+        now.decorrelation.crossed_at, now.first_exit = history.time - (piece.used - hop.time), None
         if hop.first_exit and mapping:
             now.first_exit = replace(old, x=mapping.forward(hop.first_exit).applied_to(old.x))
         retunings = now.audit and now.audit.retunings
@@ -193,12 +202,12 @@ class Splice(Method[SpliceProgress]):
             self._begin()
 
     def _prepare_bias(self, limits: Limits) -> Iterator[None]:
-        """For the present kind. Segments from a kind that has not been looked at have no bias."""
+        """For the present kind. Segments from a kind that has not been searched have no bias."""
         trajectory = self.trajectory
         if not isinstance(trajectory, BoostedTrajectory):
             return
-        if trajectory.look_is_due():
-            yield from trajectory.look(limits)
+        if trajectory.search_is_due():
+            yield from trajectory.search_paths(limits)
         while trajectory.calibrates and trajectory.audit.here.samples.batch_is_due():
             trajectory.saved.frame = trajectory.warm_start()
             if not trajectory.calibrate():
@@ -214,9 +223,6 @@ class Splice(Method[SpliceProgress]):
 
     def helper_cpu_seconds(self) -> float:
         return sum(self.ranks.cpu_seconds.values())
-
-    def guidance(self) -> Guidance:
-        return self.trajectory.saved.guidance()
 
     def results(self) -> dict[str, Any]:
         progress, history, mixing = self.progress, self.history, self.progress.schedule.mixing

@@ -8,15 +8,14 @@ from pyamd.biases.base import Boost
 from pyamd.catalogue.kinds import Kind
 from pyamd.catalogue.matching import Mapping
 from pyamd.common.options import MdOptions
+from pyamd.common.parameters import REPLICA
 from pyamd.common.structure import State, generator
-from pyamd.methods.fleming_viot import Mixing
-from pyamd.methods.splice.atlas import Atlas
+from pyamd.methods.dephasing import Mixing
+from pyamd.methods.splice.mapper import StateMapper
 from pyamd.methods.splice.segments import Minimum, Piece, Report, Segment, Start, Task
 from pyamd.methods.splice.store import Stock, Store
+from pyamd.states.decorrelation import Decorrelation
 
-# The segments that are out when the trajectory leaves a kind for good are lost. So together they
-# are at most this share of the time that it has spent there.
-OUT = 0.05
 # In one piece, so that rank 0 answers a signal soon; and where it makes none, to spare it.
 ATOM_STEPS, MOST_ATOM_STEPS = 4_000_000, 40_000_000
 CHECK_ROOM_EVERY = 64  # launches
@@ -37,16 +36,16 @@ class Scheduler:
     def __init__(
         self,
         saved: Schedule,
-        atlas: Atlas,
+        mapper: StateMapper,
         md: MdOptions,
         workers: int,
         memory: float,
         boost_in: Callable[[Kind], Boost | None],
         atom_steps: int = ATOM_STEPS,
     ) -> None:
-        self.saved, self.store, self.atlas, self.md = saved, saved.store, atlas, md
+        self.saved, self.store, self.mapper, self.md = saved, saved.store, mapper, md
         self.workers, self.memory, self.boost_in = workers, memory, boost_in
-        atoms = len(atlas.structure)
+        atoms = len(mapper.structure)
         self.longest, self.frame_bytes = max(md.check_every, atom_steps // atoms), 48 * atoms
         self._random = generator(md.seed, "speculation", saved.tasks)
         self._out: dict[int, Segment] = {}
@@ -60,10 +59,10 @@ class Scheduler:
         """The trajectory's first segment is its own, as it is not yet dephased."""
         saved = self.saved
         self.discard_all()
-        kind, saved.mapping = self.atlas.locate(state)
+        kind, saved.mapping = self.mapper.locate(state)
         self.enter(kind)
         settled = Minimum.of(kind.state)
-        start = Start(settled, None, settling=self.md.correlation_steps)
+        start = Start(settled, None, decorrelation=Decorrelation(self.md.correlation_steps))
         saved.head = self._segment(kind, self._task(start, self.md.correlation_steps))
         self._due.append(saved.head)
 
@@ -101,7 +100,7 @@ class Scheduler:
             return self._withdraw(segment)
         before, hops = task.start.settled.x, []
         for crossing in report.crossings:
-            hop, mapping = self.atlas.hop(kind, mapping, before, crossing)
+            hop, mapping = self.mapper.hop(kind, mapping, before, crossing)
             kind, before = hop.transition.kind, crossing.end.x
             hops.append(hop)
         segment.pieces.append(Piece(report.time, report.counted, hops, report.unconverged))
@@ -116,7 +115,7 @@ class Scheduler:
             return None
         segment.task = segment.place = segment.mapping = None
         self.store.finish(segment, kind.number)
-        stock.sample = self.atlas.start_in(kind, mapping, end)
+        stock.sample = self.mapper.start_in(kind, mapping, end)
         if len(stock.starts) < self.workers + 1:
             stock.starts.append(stock.sample)
         return None
@@ -124,8 +123,8 @@ class Scheduler:
     def _needs_more(self, stock: Stock, kind: Kind, end: Start) -> bool:
         """Whether it has yet to last the dephasing time in its last state."""
         mixing = self.saved.mixing
-        if end.settling or not self.md.adapts_t_corr:
-            return bool(end.settling)
+        if end.decorrelation.steps or not self.md.adapts_t_corr:
+            return bool(end.decorrelation.steps)
         stock.dephasing = stock.dephasing or mixing.known.get(str(kind.number))
         if stock.dephasing is None and self._probe is None and end.stayed >= mixing.patience:
             task = replace(self._task(end, mixing.least), is_probe=True)
@@ -177,12 +176,15 @@ class Scheduler:
         return self._task(start, self._length(stock)) if is_needed else None
 
     def _length(self, stock: Stock) -> int:
-        return max(self.md.check_every, min(int(OUT * stock.lived / self.workers), self.longest))
+        return max(
+            self.md.check_every,
+            min(int(REPLICA.speculation * stock.lived / self.workers), self.longest),
+        )
 
     def _task(self, start: Start, steps: int) -> Task:
         self.saved.tasks += 1
         return Task(self.saved.tasks, start, steps)
 
     def _segment(self, kind: Kind, task: Task) -> Segment:
-        mapping = Mapping.identity(kind.state) if self.atlas.definition.is_plain else None
+        mapping = Mapping.identity(kind.state) if self.mapper.definition.is_plain else None
         return Segment(kind.number, task, place=kind, mapping=mapping)

@@ -8,6 +8,7 @@ from pyamd.biases.base import Boost, Learned
 from pyamd.catalogue.kinds import Kind
 from pyamd.catalogue.matching import Mapping
 from pyamd.common.structure import Frame, Move, State, Structure
+from pyamd.states.decorrelation import Decorrelation
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +38,7 @@ class Start:
     # While a crossing has yet to last:
     basin: Minimum | None = None
     first_exit: Minimum | None = None
-    settling: int = 0
-    crossed_at: float = 0.0  # before this point, so negative
+    decorrelation: Decorrelation = field(default_factory=Decorrelation)  # its time is negative
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 from pyamd.biases.base import Boost, run_boosted
 from pyamd.common.options import MdOptions
+from pyamd.common.parameters import REPLICA
 from pyamd.common.structure import Frame, State, generator
 from pyamd.engine.dynamics import Bath
-from pyamd.methods.fleming_viot import FEWEST_PARTICLES, FlemingViot
+from pyamd.methods.dephasing import FlemingViot
 from pyamd.methods.splice.segments import Crossing, Minimum, Report, Start, Task
 from pyamd.states.walker import Walker
 
@@ -61,14 +62,14 @@ class Worker:
         """As md does. Under a bias it ends once the first exit has settled."""
         walker, start, definition = self.walker, task.start, self.walker.quencher.definition
         basin = start.basin.state_of(self.structure) if start.basin else settled
-        first, settling, crossed_at = start.first_exit, start.settling, start.crossed_at
+        first, wait = start.first_exit, replace(start.decorrelation)
         boost: Boost | None = task.boost
         stayed, lasting = max(start.stayed, task.dephasing), self.md.correlation_steps
         if not task.dephasing:
             noise = int(generator(self.md.seed, "noise", task.number).integers(2**62))
             walker.start(basin, frame := replace(frame, seed=noise), self.bath, boost)
         # A state that never settles must not keep a worker for ever.
-        while left := settling or max(0, task.steps - report.counted):
+        while left := wait.steps or max(0, task.steps - report.counted):
             if report.counted > task.steps + 4 * lasting:
                 break
             steps = min(left, self._slice)
@@ -80,14 +81,15 @@ class Worker:
                 if first is None or definition.same(basin, settled):
                     first = Minimum.of(segment.exit.state)
                 basin, frame, boost = segment.exit.state, segment.exit.frame, None
-                settling, crossed_at, stayed = lasting, report.time, 0
+                wait.cross(report.time, lasting)
+                stayed = 0
                 walker.start(basin, frame, self.bath)
                 continue
             stayed += segment.steps
-            if settling and not (settling := settling - segment.steps):
+            if wait.stay(segment.steps):
                 if not definition.same(basin, settled):
                     report.crossings.append(
-                        Crossing(crossed_at, report.time, Minimum.of(basin), first)
+                        Crossing(wait.crossed_at, report.time, Minimum.of(basin), first)
                     )
                     settled = basin
                 first = None
@@ -96,14 +98,16 @@ class Worker:
             poll()
         report.steps += report.counted
         report.end = Start(Minimum.of(settled), walker.frame(), boost is not None, stayed)
-        if settling:
-            report.end = replace(report.end, basin=Minimum.of(basin), first_exit=first)
-            report.end = replace(report.end, settling=settling, crossed_at=crossed_at - report.time)
+        if wait.steps:
+            wait.crossed_at -= report.time
+            report.end = replace(
+                report.end, basin=Minimum.of(basin), first_exit=first, decorrelation=wait
+            )
         elif not definition.is_plain:  # the frame lies in another of the superstate's minima
             report.end = replace(report.end, settled=Minimum.of(basin))
 
     def _probe(self, task: Task, state: State, report: Report) -> Report:
-        frames = [self._fresh(task, state, 0, k) for k in range(FEWEST_PARTICLES)]
+        frames = [self._fresh(task, state, 0, k) for k in range(REPLICA.fewest_particles)]
         particles = FlemingViot(self.walker, self.md, state, frames, task.boost, task.number)
         while not particles.is_decided(task.steps):
             report.steps += particles.advance()

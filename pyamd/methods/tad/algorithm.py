@@ -1,24 +1,36 @@
-"""Temperature-accelerated dynamics (Sørensen and Voter 2000; Montalenti and Voter 2002)."""
+"""Temperature-accelerated dynamics (TAD).
+
+M. R. Sørensen and A. F. Voter, J. Chem. Phys. 112, 9599 (2000); revisits and synthetic mode as in
+F. Montalenti and A. F. Voter, J. Chem. Phys. 116, 4819 (2002). Basin-constrained MD runs at T_high.
+In harmonic TST, an escape at t_high over the barrier E would have come at
+
+    t_low = t_high exp(E (1/kT_low - 1/kT_high)).
+
+The earliest is accepted, with confidence 1 - δ, once the MD has reached the stop time
+
+    t_stop = (ln(1/δ) / ν_min) (ν_min t_low / ln(1/δ))^(T_low / T_high).
+"""
 
 import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
-from pyamd.catalogue.finder import RecallingFinder
-from pyamd.catalogue.kinds import Kind, Path, Place
+from pyamd.catalogue.kinds import Kind, Place
 from pyamd.common.errors import InputError
 from pyamd.common.events import Event, Outputs, Record
 from pyamd.common.options import Limits, pick
+from pyamd.common.parameters import HESSIAN
 from pyamd.common.structure import Move, State, lengths
 from pyamd.engine import mpi
+from pyamd.kinetics.walk_by_kind import WalkByKind
 from pyamd.methods.base import Documents, Method
 from pyamd.methods.deposition import Depositor, Film
-from pyamd.methods.flicker import Flicker
 from pyamd.methods.history import History
 from pyamd.methods.options import DepositionOptions, SuperbasinOptions, TadOptions
 from pyamd.methods.tad.hot_md import HotMd, Searches
-from pyamd.methods.tad.superbasin import Sojourn, inner_paths, rates_of
+from pyamd.methods.tad.superbasin import SuperbasinEscape, inner_paths, rates_of
 from pyamd.methods.tad.timeline import Escape, Need, Step, Timeline, TimelineState
+from pyamd.saddles.paths import Path
 from pyamd.states.definitions import PLAIN
 
 
@@ -29,8 +41,6 @@ class TadProgress:
     searches: Searches = field(default_factory=Searches)
     film: Film = field(default_factory=Film)
     covered: float = 0.0  # cold time beyond the clock that this visit has shown to be empty
-    lists_hops: bool = False  # a folder from before superbasins goes on without them
-    unlisted_hops: float = 0.0  # in a superbasin, since the last event
 
 
 Progress = TypeVar("Progress", bound=TadProgress)
@@ -40,7 +50,6 @@ class HotMethod(Method[Progress]):
     """What tad and partad share. Every rank holds the whole catalogue, and takes the same steps."""
 
     columns: ClassVar[tuple[str, ...]] = ("path", "synthetic")
-    hessian_atoms = 150
 
     def open(self, progress: Progress | None) -> None:
         model, md, given = self.model, self.md, pick(TadOptions, self.settings)
@@ -54,12 +63,15 @@ class HotMethod(Method[Progress]):
             state = self.quencher.ground(model.structure, model.x)
             progress = self.progress_type(History.starting_in(state, model))
         self.progress, history, boltzmann = progress, progress.history, model.units.boltzmann
+        self.open_neb()
+        self.service = self.open_catalogue(
+            history, self.quencher.surface, mpi.WORLD, HESSIAN.usual_atoms
+        )
         plain = Timeline(progress.timeline, history.catalogue, md, given, boltzmann)
         self.timeline = self.open_timeline(plain)
-        finder = RecallingFinder(
-            self.quencher.surface, history.warn, self.hessian_atoms, self.open_neb()
+        self.hot_md = HotMd(
+            walker, self.service, self.timeline, history, progress.searches, self.matters
         )
-        self.hot_md = HotMd(walker, finder, self.timeline, history, progress.searches, self.matters)
         deposition = pick(DepositionOptions, self.settings)
         self.depositor = Depositor(walker, md, deposition, history, progress.film)
 
@@ -96,7 +108,7 @@ class HotMethod(Method[Progress]):
             "kinds": catalogue.kinds_met,
             "saddle_searches": searches.done,
             "failed_searches": searches.failed,
-            "neb": "lammps" if self.hot_md.finder.neb else "serial",
+            "neb": "lammps" if self.service.band.neb else "serial",
             **self.depositor.results(),
         }
 
@@ -119,11 +131,8 @@ class Tad(HotMethod[TadProgress]):
 
     def open(self, progress: TadProgress | None) -> None:
         super().open(progress)
-        self.progress.lists_hops |= progress is None
-        self.merges = (
-            self.progress.lists_hops and pick(SuperbasinOptions, self.settings).superbasins
-        )
-        self.flicker: Flicker | None = None
+        self.merges = pick(SuperbasinOptions, self.settings).superbasins
+        self.walk: WalkByKind | None = None
 
     def run(self, limits: Limits) -> Outputs:
         history, escape = self.history, None
@@ -133,10 +142,10 @@ class Tad(HotMethod[TadProgress]):
             self.timeline.prune([])
             # 2. Run basin-constrained MD at the high temperature, find each escape's saddle and
             #    extrapolate its time, until the stop time says that none can come earlier.
-            sojourn = self._sojourn(limits)
-            while isinstance(step := self._advance(place, sojourn, limits), dict):
+            trapped = self._trapped(limits)
+            while isinstance(step := self._advance(place, trapped, limits), dict):
                 self.hot_md.explore(step)
-                covered = 0.0 if sojourn else self.timeline.covered(place.kind)
+                covered = 0.0 if trapped else self.timeline.covered(place.kind)
                 self.progress.covered = min(covered, self.horizon(limits))
                 yield None
                 if self.reached(limits):
@@ -145,11 +154,11 @@ class Tad(HotMethod[TadProgress]):
             history.time += step.elapsed
             self.progress.covered, escape = 0.0, step.escape
             if escape:
-                yield self._accept(sojourn.flicker.settle() if sojourn else place, escape)
+                yield self._accept(trapped.walk.settle() if trapped else place, escape)
             elif self.depositor.is_due():
-                if self.flicker and self.flicker.x is not history.state.x:
-                    history.state = self.quencher.settle(history.state.structure, self.flicker.x)
-                self.flicker = None
+                if self.walk and self.walk.x is not history.state.x:
+                    history.state = self.quencher.settle(history.state.structure, self.walk.x)
+                self.walk = None
                 yield self.deposit()
             yield None
 
@@ -157,53 +166,51 @@ class Tad(HotMethod[TadProgress]):
         return super().results() | {"hops": self.history.transitions}
 
     def _recognise(self, last: Escape | None) -> Place:
-        state, flicker = self.history.state, self.flicker
-        if flicker and not last:
-            return flicker.place
+        state, walk = self.history.state, self.walk
+        if walk and not last:
+            return walk.place
         place = self.history.catalogue.locate(state, self.model.units)
         if last:
             last.path.target = place.kind.number
-        if last and flicker and not flicker.itinerary.is_full:
-            rates = rates_of(self.timeline, flicker.place.kind)
-            if flicker.take((last.path, last.image), rates, state.x, place):
-                return flicker.place
-        self.flicker = Flicker(place, state.x, self.model.units) if self.merges else None
+        if last and walk and not walk.graph.is_full:
+            rates = rates_of(self.timeline, walk.place.kind)
+            if walk.take((last.path, last.image), rates, state.x, place):
+                return walk.place
+        self.walk = WalkByKind(place, state.x, self.model.units) if self.merges else None
         return place
 
-    def _sojourn(self, limits: Limits) -> Sojourn | None:
+    def _trapped(self, limits: Limits) -> SuperbasinEscape | None:
         """Where the walk is in a superbasin whose inner paths are synthetic."""
-        flicker = self.flicker
-        if not (flicker and flicker.itinerary.is_trapped):
+        walk = self.walk
+        if not (walk and walk.graph.is_trapped):
             return None
-        inner = inner_paths(flicker, self.timeline)
-        sojourn = Sojourn(flicker, self.timeline, inner) if inner else None
-        if sojourn and sojourn.is_sound(self.horizon(limits)):
-            return sojourn
+        inner = inner_paths(walk, self.timeline)
+        trapped = SuperbasinEscape(walk, self.timeline, inner) if inner else None
+        if trapped and trapped.is_sound(self.horizon(limits)):
+            return trapped
         return None
 
     def _advance(
-        self, place: Place, sojourn: Sojourn | None, limits: Limits
+        self, place: Place, trapped: SuperbasinEscape | None, limits: Limits
     ) -> Step | dict[Kind, float]:
         """Or the hot times that are needed first."""
         horizon = self.horizon(limits)
-        if sojourn is None:
+        if trapped is None:
             step = self.timeline.advance(place.kind, horizon)
             return {place.kind: step.hot_time} if isinstance(step, Need) else step
-        if needs := sojourn.needs(horizon):
+        if needs := trapped.needs(horizon):
             return needs
-        elapsed, hops, escape = sojourn.end(horizon)
-        self.history.inner += hops
-        self.progress.unlisted_hops += hops
-        if not escape:
-            sojourn.flicker.settle()
-        return Step(elapsed, escape)
+        step = trapped.end(horizon)
+        self.history.count_inner(trapped.stay.tally)
+        if not step.escape:
+            trapped.walk.settle()
+        return step
 
     def _accept(self, place: Place, escape: Escape) -> Event:
         old, move = self.history.state, place.mapping.forward(escape.path.images[escape.image])
-        x = self.flicker.x if self.flicker else old.x
+        x = self.walk.x if self.walk else old.x
         state = self.quencher.settle(old.structure, move.applied_to(x))
         if x is not old.x and lengths(state.x - old.x).max() > PLAIN.tolerance(old.structure):
             move = Move.between(old, state.x)
-        inner, self.progress.unlisted_hops = divmod(self.progress.unlisted_hops, 1)
-        more = {"hops": 1 + int(inner)} if self.progress.lists_hops else {}
-        return self.record(state, move, self.history.time, escape.path, **more)
+        hops = 1 + self.history.list_hops()
+        return self.record(state, move, self.history.time, escape.path, hops=hops)

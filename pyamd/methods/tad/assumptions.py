@@ -2,11 +2,12 @@
 
 import math
 
-from pyamd.catalogue.kinds import Kind, Path
+from pyamd.catalogue.kinds import Kind
 from pyamd.common.units import Units
 from pyamd.methods.history import History
 from pyamd.methods.tad.timeline import Timeline
-from pyamd.saddles.search import Saddle
+from pyamd.saddles.band_search import Saddle
+from pyamd.saddles.paths import Path
 from pyamd.theory.rates import rate_interval
 
 

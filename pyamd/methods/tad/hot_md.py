@@ -1,23 +1,23 @@
 """TAD's work at the high temperature, shared among the ranks: basin-constrained MD, and saddles."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from pyamd.catalogue.kinds import Kind, Path
+from pyamd.catalogue.kinds import Kind
+from pyamd.catalogue.service import CatalogueService
+from pyamd.common.parameters import TAD
 from pyamd.common.structure import Frame, Move, generator
-from pyamd.engine import mpi
 from pyamd.engine.dynamics import Bath
 from pyamd.methods.history import History
 from pyamd.methods.tad import routes
 from pyamd.methods.tad.assumptions import check_harmonic, check_saddle
 from pyamd.methods.tad.timeline import Timeline
-from pyamd.saddles.search import NoSaddle, Saddle, SaddleFinder
+from pyamd.saddles.band_search import NoSaddle, Saddle
+from pyamd.saddles.paths import Path
 from pyamd.states.walker import Walker
 
 ATOM_STEPS = 1_000_000  # of MD on one rank between two meetings of the ranks
-TRIES = 4  # to thermalise, before the temperature counts as too high
 FRAMES_KEPT = 64
 
 
@@ -39,34 +39,33 @@ class HotMd:
     def __init__(
         self,
         walker: Walker,
-        finder: SaddleFinder,
+        service: CatalogueService,
         timeline: Timeline,
         history: History,
         searches: Searches,
         matters: Callable[[Kind, Move], bool] = lambda kind, move: True,
     ) -> None:
         self.walker = walker
-        self.finder = finder
+        self.service = service
         self.timeline = timeline
         self.history = history
         self.searches = searches
         self.matters = matters
         self.md, self.given = timeline.md, timeline.given
         self.units = walker.dynamics.model.units
-        self.comm = mpi.WORLD
+        self.pool = service.pool
         self._frames: dict[int, Frame] = {}  # where hot MD paused, by kind
 
     def explore(self, wanted: dict[Kind, float]) -> None:
         """One round toward the hot times that are wanted. Every rank learns all that it finds."""
-        size, rank = self.comm.size, self.comm.rank
+        size = self.pool.size
         kinds = list(wanted)[:size]
         dealt = [kinds[each % len(kinds)] for each in range(size)]
         for kind in kinds:
             kind.temperature = kind.temperature or self.given.t_high
         self.history.starts += 1
-        mine = dealt[rank]
-        share = (wanted[mine] - mine.exposure) / dealt.count(mine)
-        reports = list(zip(dealt, self.comm.allgather(self._run(mine, share)), strict=True))
+        tasks = [(e, (wanted[e] - e.exposure) / dealt.count(e), k) for k, e in enumerate(dealt)]
+        reports = list(zip(dealt, self.pool.map(self._run, tasks), strict=True))
         sightings = []
         for kind, report in reports:
             sightings += [
@@ -87,15 +86,15 @@ class HotMd:
         if sightings:
             check_harmonic(self.history, self.timeline)
 
-    def _run(self, kind: Kind, hot_time: float) -> HotRun:
+    def _run(self, kind: Kind, hot_time: float, number: int) -> HotRun:
         state, report, walker = kind.state, HotRun(), self.walker
         steps = max(200, min(ATOM_STEPS // int(state.structure.mobile.sum()), 20_000))
         if not self.timeline.line(kind).time:  # a kind that has come back will use any surplus
             steps = math.ceil(min(steps, max(hot_time / self.md.timestep, 20)))
-        random = generator(self.md.seed, "hot", self.history.starts, self.comm.rank)
+        random = generator(self.md.seed, "hot", self.history.starts, number)
         bath = Bath(kind.temperature, self.md.damping)
         frame, failures = self._frames.pop(kind.number, None), 0
-        while steps > 0 and failures < TRIES:
+        while steps > 0 and failures < TAD.tries:
             start = frame or walker.dynamics.warm_frame(state, bath.temperature, random)
             walker.start(state, start, bath)
             # Starting afresh from the minimum leaves no memory of the last escape. A state that
@@ -117,7 +116,7 @@ class HotMd:
             move = Move.between(state, segment.exit.state.x)
             crossing = routes.top(kind, move, segment.exit.frame.x)
             report.escapes.append((report.hot_time, move, crossing))
-            if self.comm.size == 1:  # the stop time may have changed, and no rank is kept waiting
+            if self.pool.size == 1:  # the stop time may have changed, and no rank is kept waiting
                 break
         return report
 
@@ -133,28 +132,18 @@ class HotMd:
         )
 
     def _find_saddles(self, escapes: list[tuple[Kind, Move]]) -> None:
-        # LAMMPS's neb needs all the ranks for one band; otherwise each takes a search of its own.
         while escapes := [(kind, move) for kind, move in escapes if not kind.find_path(move)]:
-            together = self.finder.neb is not None
             batch: list[tuple[Kind, Move]] = []
             for kind, move in escapes:
                 taken = [known for other, known in batch if other is kind]
                 images = [image for known in taken for image, _ in kind.images_of(known)]
                 new = not any(move.resembles(each, kind.state.structure.spacing) for each in images)
-                if new and len(batch) < (1 if together else self.comm.size):
+                if new and len(batch) < (1 if self.service.band.neb else self.pool.size):
                     batch.append((kind, move))
-            place = 0 if together else self.comm.rank
-            mine = self._search(*batch[place]) if place < len(batch) else None
-            results = self.comm.allgather(mine)
-            for (kind, move), found in zip(batch, results, strict=False):
+            results = self.service.saddles([(kind.state, move) for kind, move in batch])
+            for (kind, move), found in zip(batch, results, strict=True):
                 self._enter(kind, move, found)
             escapes = [each for each in escapes if not any(each[1] is move for _, move in batch)]
-
-    def _search(self, kind: Kind, move: Move) -> Saddle | NoSaddle:
-        try:
-            return self.finder.find(kind.state, move)
-        except NoSaddle as failure:
-            return failure
 
     def _enter(self, kind: Kind, move: Move, found: Saddle | NoSaddle) -> None:
         path = self.history.catalogue.add_saddle(kind, move, found)
@@ -182,12 +171,11 @@ class HotMd:
         path, is_near = routes.nearest(kind, path, turned)
         if not is_near:
             self.searches.done += 1
-            with contextlib.suppress(NoSaddle):
-                found = self.finder.find(kind.state, path.images[0], via=turned[0])
-                if not found.first_leg_only:
-                    kt = self.units.boltzmann * self.md.temperature
-                    path = routes.over(self.history.catalogue, kind, path, found, kt)
-                    check_saddle(self.history, self.timeline, self.units, kind, path, found)
-                    self.timeline.note_saddle(kind, path, found)
+            found = self.service.saddle(kind.state, path.images[0], via=turned[0])
+            if isinstance(found, Saddle) and not found.first_leg_only:
+                kt = self.units.boltzmann * self.md.temperature
+                path = routes.over(self.history.catalogue, kind, path, found, kt)
+                check_saddle(self.history, self.timeline, self.units, kind, path, found)
+                self.timeline.note_saddle(kind, path, found)
             path.tops.append(turned[0])
         return path

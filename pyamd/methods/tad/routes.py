@@ -2,11 +2,13 @@
 
 from numpy import ndarray
 
-from pyamd.catalogue.kinds import Catalogue, Kind, Path
+from pyamd.catalogue.catalogue import Catalogue
+from pyamd.catalogue.kinds import Kind
+from pyamd.common.parameters import TAD
 from pyamd.common.structure import Move
-from pyamd.saddles.search import Saddle
+from pyamd.saddles.band_search import Saddle
+from pyamd.saddles.paths import Path
 
-NEAR = 0.35  # bond lengths from a known crossing, within which another is over the same saddle
 MOST_TOPS = 24
 
 
@@ -34,7 +36,9 @@ def nearest(kind: Kind, path: Path, crossings: list[Move]) -> tuple[Path, bool]:
         return min(known.distance_to(each) for known in route.tops for each in crossings)
 
     best = min(_siblings(kind, path), key=distance)
-    return best, distance(best) < NEAR * kind.state.structure.spacing or len(best.tops) > MOST_TOPS
+    return best, distance(best) < TAD.same_saddle * kind.state.structure.spacing or len(
+        best.tops
+    ) > MOST_TOPS
 
 
 def over(catalogue: Catalogue, kind: Kind, path: Path, found: Saddle, kt: float) -> Path:

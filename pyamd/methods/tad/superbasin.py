@@ -7,16 +7,15 @@ stay must then be long.
 
 import math
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 
-from pyamd.catalogue.kinds import Kind, Path
-from pyamd.methods.flicker import Flicker, Rates, kind_of
-from pyamd.methods.tad.timeline import Escape, Timeline
-from pyamd.theory.first_passage import Stay, one_of
-
-LONG = 30  # hops for each state
+from pyamd.catalogue.kinds import Kind
+from pyamd.common.parameters import TAD
+from pyamd.kinetics.stay import SuperbasinStay
+from pyamd.kinetics.walk_by_kind import Rates, WalkByKind, kind_of
+from pyamd.methods.tad.timeline import Escape, Step, Timeline
+from pyamd.saddles.paths import Path
 
 
 def rates_of(timeline: Timeline, kind: Kind, among: set[Path] | None = None) -> Rates:
@@ -28,11 +27,11 @@ def rates_of(timeline: Timeline, kind: Kind, among: set[Path] | None = None) -> 
     }
 
 
-def inner_paths(flicker: Flicker, timeline: Timeline) -> set[Path]:
+def inner_paths(walk: WalkByKind, timeline: Timeline) -> set[Path]:
     """Those that are drawn from their rates, and whose real sightings have been used up."""
     return {
         path
-        for node in flicker.itinerary.node.group
+        for node in walk.graph.node.group
         for path in (link.mark[0] for link in node.inner_links())
         if timeline.is_synthetic(path)
         and path.barrier > 0
@@ -40,20 +39,21 @@ def inner_paths(flicker: Flicker, timeline: Timeline) -> set[Path]:
     }
 
 
-class Sojourn:
+class SuperbasinEscape:
     """It is drawn once. Hot MD can only cut it short, or the wait for that would bias it."""
 
-    def __init__(self, flicker: Flicker, timeline: Timeline, inner: set[Path]) -> None:
-        self.flicker = flicker
+    def __init__(self, walk: WalkByKind, timeline: Timeline, inner: set[Path]) -> None:
+        self.walk = walk
         self.timeline = timeline
         self.inner = inner
-        self.basin = basin = flicker.basin(lambda kind: rates_of(timeline, kind, inner))
+        walk.use_rates(self._inner_rates)
+        self.random = timeline.random()
+        self.stay = SuperbasinStay(walk.graph, self.random)
+        self.basin = basin = self.stay.basin
         self.shares: Counter[Kind] = Counter()
         for node, time in zip(basin.nodes, basin.occupancy, strict=True):
             self.shares[kind_of(node)] += time / basin.life
         self.shares = +self.shares
-        self.random = timeline.random()
-        self.stay = basin.passage.draw(flicker.start(basin), self.random)
 
     def is_sound(self, horizon: float) -> bool:
         """It does not look at the stay that was drawn."""
@@ -61,7 +61,7 @@ class Sojourn:
         if (time := min(life, self._first_escape()[0], horizon)) == math.inf:
             return False  # these may be all the states that there are
         hops = self.basin.tally(self.basin.occupancy / self.basin.life).hops * time
-        return len(self.shares) == 1 or hops > LONG * len(self.basin.nodes)
+        return len(self.shares) == 1 or hops > TAD.long_stay * len(self.basin.nodes)
 
     def needs(self, horizon: float) -> dict[Kind, float]:
         """The hot times without which an unseen escape may come first."""
@@ -72,32 +72,30 @@ class Sojourn:
         }
         return {kind: hot_time for kind, hot_time in wanted.items() if kind.exposure < hot_time}
 
-    def end(self, horizon: float) -> tuple[float, float, Escape | None]:
-        """Its time, its hops, and the way out of the state that the walk is then in, if any."""
-        basin, flicker, timeline, stay = self.basin, self.flicker, self.timeline, self.stay
-        when, kind, escape = self._first_escape()
-        if (time := min(when, horizon)) < stay.time:
-            stay = basin.passage.survivor(flicker.start(basin), time, self.random)
-            escape = escape if when < horizon else None
-            stay = self._in_kind(stay, kind) if kind and escape else stay
-        hops = flicker.go_through(basin, stay, self.random).hops
-        for k, link in basin.links:
-            link.mark[0].taken += round(stay.occupancy[k] * link.rate)
-        if stay is self.stay:
-            rates = rates_of(timeline, kind_of(flicker.itinerary.node), self.inner)
-            mark = flicker.way_out(basin, rates, self.random)
-            escape = Escape(math.nan, *mark) if isinstance(mark, tuple) else None
-        elif kind and escape:
+    def end(self, horizon: float) -> Step:
+        """Its time, and the way out of the state that the walk is then in, if any."""
+        timeline, stay, (when, kind, escape) = self.timeline, self.stay, self._first_escape()
+        if when < min(horizon, stay.time):
+            assert kind and escape
+            stay.cut_short(
+                when, self.random, np.array([kind_of(e) is kind for e in self.basin.nodes])
+            )
             timeline.use(kind, escape)
+        elif horizon < stay.time:
+            escape = None
+            stay.cut_short(horizon, self.random)
+        elif stay.complete(self.random):
+            escape = Escape(math.nan, *self.walk.way_out(self._inner_rates, self.random))
+        else:
+            escape = None
+        for _, link, count in stay.inner_hops():
+            link.mark[0].taken += count
         for each, share in self.shares.items():
             timeline.skip(each, share * stay.time, self.inner)
-        return stay.time, hops, escape
+        return Step(stay.time, escape)
 
-    def _in_kind(self, stay: Stay, kind: Kind) -> Stay:
-        is_own = np.array([kind_of(node) is kind for node in self.basin.nodes])
-        if is_own[stay.state]:
-            return stay
-        return replace(stay, state=one_of(self.basin.occupancy * is_own, self.random))
+    def _inner_rates(self, kind: Kind) -> Rates:
+        return rates_of(self.timeline, kind, self.inner)
 
     def _first_escape(self) -> tuple[float, Kind | None, Escape | None]:
         found = (

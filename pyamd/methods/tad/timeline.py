@@ -10,11 +10,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pyamd.catalogue.kinds import Catalogue, Kind, Path
+from pyamd.catalogue.catalogue import Catalogue
+from pyamd.catalogue.kinds import Kind
 from pyamd.common.options import MdOptions
 from pyamd.common.structure import generator
 from pyamd.methods.options import TadOptions
-from pyamd.saddles.search import Saddle
+from pyamd.saddles.band_search import Saddle
+from pyamd.saddles.paths import Path
 from pyamd.theory import tad
 from pyamd.theory.harmonic import harmonic_rate
 

@@ -1,4 +1,12 @@
-"""Transition state theory with dynamical corrections (Voter and Doll 1985)."""
+"""Transition state theory with dynamical corrections.
+
+A. F. Voter and J. D. Doll, J. Chem. Phys. 82, 80 (1985). The TST rate is the equilibrium flux
+through the surface that bounds state i, and the true rate to any state j, adjacent or not, is
+
+    k(i→j) = k_TST f_d(i→j),      k_TST = ⟨|v| δ(height)⟩ / 2,
+
+where the dynamical correction f_d comes from short trajectories that start on that surface.
+"""
 
 import math
 import time
@@ -8,28 +16,27 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from pyamd.catalogue.finder import RecallingFinder
 from pyamd.common.errors import InputError
 from pyamd.common.events import Outputs
 from pyamd.common.options import Limits, pick
+from pyamd.common.parameters import TST
 from pyamd.common.structure import Move, generator
 from pyamd.engine import mpi
+from pyamd.engine.pool import Pool
 from pyamd.methods.base import Documents, Method
 from pyamd.methods.history import History
 from pyamd.methods.options import TstOptions
 from pyamd.methods.tst.corrections import Corrections, total_flux
-from pyamd.methods.tst.dividing_surface import (
-    Face,
+from pyamd.methods.tst.faces import (
     face_through_saddle,
     faces_around_atom,
     keep_symmetries,
 )
-from pyamd.methods.tst.swarm import Swarm
-from pyamd.methods.tst.umbrella import GROUPS, Umbrella, segment_steps
 from pyamd.methods.tst.walk import Walk
+from pyamd.rates.dividing_surface import Face
+from pyamd.rates.swarm import Swarm
+from pyamd.rates.umbrella import GROUPS, Umbrella, segment_steps
 
-FEWEST_SWEEPS, MOST_SWEEPS = 24, 4000
-MOST_REPEATS = 0.1  # for each stretch that counts
 # On each rank. Shorter rounds lose time where the ranks meet, and a stop drops a longer one.
 PAIRS_IN_A_ROUND, ROUND_SECONDS = 40, 2.0
 
@@ -55,7 +62,7 @@ class Tst(Method[TstProgress]):
     def open(self, progress: TstProgress | None) -> None:
         self.given = pick(TstOptions, self.settings)
         walker = self.open_walker(mpi.SELF)
-        self.quencher = walker.quencher
+        self.quencher, self.pool = walker.quencher, Pool(mpi.WORLD)
         self.progress = progress = progress or self._bound_the_state()
         self.kind, state, faces = (
             self.history.catalogue.kinds[0],
@@ -72,7 +79,7 @@ class Tst(Method[TstProgress]):
             for face in faces
         ]
         progress.histograms = progress.histograms or [each.empty() for each in self.umbrellas]
-        self.swarm = Swarm(walker, self.md, state, self.given.damped_swarm)
+        self.swarm = Swarm(walker, self.md, self.umbrellas, self.given.damped_swarm)
         self._round = 1  # pairs, until their cost is known. No result depends on it
         self._last: tuple[Move, int] | None = None  # a trajectory repeats one move many times
 
@@ -118,8 +125,8 @@ class Tst(Method[TstProgress]):
         kind = catalogue.locate(state, model.units).kind
         kind.temperature = self.md.temperature
         if given.atom:
-            finder = RecallingFinder(self.quencher.surface, history.warn, 200)
-            faces = faces_around_atom(finder, catalogue, kind, given.atom, self.kt, given.shift)
+            service = self.open_catalogue(history, self.quencher.surface, mpi.WORLD, 200)
+            faces = faces_around_atom(service, kind, given.atom, self.kt, given.shift)
             return TstProgress(history, faces)
         start, saddle = self.subject
         same = start.x.shape == model.x.shape and self.quencher.definition.same(state, start)
@@ -131,10 +138,11 @@ class Tst(Method[TstProgress]):
 
     def _flux_is_known(self) -> bool:
         progress = self.progress
-        if progress.sweeps < FEWEST_SWEEPS or not progress.fluxes:
+        if progress.sweeps < TST.fewest_sweeps or not progress.fluxes:
             return False
         return (
-            total_flux(progress.fluxes)[1] <= self.given.precision or progress.sweeps >= MOST_SWEEPS
+            total_flux(progress.fluxes)[1] <= self.given.precision
+            or progress.sweeps >= TST.most_sweeps
         )
 
     def _early_pairs(self) -> int:
@@ -145,9 +153,8 @@ class Tst(Method[TstProgress]):
         return self.progress.sweeps // 2 if len(fluxes) == 1 and fluxes[0][0] > 0 else 0
 
     def _sweep_umbrellas(self) -> None:
-        progress, world = self.progress, mpi.WORLD
-        random = generator(self.md.seed, "sweep", progress.sweeps + world.rank)
-        for sweeps in world.allgather([umbrella.sweep(random) for umbrella in self.umbrellas]):
+        progress, pool = self.progress, self.pool
+        for sweeps in pool.map(self._sweep, [(progress.sweeps + k,) for k in range(pool.size)]):
             for histogram, (counts, steps, repeats) in zip(
                 progress.histograms, sweeps, strict=True
             ):
@@ -155,24 +162,28 @@ class Tst(Method[TstProgress]):
                 self.history.md_steps += steps
                 progress.repeats += repeats / len(sweeps)
             progress.sweeps += 1
-        fourth = progress.sweeps // 4 > (progress.sweeps - world.size) // 4
-        if fourth and progress.sweeps >= FEWEST_SWEEPS:
+        fourth = progress.sweeps // 4 > (progress.sweeps - pool.size) // 4
+        if fourth and progress.sweeps >= TST.fewest_sweeps:
             progress.fluxes = [
                 umbrella.flux(counts)
                 for umbrella, counts in zip(self.umbrellas, progress.histograms, strict=True)
             ]
             self._judge_sides()
-            if progress.sweeps >= MOST_SWEEPS:
+            if progress.sweeps >= TST.most_sweeps:
                 self.history.warn(
                     "imprecise",
-                    f"The TST rate did not reach --precision in {MOST_SWEEPS} sweeps: a slow "
+                    f"The TST rate did not reach --precision in {TST.most_sweeps} sweeps: a slow "
                     "motion along the plane may be undersampled.",
                 )
+
+    def _sweep(self, number: int) -> list[tuple[ndarray, int, float]]:
+        random = generator(self.md.seed, "sweep", number)
+        return [umbrella.sweep(random) for umbrella in self.umbrellas]
 
     def _judge_sides(self) -> None:
         progress, warnings = self.progress, self.history.warnings
         warnings.pop("other_ways", None)
-        if self.given.saddle and (share := progress.repeats / progress.sweeps) > MOST_REPEATS:
+        if self.given.saddle and (share := progress.repeats / progress.sweeps) > TST.most_repeats:
             warnings["other_ways"] = (
                 f"Other ways out of the state lie close to this saddle: {share / (1 + share):.0%} "
                 "of the stretches took one. The rate holds a part of theirs, and is an upper "
@@ -180,18 +191,14 @@ class Tst(Method[TstProgress]):
             )
 
     def _launch_swarm(self, goal: int) -> None:
-        fates, world, began = self.progress.fates, mpi.WORLD, time.monotonic()
-        pairs = range(len(fates), min(goal, len(fates) + self._round * world.size))
+        fates, pool, began = self.progress.fates, self.pool, time.monotonic()
+        numbers = range(len(fates), min(goal, len(fates) + self._round * pool.size))
         fluxes = [flux for flux, _ in self.progress.fluxes]
-        mine = [self.swarm.pair(n, self.umbrellas, fluxes) for n in pairs[world.rank :: world.size]]
-        for share in world.allgather(mine):
-            for face, pair, steps in share:
-                self.progress.starts.append(face)
-                fates.append(
-                    np.array([[self._path_number(move) for move in each] for each in pair])
-                )
-                self.history.md_steps += steps
-        fitting = self._round * ROUND_SECONDS / world.bcast(time.monotonic() - began)
+        for face, pair, steps in pool.map(self.swarm.pair, [(n, fluxes) for n in numbers]):
+            self.progress.starts.append(face)
+            fates.append(np.array([[self._path_number(move) for move in each] for each in pair]))
+            self.history.md_steps += steps
+        fitting = self._round * ROUND_SECONDS / pool.comm.bcast(time.monotonic() - began)
         self._round = max(1, min(int(fitting), 4 * self._round, PAIRS_IN_A_ROUND))
 
     def _path_number(self, move: Move | None) -> int:

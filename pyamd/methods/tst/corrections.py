@@ -6,22 +6,16 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from pyamd.methods.tst.dividing_surface import Face
 from pyamd.methods.tst.walk import Walk
+from pyamd.rates.dividing_surface import Face
+from pyamd.rates.swarm import TIMES, face_chances
 from pyamd.theory.harmonic import harmonic_rate
-
-TIMES = 10  # at which each trajectory is quenched
 
 
 def total_flux(fluxes: list[tuple[float, float]]) -> tuple[float, float]:
     """The sum, and its relative error."""
     total = sum(flux for flux, _ in fluxes)
     return total, math.hypot(*(flux / total * error for flux, error in fluxes))
-
-
-def face_chances(fluxes: list[float]) -> ndarray:
-    """Half of the swarm goes by flux, and half evenly, as a rare hop may carry the diffusion."""
-    return 0.5 * np.divide(fluxes, sum(fluxes)) + 0.5 / len(fluxes)
 
 
 class Corrections:
@@ -35,14 +29,14 @@ class Corrections:
         interval: float,
         kt: float,
     ) -> None:
-        """`starts` are the faces of the last pairs; any before them were drawn by flux alone."""
+        """`starts` has each pair's face, or -1 where that was drawn by flux alone."""
         self.walk, self.kind, self.faces = walk, walk.kind, faces
         self.interval = interval
         self.kt = kt
         self.k, self.k_error = total_flux(fluxes)
         self.fates = np.reshape(fates, (-1, 2, TIMES)).astype(int)
         shares, self.face_errors = np.transpose(fluxes) / [[self.k], [1]]
-        self.starts = np.array([-1] * (len(fates) - len(starts)) + starts, int)
+        self.starts = np.array(starts, int)
         self.weights = np.append(shares / face_chances(shares), 1.0)[self.starts]
         # A path's number is its place in this list.
         self.squares = np.array([walk.square(path) for path in self.kind.paths])

@@ -1,0 +1,229 @@
+"""The numerical parameters of each algorithm, with their reasons. None is an option.
+
+So that they suit any material, a length is in bond lengths, and an energy in eV, or in ε. Those
+that depend on the cost of the potential are in effort.py.
+"""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class States:
+    """Finding that a trajectory has left its state."""
+
+    first_reach: float = 0.25  # length: an atom further than this from its site raises an alarm
+    widest_reach: float = 0.55  # length: false alarms widen it, but not to an fcc-hcp hop (0.58)
+    false_alarm_gap: int = 1500  # steps: rarer false alarms cost little, and widen nothing
+    loose: int = 30  # times the force tolerance, for a minimum on a cutoff, where forces jump
+    most_crossings: int = 100  # in a row within τ_corr: a system that does so has no rare events
+
+
+@dataclass(frozen=True)
+class ActiveVolumes:
+    """The part of a large system in which an event is worked out."""
+
+    radius: float = 4.2  # length: the frozen shell then adds a few percent to a barrier
+    least_atoms: int = 600  # mobile ones: a smaller system costs less whole
+    off_centre: float = 1.3  # length: an event so near the centre needs no new volume
+    wider: float = 1.8  # times the radius: the second size, which measures the far field
+    widest: float = 2.5  # times the radius: the region that takes up the strain of hops
+    strain_energy: float = 0.006  # energy that may build up before that region is relaxed
+    most_strained_hops: int = 128  # between two such relaxations
+
+
+@dataclass(frozen=True)
+class Saddles:
+    """Converging a saddle."""
+
+    looseness: float = 100.0  # times a minimum's force tolerance: the barrier is then good to 1 meV
+    sharp_looseness: float = 3.0  # the same, where a barrier or a dividing plane is the result
+    newton_reach: float = 0.25  # length: Newton's steps that go further have found another saddle
+
+
+@dataclass(frozen=True)
+class Hessians:
+    """Prefactors."""
+
+    short_step: float = 4e-4  # length of a finite difference
+    long_step: float = 4e-3  # length that passes over the knots of a table; the two must agree
+    usual_atoms: int = 150  # for a band's prefactor, where it only checks or weights measured rates
+    flat: float = 3.0  # energy / length²: stands for a mode on which a quench stopped on a hump
+    unbound: float = 0.1  # of that: an atom that is held less stiffly at its saddle has desorbed
+    scanned_modes: int = 4  # the softest, whose true shape measures anharmonicity
+
+
+@dataclass(frozen=True)
+class Searches:
+    """Saddle searches from a minimum. Their reach also depends on the potential: see effort.py."""
+
+    window: float = 0.6  # energy above the lowest barrier: paths up to there are listed
+    floor: float = 1.2  # energy up to which a state with no known way out is searched first
+    highest: float = 12.0  # energy: a state with no way out below it has none
+    angle: float = math.radians(48)  # between an atom's pushes: finer ones lead to the same saddles
+    patience: int = 5  # concerted pushes in a row that find nothing new, at first
+    unguided: int = 2  # pushes that check each batch of a guide's
+    most_pushes: int = 4000  # to list all ways out of one state
+
+
+@dataclass(frozen=True)
+class Catalogues:
+    """When a known move serves again."""
+
+    shape_radius: float = 1.8  # length of an environment: three shells of fcc or bcc
+    shape_tolerance: float = 0.12  # length: an alloy's distortions stay within it
+    first_shell: float = 1.25  # length: environments that agree so far are one family
+    fruitless_members: int = 3  # in a row, after which a family's searches thin out
+    matters: float = 0.3  # energy above a family's lowest barrier, for a find to count
+    largest_miss: float = 0.01  # length, of any atom: a stored rate then holds to a few meV
+    typical_miss: float = 0.002  # length: the same for the root mean square
+    same_saddle: float = 0.05  # length within which two saddles are one
+    same_template: float = 0.1  # length within which they have one template
+    margin: float = 0.2  # energy: a rate's bound allows for a barrier so far below any seen
+    strain: float = 0.06  # energy by which a hop beyond its environment may lower a barrier
+
+
+@dataclass(frozen=True)
+class HarmonicRates:
+    """When a walk on harmonic rates warns."""
+
+    few_kt: float = 5.0  # barrier in kT, below which a state hardly thermalises between hops
+    most_shallow: float = 0.25  # share of the time that may be spent behind such barriers
+    far_off: float = 3.0  # factor between a rate and its harmonic value
+    most_unusual: float = 30.0  # factor by which prefactors may lie outside 0.5 to 10 THz
+    # Of the logarithm of a prefactor, from what is left of a surface's ripples.
+    rough_spread: float = 1.0
+
+
+@dataclass(frozen=True)
+class AdaptiveKmc:
+    """Adaptive kinetic Monte Carlo."""
+
+    negligible: float = 0.01  # of the total rate: a smaller bound is refined only if it is drawn
+    search_share: float = 0.2  # of the other force calls, for hot MD and for further searches each
+    hot_round: int = 4  # correlation times of hot MD in one round
+    # The fastest way out in kT_high, so that it leaves time for others to show.
+    hot_barrier: float = 7.0
+    lindemann: float = 0.0015  # kT over an atom's stiffness × length², at 3/4 of the melting point
+    guide_cost: float = 0.02  # of a force call of the user's potential, roughly
+    # Of a state's rate, above which a path that turns up late gives a warning.
+    missed_share: float = 0.05
+
+
+@dataclass(frozen=True)
+class Superbasins:
+    """Which states are merged. Any choice gives the exact result, so these set only the speed."""
+
+    trapped: int = 8  # steps for each state met; a free walk in 2D or 3D makes at most 4
+    sure_return: float = 0.8  # chance of a step there and back, that merges two at once
+    most_states: int = 350  # in one superbasin: its cost grows as the cube
+    reach: float = 2.1  # length: defects that are further apart have their own superbasins
+    negligible: float = 0.03  # of the rate out of a superbasin: smaller bounds are not refined
+
+
+@dataclass(frozen=True)
+class BondLimits:
+    """Fitting the bond boost to a state's ways out."""
+
+    search_floor: float = 0.7  # energy up to which the searches always reach
+    matters: float = 11.0  # kT above the lowest barrier: higher paths carry under e⁻¹¹ of its rate
+    no_gain: float = 6.0  # kT: under a lower barrier there is no room for a bias
+    doubtful: float = 11.0  # kT: under it, a few paths are tried first, as they may leave no gain
+    least_boost: float = 1.7  # at which one bias for the whole cell pays
+    least_defect_boost: float = 6.25  # at which domains pay
+    guarding: float = 0.9  # of a path's largest strain: such bonds end the bias before its saddle
+    taking_part: float = 0.5  # of that strain: such bonds may stretch as far as the guard
+    widest_q: float = 0.6  # of any bond
+    free_calls: int = 10_000  # force calls that the searches may take, however short the run
+    defect_radius: float = 2.2  # length within which ways out belong to one defect
+    largest_volume: int = 1500  # atoms, beyond which a search's force call costs no more
+
+
+@dataclass(frozen=True)
+class Audits:
+    """Testing a bias on the paths that are taken."""
+
+    hump_loss: float = 0.10  # share of a rate that may be lost on the way up to the ridge
+    redo_loss: float = 0.2  # share above which the time behind it is run again
+    safer_by: float = 0.7  # a new bias must lose only this much of what is allowed, so it lasts
+    enough_shots: int = 96  # trajectories from the ridge, for a loss that is in doubt
+    most_shots: int = 640  # where the run has long since paid for them
+    again_after: int = 4  # times as many passages: learning goes on, and counts get precise
+    most_hidden: int = 4  # events on a missed path that its one sighting's interval covers
+
+
+@dataclass(frozen=True)
+class Budgets:
+    """Keeping a biased run from being slower than plain MD."""
+
+    biased_step: float = 1.2  # its cost in plain steps
+    search_share: float = 0.03  # of plain MD's cost, for finding a state that can be boosted
+    path_share: float = 0.03  # of that cost, for finding the saddles of unbiased events
+    test_share: float = 0.3  # of the biased steps, for the audit
+
+
+@dataclass(frozen=True)
+class LocalHyperdynamics:
+    """Local hyperdynamics."""
+
+    radius: float = 3.5  # length of a domain, which must hold a whole event
+    steering: float = 5.0  # correlation times in which the boostostat makes up an error
+    dead_time: float = 1.4  # correlation times after an event in which its bonds have no bias
+    filled: float = 0.4  # of the worst defect's highest boost, so domains can catch up
+    always_above: int = 8000  # mobile atoms: checks of the whole cell then cost too much
+    most_lag: float = 0.3  # share of the time that domains may miss without a warning
+    first_alarm: float = 0.06  # a bond's mean strain over a block, that calls for a quench
+    highest_alarm: float = 0.15  # false alarms raise it, but not to that of a real move
+
+
+@dataclass(frozen=True)
+class Replicas:
+    """Parallel replicas and splicing."""
+
+    round_share: float = 0.04  # of the wait so far, for a round: half of the last is lost
+    longest_round: float = 0.5  # seconds, so that a signal is answered soon
+    speculation: float = 0.05  # of the time spent in a kind: at most so much is out in segments
+    mixing_tolerance: float = 0.1  # of Gelman and Rubin's ratio of variances
+    fewest_particles: int = 16  # of the Fleming-Viot process, for that ratio to be steady
+    mixing_lifetimes: float = 0.7  # after which a state that has not mixed never usefully will
+    thorough_exits: int = 3  # by so many, any mode that is faster than escape has shown
+
+
+@dataclass(frozen=True)
+class Tad:
+    """Temperature-accelerated dynamics, serial and spatially parallel."""
+
+    tries: int = 4  # to thermalise, before the temperature counts as too high for a state
+    same_saddle: float = 0.35  # length from a known crossing, within which another is the same path
+    long_stay: int = 30  # hops for each state, so that their mean shares of a stay hold
+    hops_in_a_cycle: float = 0.1  # along the fastest path: few then meet a subpatch's edge
+    prior_sightings: int = 4  # that harmonic theory is worth, in a template's measured rate
+
+
+@dataclass(frozen=True)
+class Tst:
+    """Transition state theory by sampling."""
+
+    negligible: int = 15  # kT above the lowest barrier: a higher hop gets no plane
+    minor: int = 7  # the same for a path that leads to no site
+    fewest_sweeps: int = 24  # of the umbrella windows, for the jackknife's error to hold
+    most_sweeps: int = 4000  # after which the run ends with a warning
+    most_repeats: float = 0.1  # stretches that leave by another way, for each one that counts
+
+
+STATES = States()
+VOLUME = ActiveVolumes()
+SADDLE = Saddles()
+HESSIAN = Hessians()
+SEARCH = Searches()
+CATALOGUE = Catalogues()
+HARMONIC = HarmonicRates()
+AKMC = AdaptiveKmc()
+SUPERBASIN = Superbasins()
+BOND_LIMITS = BondLimits()
+AUDIT = Audits()
+BUDGET = Budgets()
+LOCAL_HYPER = LocalHyperdynamics()
+REPLICA = Replicas()
+TAD = Tad()
+TST = Tst()

@@ -1,0 +1,1 @@
+"""From rates to time: event selection, superbasins, and the solved network."""

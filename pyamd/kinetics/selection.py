@@ -1,0 +1,65 @@
+"""Draws the next hop of a state, and its time, without computing every rate.
+
+Each way out has its rate k or a cheap upper bound k⁺. The wait is drawn at the sum of those, and
+then one way out in proportion. Only that one is refined, and it is accepted with the chance k / k⁺.
+This is thinning (Lewis and Shedler 1979), and it is exact as long as no bound is too low.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyamd.catalogue.rate_table import Candidate
+from pyamd.catalogue.service import Exits
+from pyamd.common.parameters import AKMC
+from pyamd.kinetics.defects import Defect, Superbasins
+from pyamd.theory.first_passage import one_of
+
+
+class Wait(NamedTuple):
+    time: float
+    trapped: Defect | None  # whose stay in a superbasin ends then; None for a free hop
+
+
+class Selection:
+    def __init__(self, exits: Exits, superbasins: Superbasins, other_rate: float) -> None:
+        """`other_rate` is that of anything else that changes the state, such as deposition."""
+        self.table, self.refiner = exits.table, exits.refiner
+        self.superbasins, self.other_rate = superbasins, other_rate
+
+    def known_rate(self) -> float:
+        """Of all that has a barrier, and so is no mere bound."""
+        free = float(self.table.settled_rates @ (self.table.holders == 0))
+        return free + self.superbasins.exit_rate() + self.other_rate
+
+    def tighten_bounds(self) -> None:
+        """Finds the barriers of those that are not small beside the known rate."""
+        free = np.flatnonzero((self.table.holders == 0) & (self.table.rates > 0))
+        while (highest := self.table.open_rates[free].max(initial=0)) > (
+            floor := AKMC.negligible * self.known_rate()
+        ):
+            self.refiner.find_barriers_above(free, max(floor, 0.03 * highest))
+
+    def draw_wait(self, now: float, random: np.random.Generator) -> Wait:
+        total = float(self._free_rates().sum())
+        free = random.exponential() / total if total else math.inf
+        stays = (Wait(each.leaves_at - now, each) for each in self.superbasins.waiting())
+        return min([Wait(free, None), *stays], key=lambda each: each.time)
+
+    def draw_hop(
+        self, wait: Wait, now: float, random: np.random.Generator
+    ) -> tuple[Candidate | None, float]:
+        """At the wait's end; None if it is rejected. Also gives how far the hop starts above the
+        usual state of its superbasin.
+        """
+        if wait.trapped:
+            hop, height = self.superbasins.leave(wait.trapped, random)
+        else:
+            site = self.table.of(one_of(self._free_rates(), random))
+            hop, height = site[one_of(np.array([each.rate for each in site]), random)], 0.0
+            hop = hop if self.refiner.work_out(hop, random.random() * hop.rate) else None
+        return hop and self.superbasins.clear_way(hop, now, random), height
+
+    def _free_rates(self) -> np.ndarray:
+        return self.table.rates * (self.table.holders == 0)

@@ -1,0 +1,202 @@
+"""Looks for the paths that akmc's first searches have missed: by more searches, and by hot MD.
+
+Only MD can bound what is missing (Chill and Henkelman 2014). If a time t at T_high shows no new
+escape, then with 95% confidence no path with a prefactor above ν has a barrier below
+kT_high ln(ν t / ln 20).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyamd.catalogue.rate_table import Candidate
+from pyamd.catalogue.service import Exits
+from pyamd.common.options import MdOptions
+from pyamd.common.parameters import AKMC
+from pyamd.common.stopwatch import timed
+from pyamd.common.structure import Move, generator
+from pyamd.engine import mpi
+from pyamd.engine.dynamics import Bath, BlowUp, Dynamics
+from pyamd.methods.history import History
+from pyamd.rates.harmonic import HarmonicCheck
+from pyamd.saddles import guide
+from pyamd.saddles.active_volume import ActiveVolume, End, LocalSaddle
+from pyamd.saddles.band_search import BandSearch, NoSaddle
+from pyamd.states.quench import Quencher
+from pyamd.states.walker import Walker, history_steps
+
+
+@dataclass
+class SearchWork:
+    search_calls: int = 0
+    md_calls: int = 0
+    rounds: int = 0
+    guided_rounds: int = 0
+    led_by: dict[int, float] = field(default_factory=dict)  # time, by the leader's environment
+
+
+@dataclass
+class Round:
+    steps: int = 0
+    time: float = 0.0
+    escapes: list[tuple[LocalSaddle, End]] = field(default_factory=list)  # with no template
+
+
+class MissedPaths:
+    def __init__(
+        self,
+        exits: Exits,
+        walker: Callable[[], Walker],
+        md: MdOptions,
+        t_high: float | None,
+        work: SearchWork,
+        history: History,
+    ) -> None:
+        self.exits, self.md, self.t_high, self.work, self.history = exits, md, t_high, work, history
+        self.current, self.table, self.pool = exits.current, exits.table, exits.current.pool
+        self.catalogue, self.model = history.catalogue, exits.current.surface.model
+        self._round_steps = AKMC.hot_round * md.correlation_steps
+        self._walker = walker
+        self._guide_walker: Walker | None = None
+        if t_high not in (None, self.catalogue.t_high):
+            self.catalogue.heat_to(t_high or 0.0)
+
+    def close(self) -> None:
+        if self._guide_walker:
+            self._guide_walker.dynamics.close()
+
+    def note_leader(self, atom: int, life: float) -> None:
+        shape = int(self.current.surroundings.shapes[atom])
+        self.work.led_by[shape] = self.work.led_by.get(shape, 0) + life
+
+    def search(self, hops: int, usual: HarmonicCheck) -> None:
+        """Around the fastest way out. Searches and MD each keep within their share of the work."""
+        work, pool, effort = self.work, self.pool, self.model.effort
+        walking = hops * effort.atom_calls_per_hop / min(len(self.current.x), 2000)
+        budget = AKMC.search_share * (
+            pool.force_calls - work.md_calls - work.search_calls + walking
+        )
+        if min(work.md_calls, work.search_calls) > budget or not (known := self.table.known()):
+            return
+        site = max(known, key=lambda each: each.rate)
+        if work.search_calls <= budget:
+            before = pool.force_calls
+            self.exits.searcher.deepen(site.atom)
+            work.search_calls += pool.force_calls - before
+        # Not in a state that only lies on the way between two others.
+        if not site.exists or site.barrier * usual.warmth < 0.7 * self.table.kt * usual.life:
+            return
+        if work.md_calls + self._round_steps * pool.size * effort.saves_up_for_hot_md <= budget:
+            self._run(self._hot_volume(site))
+        elif (
+            self.model.guide and work.guided_rounds * self._round_steps * AKMC.guide_cost <= budget
+        ):
+            self._run_guided(self._hot_volume(site))
+
+    def unseen_barrier(self) -> float:
+        """For the environments that led out of the states with 95% of the time."""
+        if not (lives := self.work.led_by):
+            return 0.0
+        times = np.array([self.catalogue.environments[shape].hot_time for shape in lives])
+        order, weights = np.argsort(times), np.array([*lives.values()])
+        least = times[order][np.cumsum(weights[order]).searchsorted(0.05 * weights.sum(), "right")]
+        attempts = self.model.units.terahertz * least / -math.log(0.05)
+        return self.model.units.boltzmann * self.catalogue.t_high * math.log(max(1.0, attempts))
+
+    def _hot_volume(self, site: Candidate) -> ActiveVolume:
+        """The temperature stays well below melting, and so that the known ways out leave time for
+        others to show. It may rise, as the first state may be much shallower than the usual one.
+        """
+        volume = self.current.volume(self.exits.refiner.middle(site))
+        if not self.t_high:
+            solid = AKMC.lindemann * self.pool.run(volume.stiffness) * volume.structure.spacing**2
+            kt = min(solid, site.barrier / AKMC.hot_barrier)
+            suited = max(self.md.temperature, kt / self.model.units.boltzmann)
+            if suited > 1.25 * self.catalogue.t_high:
+                self.catalogue.heat_to(suited)
+        return volume
+
+    def _run(self, volume: ActiveVolume) -> None:
+        before, self.work.rounds = self.pool.force_calls, self.work.rounds + 1
+        rounds = self.pool.map(self._own_round, [(volume, k) for k in range(self.pool.size)])
+        self.history.md_steps += sum(each.steps for each in rounds)
+        self.work.md_calls += self.pool.force_calls - before
+        atoms = volume.region.atoms[volume.structure.mobile]
+        for shape in np.unique(self.current.surroundings.shapes[atoms]).tolist():
+            self.catalogue.environments[shape].hot_time += sum(each.time for each in rounds)
+        for saddle, end in (escape for each in rounds for escape in each.escapes):
+            self._enter(saddle, end)
+
+    def _run_guided(self, volume: ActiveVolume) -> None:
+        """It proposes paths, but bounds nothing of the user's potential."""
+        searcher, self.work.guided_rounds = self.exits.searcher, self.work.guided_rounds + 1
+        if not searcher.is_guided(volume):
+            return
+        rounds = self.pool.map(self._guided_round, [(volume, k) for k in range(self.pool.size)])
+        found, scale = (e for each in rounds for e, _ in each.escapes), guide.energy_scale(volume)
+        proposed = [LocalSaddle(each.move, each.barrier * scale) for each in found]
+        searcher.judge(volume, proposed, searcher.ceiling(self.exits.lowest_barrier()))
+
+    def _guided_round(self, volume: ActiveVolume, number: int) -> Round:
+        twin = guide.twin_of(volume)
+        assert twin
+        model, md = twin.surface.model, self.md
+        ratio = (self.model.units.seconds or 1.0) / (model.units.seconds or 1.0)
+        if not self._guide_walker:
+            dynamics = Dynamics(model, mpi.SELF, ratio * md.timestep, history_steps(md))
+            self._guide_walker = Walker(dynamics, Quencher(twin.surface), md)
+        random = generator(md.seed, "guided", self.work.guided_rounds, number)
+        try:
+            return self._round(twin, self._guide_walker, ratio * md.damping, random)
+        except BlowUp:  # which says nothing of the user's potential
+            return Round()
+
+    def _own_round(self, volume: ActiveVolume, number: int) -> Round:
+        random = generator(self.md.seed, "hot", self.work.rounds, number)
+        return self._round(volume, self._walker(), self.md.damping, random)
+
+    @timed("hot MD")
+    def _round(
+        self, volume: ActiveVolume, walker: Walker, damping: float, random: np.random.Generator
+    ) -> Round:
+        home, done, bath = volume.home, Round(), Bath(self.catalogue.t_high, damping)
+        warming = self.md.correlation_steps // 2  # after each start, and not counted
+        while (left := self._round_steps - done.steps) > warming:
+            walker.start(home, walker.dynamics.warm_frame(home, bath.temperature, random), bath)
+            segment = walker.run(left, decide=True)
+            done.steps += max(segment.steps, warming // 4)
+            done.time += max(0.0, segment.time - warming * self.md.timestep)
+            end = segment.exit.state.x if segment.exit else None
+            if end is not None and not self.table.leading_to(volume.move_to(end), keep=False):
+                done.escapes += self._first_leg(volume, Move.between(home, end))
+                break
+        return done
+
+    def _first_leg(self, volume: ActiveVolume, move: Move) -> list[tuple[LocalSaddle, End]]:
+        try:
+            found = BandSearch(volume.surface, self.history.warn, 0).find(
+                volume.home, move, whole=True
+            )
+        except NoSaddle:
+            return []
+        saddle = LocalSaddle(volume.move_to(found.x), found.barrier)
+        return [(saddle, End(volume.move_to(found.end), found.energy_change))]
+
+    def _enter(self, saddle: LocalSaddle, end: End) -> None:
+        others = self.table.settled_rate()
+        candidate, is_new = self.table.adopt(saddle, end, None)
+        if not (is_new and candidate.exists):
+            return
+        candidate.template.from_hot_md = True
+        self.exits.refiner.find_prefactor(candidate)
+        rate = candidate.rate * len(candidate.template.images)
+        if (share := rate / (others + rate)) > AKMC.missed_share:
+            self.history.warn(
+                "missed_path",
+                "Hot MD found a path that the searches had missed, with a barrier of "
+                f"{saddle.barrier:.3g} {self.model.units.energy} and {share:.0%} of its state's "
+                "rate. It is used from here on, but earlier events lacked it. Run again with "
+                "--catalogue and this folder.",
+            )

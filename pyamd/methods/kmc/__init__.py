@@ -1,1 +1,0 @@
-"""Kinetic Monte Carlo on the catalogue of another run."""

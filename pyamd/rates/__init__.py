@@ -1,0 +1,1 @@
+"""The rate of one path: harmonic, by TST sampling, and with dynamical corrections."""

@@ -1,0 +1,16 @@
+"""Brings an older start.zip or checkpoint.zip to the present format. The other files open as is.
+
+Each step works on the stored trees alone, so that no later change of the code can reach it.
+"""
+
+from pyamd.runs.migration import format_1, format_2, format_3
+from pyamd.runs.migration.trees import Node
+
+
+def migrated(tree: Node, version: int, known: Node) -> Node:
+    """For the tree of a start, of a checkpoint, or of the progress in a checkpoint. For a progress
+    the run's `t_corr` and `turn` are `known`, and for the others how to read an `array`.
+    """
+    for step in (format_1, format_2)[version - 1 :]:
+        tree = step.migrated(tree)
+    return format_3.migrated(tree, known) if version <= 3 else tree
