@@ -4,7 +4,7 @@ PLUGIN_SOURCES := $(shell find lammps_plugin -type f)
 CPP := $(shell find lammps_plugin tests validation -name '*.cpp' -o -name '*.h')
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: install demo test test-long style lint format sanitize validate validate-quick trial sweep bench
+.PHONY: install demo test test-long docs style lint format sanitize validate validate-quick trial sweep bench
 
 # pip would compile bytecode on one core, and for every package's tests too.
 install: .venv/installed
@@ -29,6 +29,9 @@ test: .venv/installed-dev
 
 test-long: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 -m long
+
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build -q -W -E docs build/site
 
 style: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """python -m benchmarks [all | NAME...] prints one table. Run it on an idle machine.
 
-It exits with 3 if a row misses its target. Rows with none serve the models in docs/clusters.md.
+It exits with 3 if a row misses its target. Rows with none serve the models in
+docs/how-to/clusters.md.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""Accelerated molecular dynamics for LAMMPS. See docs/python.md.
+"""Accelerated molecular dynamics for LAMMPS. See docs/reference/python.md.
 
 Importing this loads neither LAMMPS, MPI nor numpy: `import lammps` imports it to find the plugin.
 """

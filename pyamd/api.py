@@ -175,7 +175,7 @@ def _with_plot(run: Run) -> Run:
     from pyamd.engine import mpi
 
     if "legs" in run.summary and run.summary["status"] == "finished":
-        from pyamd.analysis.page import png
+        from pyamd.analysis.plots import png
 
         mpi.on_root(lambda: replace_file(run.path / "path.png", png(run.figures()["path"], 150)))
     return run

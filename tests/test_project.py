@@ -1,80 +1,29 @@
-"""The manual's commands, the examples, and the shape of the code."""
+"""The shape of the code."""
 
 import ast
+import ctypes
 import graphlib
 import inspect
-import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from plain_lammps import BIN, INPUTS, ROOT
+from click.testing import CliRunner
+from plain_lammps import ROOT
 
 from pyamd.biases import BIASES
-from pyamd.common.options import flag
+from pyamd.cli.main import cli
+from pyamd.common.options import declared, flag
+from pyamd.engine import plugin
+from pyamd.engine.c_types import SIGNATURES
 from pyamd.methods.options import all_groups
 
-USER = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
 SOURCES = sorted((ROOT / "pyamd").rglob("*.py"))
-MANUAL = {path: path.read_text() for path in (*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md"))}
 LAYERS = """_autoload common theory engine systems states saddles rates catalogue kinetics biases
     methods runs analysis study api __init__ cli __main__""".split()
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", MANUAL[ROOT / page], re.DOTALL)
-
-
-def shell(line, folder):
-    done = subprocess.run(line, shell=True, cwd=folder, env=USER, capture_output=True, text=True)
-    assert done.returncode == 0, f"{line}\n{done.stdout}{done.stderr}"
-    return done.stdout
-
-
-def test_the_tutorial(tmp_path):
-    (tmp_path / "in.alloy").write_text(blocks("docs/tutorial.md", "lammps")[0])
-    output = "".join(
-        shell(line, tmp_path) for line in "".join(blocks("docs/tutorial.md", "sh")).splitlines()
-    )
-    assert output.count("finished") == 3 and "tracer D of Ni" in " ".join(output.split())
-    assert "Arrhenius law" in (tmp_path / "study" / "report.html").read_text()
-
-
-def test_the_readme(tmp_path):
-    shutil.copytree(INPUTS, tmp_path / "inputs")
-    for line in "".join(blocks("README.md", "sh")).splitlines():
-        if line.startswith("make demo"):
-            assert int(re.search(r"events +([\d,]+)", shell(line, ROOT))[1].replace(",", "")) >= 10
-        elif not line.startswith(("make test", "source")):  # the first is what runs this
-            shell(line, tmp_path)
-    assert (tmp_path / "run" / "report.html").exists()
-
-
-@pytest.mark.parametrize(
-    ("example", "arguments", "expected"),
-    [
-        ("bare_lammps", "", r"a boost of \d\d"),
-        ("hyper_api", "run", "0.47"),
-        ("alloy_vacancy", "run 4", r"(Cu|Ni) +\d +0\.[5-9]"),
-        pytest.param("tad_and_kmc", "run", "mean-square displacement", marks=pytest.mark.long),
-        pytest.param("tst_rate", "run", r"TST rate +0.0001", marks=pytest.mark.long),
-        pytest.param("under_liquid", "run 1", "with 8 replicas", marks=pytest.mark.long),
-        ("stretch_wire", "run 5e8", r"yields at a strain of 0\.[01]"),
-        ("ag10_cluster", "run 2", "hessboost"),
-        ("akmc_growth", "run 4", "akmc on cu100_growth"),
-        pytest.param("ag10_akmc", "run 20", "akmc on ag10", marks=pytest.mark.long),
-        pytest.param("vacancy_cluster", "run 20", "D of the cluster", marks=pytest.mark.long),
-        pytest.param("vacancy_clustering", "run 20", r"0 +0.0+ +50", marks=pytest.mark.long),
-        ("film_growth", "run 60 2", "tad on cu100_growth"),
-    ],
-)
-def test_examples(tmp_path, example, arguments, expected):
-    assert re.search(
-        expected, shell(f"python '{ROOT}/examples/{example}.py' {arguments}", tmp_path)
-    )
 
 
 def test_help_loads_neither_lammps_nor_mpi():
@@ -85,6 +34,31 @@ for words in (['--help'], ['hyper', '--help']):
 assert not {'lammps', 'mpi4py', 'scipy', 'pandas', 'ase'} & set(sys.modules)"""
     done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
     assert "--strength" in done.stdout
+
+
+def test_help_shows_a_methods_own_options():
+    own, everything = (CliRunner().invoke(cli, ["tad", e]).output for e in ("-h", "--help-all"))
+    assert "--t-high" in own and "--skin" not in own and "--damping" not in own
+    assert all(flag(each.name) in everything for each in declared(all_groups(), "tad"))
+
+
+def test_the_declared_types_are_those_of_the_c_interface():
+    def declared_as(argument):
+        kind = re.sub(r"const |std::|_t\b", "", argument).split()[0]
+        is_plain = kind in ("char", "int", "int32", "int64", "float", "double")
+        stars = argument.count("*")
+        return kind + "*" * stars if is_plain and stars < 2 and "(" not in argument else "void*"
+
+    text = "".join(map(Path.read_text, (ROOT / "lammps_plugin" / "driver").glob("c_api*.cpp")))
+    found = re.findall(r"PYAMD_EXPORT int pyamd_(\w+)\(([^{]*)\)\s*{", text)
+    assert {n: " ".join(map(declared_as, each.split(","))) for n, each in found} == SIGNATURES
+    with pytest.raises(ctypes.ArgumentError, match="contiguous array of int32"):
+        plugin.call("take_pairs", np.zeros(2, np.int64), np.zeros(3))
+
+
+def test_only_the_model_asks_whether_a_potential_is_costly():
+    asking = [path.name for path in SOURCES if ".is_costly" in path.read_text()]
+    assert asking == ["model.py"]
 
 
 def imports():
@@ -132,25 +106,3 @@ def test_only_a_bias_s_own_file_knows_it():
         )  # format 1 stored class names
         telling = re.compile(rf'{bias.__name__}|"{bias.style}"|[=!]= "{bias.name}"')
         assert not [path for path in set(SOURCES) - own if telling.search(path.read_text())]
-
-
-def test_the_manual_has_every_warning_and_no_dead_link_or_option():
-    code = "".join(path.read_text() for path in SOURCES)
-    raised = set(
-        re.findall(
-            r'(?:warn\(\s*|warnings\[|warnings.setdefault\(\s*|code, fault = )"([a-z_]+)"', code
-        )
-    )
-    assert raised == set(re.findall(r"(?m)^\| `(\w+)`", MANUAL[ROOT / "docs" / "warnings.md"]))
-    options = {flag(name) for group in all_groups() for name in group.__dataclass_fields__}
-    for path, text in MANUAL.items():
-        for target in re.findall(r"\]\(([^)#]+)", text):
-            assert (path.parent / target).exists(), (path, target)
-        assert set(re.findall(r"`(--[a-z-]+)", text.replace("--no-", "--"))) <= options | {
-            "--help"
-        }, path
-
-
-def test_the_manuals_calculator(tmp_path):
-    (tmp_path / "example.py").write_text(blocks("docs/costly-potentials.md", "python")[0])
-    assert re.search(r"force calls +[\d,]+ \(", shell("python example.py", tmp_path))

@@ -2,7 +2,7 @@
 //
 // In equilibrium a bond passes a length at a rate proportional to its probability density there,
 // because its speed does not depend on its length. So PMF(q) = kT ln(passes of 0 / passes of q).
-// docs/fix-bondboost.md gives the whole argument.
+// docs/reference/fix-bondboost.md gives the whole argument.
 #pragma once
 
 #include <algorithm>

@@ -1,7 +1,7 @@
 // Local hyperdynamics (Kim, Perez and Voter 2013): who is biased, and how high. Plain C++.
 //
 // Each site has a level, at which its bias is cut off flat. Whatever has a lower bias contends, and
-// is biased if it has the lowest within its domain. docs/local-hyperdynamics.md gives the reasons.
+// is biased if it has the lowest within its domain. docs/theory/hyperdynamics.md says why.
 #pragma once
 
 #include <cstdint>

@@ -1,11 +1,10 @@
-"""The answer in a few sentences, and the checks that stand behind it."""
+"""The answer as a table and in a few sentences, and the checks that stand behind it."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pyamd.analysis import tables, text, transport
 from pyamd.analysis.results import Results
@@ -32,64 +31,53 @@ def choice_in_words(method: str, choice: dict[str, Any], units: Units, temperatu
     )
 
 
-def diffusion_laws(runs: Sequence[Results]) -> dict[str, dict[str, Any]]:
-    found, units = transport.of_walks(runs), UNITS[runs[0].summary["units"]]
-    laws = (
-        (str(what), transport.fitted(own, units.boltzmann).attrs)
-        for what, own in (found.groupby("what", sort=False) if len(found) else ())
-    )
-    return {what: law for what, law in laws if law}
+def results_table(runs: Sequence[Results]) -> list[text.Row]:
+    units, found, rows = UNITS[runs[0].summary["units"]], transport.of_walks(runs), []
+    for run in sorted(runs, key=lambda each: each.summary["temperature"] or 0):
+        own = text.results(run.summary)
+        if len(found) and run.summary["events"] and any(run.summary["system"]["periodic"]):
+            for row in found[found["folder"] == run.path].head(1 + MOST_ELEMENTS).itertuples():
+                ends = text.interval(units.show_diffusion, row.diffusion_low, row.diffusion_high)
+                value = "below " * row.bound + units.show_diffusion(row.diffusion)
+                own.append((_name(row.what), value, "" if row.bound else ends))
+        rows += [(name + _where(run, runs), value, ends) for name, value, ends in own]
+    laws = {_name(what): law.attrs for what, law in transport.laws(runs).items()}
+    for name, law in ({"rate": tables.arrhenius(runs).attrs} | laws).items():
+        if law:
+            barrier, error = law["barrier"], 1.96 * law["barrier_error"]
+            ends = f"{barrier - error:.3f} to {barrier + error:.3f}"
+            rows.append((f"activation energy, {name}", f"{barrier:.3f} {units.energy}", ends))
+    return rows
+
+
+def _where(run: Results, runs: Sequence[Results]) -> str:
+    """As much as tells it from the others."""
+    temperatures, own = [each.summary["temperature"] for each in runs], run.summary["temperature"]
+    if len(runs) > 1 and own and temperatures.count(own) == 1:
+        return f" at {own:g} {UNITS[run.summary['units']].temperature}"
+    return f" in {run.name}" * (len(runs) > 1)
 
 
 def sentences(runs: Sequence[Results]) -> list[str]:
+    """What stands behind the table, for each run that walks."""
     units, said = UNITS[runs[0].summary["units"]], []
-    found = transport.of_walks(runs)
-    for run in sorted(runs, key=lambda each: each.summary["temperature"] or 0):
-        own = found[found["folder"] == run.path] if len(found) else found
-        said.append(" ".join([*_of_run(run.summary, own, units), *_ageing(run, units)]))
-    parts = [
-        f"{law['barrier']:.3f} ± {law['barrier_error']:.3f} {units.energy} for the {name}"
-        for name, law in (
-            ("rate", tables.arrhenius(runs).attrs),
-            *((_name(what), law) for what, law in diffusion_laws(runs).items()),
-        )
-        if law
-    ]
-    law = f"The activation energy, ± a standard error, is {_listed(parts)}."
-    return said + [law] * bool(parts)
+    walks = (run for run in runs if run.method not in ("saddle", "tst"))
+    for run in sorted(walks, key=lambda each: each.summary["temperature"]):
+        summary, at = run.summary, f"At {run.summary['temperature']:g} {units.temperature}"
+        if not summary["events"]:
+            said.append(" ".join([f"{at}:", *text.without_events(summary)[:1]]))
+            continue
+        inner = round(summary.get("transitions", 0) - summary["events"])
+        more = f", and {inner:,} inside superbasins" * (inner > 0.02 * summary["events"])
+        counts = f"{summary['events']:,} events in {units.show_time(summary['time'])}{more}"
+        rate = f"{at} events come at {_rate(summary)}, from {counts}."
+        said.append(" ".join([rate, _limit(summary), *_ageing(run, units)]))
+    return said
 
 
-def _of_run(summary: dict[str, Any], found: pd.DataFrame, units: Units) -> list[str]:
-    facts, temperature = dict(text.facts(summary)), summary["temperature"]
-    if summary["method"] == "saddle":
-        name = next((each for each in facts if each.endswith("barrier")), None)
-        prefactor = f", and the prefactor {facts['prefactor']}" if "prefactor" in facts else ""
-        return [f"The {name} is {facts[name]}{prefactor}." if name else "No saddle is known yet."]
-    at = f"At {temperature:g} {units.temperature}"
-    if summary["method"] == "tst":
-        return [f"{at} the rate is {facts.get('rate', 'not known yet')}, ± a standard error."]
-    if not summary["events"]:
-        return [f"{at}:", *text.without_events(summary)[:1]]
-    inner = round(summary.get("transitions", 0) - summary["events"])
-    said = [
-        f"{at} events come at {facts['rate']}, from {facts['events']} of them in "
-        f"{facts['physical time']}"
-        + f" and {inner:,} inside superbasins" * (inner > 0.02 * summary["events"])
-        + "."
-    ]
-    if "coverage" in facts:
-        film = f"The film has {facts['coverage']}, and a roughness of {facts.get('roughness')}."
-        said.insert(0, film)
-    known = found[~found["bound"].astype(bool)].head(1 + MOST_ELEMENTS) if len(found) else found
-    if len(known) and any(summary["system"]["periodic"]):
-        parts = [
-            f"the {_name(row.what)} is {units.show_diffusion(row.diffusion)} "
-            f"({units.shown_diffusion(row.diffusion_low):.2g} to "
-            f"{units.shown_diffusion(row.diffusion_high):.2g})"
-            for row in known.itertuples()
-        ]
-        said.append(f"In this cell {_listed(parts)}.")
-    return [*said, _limit(summary)]
+def _rate(summary: dict[str, Any]) -> str:
+    _, value, ends = text.results(summary)[0]
+    return f"{value} (95%: {ends})"
 
 
 def _ageing(run: Results, units: Units) -> list[str]:
@@ -160,7 +148,7 @@ def checks(summary: dict[str, Any]) -> tuple[list[str], list[str]]:
 
 
 def _cross_check(summary: dict[str, Any], check: dict[str, Any], units: Units) -> str:
-    how, old = "Direct MD", dict(text.facts(summary | check["uncorrected"]))["rate"]
+    how, old = "Direct MD", _rate(summary | check["uncorrected"])
     if check["method"] == "tst":
         at = f" at {check['tested_at']:g} {units.temperature}" if "tested_at" in check else ""
         how = (
@@ -173,13 +161,9 @@ def _cross_check(summary: dict[str, Any], check: dict[str, Any], units: Units) -
     return (
         f"{how} gave {check['found']:.2f} times the harmonic rate, within a factor of "
         f"{math.exp(1.96 * check['error']):.2g}. The rate {fate}: it was {old}, and is "
-        f"{dict(text.facts(summary))['rate']}. Times and mechanisms keep the harmonic clock."
+        f"{_rate(summary)}. Times and mechanisms keep the harmonic clock."
     )
 
 
 def _name(what: str) -> str:
     return "net D" if what == "net" else f"tracer D of {what}"
-
-
-def _listed(parts: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))

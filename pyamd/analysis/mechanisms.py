@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from pyamd.analysis import tracks
+from pyamd.analysis.census import Census
 from pyamd.analysis.results import Results
 from pyamd.analysis.tables import paths, pooled
 from pyamd.common.units import UNITS
@@ -16,27 +18,13 @@ MIXED = ("state_group", "state_bonds", "state_function", "strain_rate", "grip", 
 
 
 def mechanisms(runs: Sequence[Results]) -> pd.DataFrame:
-    """Events are alike if as many atoms go as far over the same barrier. `run` and `event` name an
-    example, and `exposure` is the time in the states that offer it.
-    """
-    summary, rows = runs[0].summary, []
-    width = 0.005 * UNITS[summary["units"]].typical_energy
-    visits = pd.concat(
-        [_visits(run).assign(run=k) for k, run in enumerate(runs)], ignore_index=True
-    )
-    visits["level"] = clusters_of(visits["level"].to_numpy(), width)
+    """`run` and `event` name an example, and `exposure` is the time in the states that offer it."""
+    (events, visits), width, rows = events_by_mechanism(runs), _width(runs), []
     times = visits.groupby("level")["wait"].sum()
     energies = visits.groupby("level")["before"].mean()
-    events = visits[visits["event"].notna()].copy()
     listed = pd.concat([paths(run) for run in runs]).reindex(columns=["kind_energy", "barrier"])
-    events["distance"] = np.linalg.norm(events[["dx", "dy", "dz"]].to_numpy(float), axis=1)
-    if (flickered := events["flickered"].to_numpy(bool)).any():  # which is no part of the exit
-        by_path = events.groupby(["run", "path"])[["n_moved", "distance"]].transform("min")
-        events.loc[flickered, ["n_moved", "distance"]] = by_path[flickered]
-    sizes = clusters_of(events["distance"].to_numpy(), 0.08 * summary["system"]["bond_length"])
-    heights = clusters_of(events["barrier"].fillna(-1e9).to_numpy(), width)
     shared = pooled(runs, "rate_model_variance")[2]
-    for _, alike in events.groupby([events["n_moved"], sizes, heights]):
+    for _, alike in events.groupby("mechanism"):
         first, barrier = alike.iloc[0], alike["barrier"].mean()
         offered = times.index.isin(alike["level"])
         if np.isnan(barrier) or offered.sum() > 1:  # then only a long absence tells against it
@@ -46,10 +34,52 @@ def mechanisms(runs: Sequence[Results]) -> pd.DataFrame:
         exposure, own = times[offered].sum(), alike["variance"].mean() / len(runs)
         count = round(alike["weight"].sum())
         rate = rate_interval(float(count), exposure, shared if np.isnan(own) else own)
-        means = barrier, int(first["n_moved"]), alike["distance"].mean()
+        means = barrier, int(first["n_moved"]), alike["distance"].mean() * first["stretch"]
         rows.append((count, *rate, *means, int(first["run"]), int(first["event"]), exposure))
     table = pd.DataFrame(rows, columns=COLUMNS)
     return table.sort_values("count", ascending=False, kind="stable", ignore_index=True)
+
+
+def events_by_mechanism(runs: Sequence[Results]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The events, and all visits. Events are one `mechanism` if as many atoms go as far over the
+    same barrier. Its `stretch` takes their displacement to that from site to site.
+    """
+    visits = pd.concat(
+        [_visits(run).assign(run=k) for k, run in enumerate(runs)], ignore_index=True
+    )
+    visits["level"] = clusters_of(visits["level"].to_numpy(), _width(runs))
+    events = visits[visits["event"].notna()].copy()
+    events["distance"] = np.linalg.norm(events[["dx", "dy", "dz"]].to_numpy(float), axis=1)
+    if (flickered := events["flickered"].to_numpy(bool)).any():  # which is no part of the exit
+        by_path = events.groupby(["run", "path"])[["n_moved", "distance"]].transform("min")
+        events.loc[flickered, ["n_moved", "distance"]] = by_path[flickered]
+    spacing = runs[0].summary["system"]["bond_length"]
+    sizes = clusters_of(events["distance"].to_numpy(), 0.08 * spacing)
+    heights = clusters_of(events["barrier"].fillna(-1e9).to_numpy(), _width(runs))
+    events["mechanism"] = events.groupby([events["n_moved"], sizes, heights]).ngroup()
+    examples = events.sort_values("flickered", kind="stable").drop_duplicates("mechanism")
+    stretches: dict[int, float] = {}
+    for number, own in examples.groupby("run"):
+        found = _stretches(runs[number], own["event"].astype(int).tolist())
+        stretches |= zip(own["mechanism"], found, strict=True)
+    return events.assign(stretch=events["mechanism"].map(stretches)), visits
+
+
+def _stretches(run: Results, events: list[int]) -> list[float]:
+    stored = set(tracks.stored_events(run).tolist())
+    known = {event for event in events if {event - 1, event} <= stored}
+    frames = tracks.snapshots(run, {0, *known, *(event - 1 for event in known)})
+    census, found = Census(run, last := next(frames)), {}
+    for frame in frames:
+        if frame.event in known:
+            found[frame.event] = census.stretch(last, frame)
+        last = frame
+    return [found.get(event, 1.0) for event in events]
+
+
+def _width(runs: Sequence[Results]) -> float:
+    """Within which energies are alike."""
+    return 0.005 * UNITS[runs[0].summary["units"]].typical_energy
 
 
 def _visits(run: Results) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """The plots of the report, as matplotlib figures."""
 
+import io
 from collections.abc import Sequence
-from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pyamd.analysis import diffusion, pictures, tables
+from pyamd.analysis import pictures, tables, transport
 from pyamd.analysis.frames import read_frame
 from pyamd.analysis.results import Results
 from pyamd.common.units import SECONDS, UNITS, Units
-from pyamd.theory.diffusion import FEWEST_HOPS, slopes
+from pyamd.theory.diffusion import FEWEST_HOPS
 
 MOST_POINTS = 3000
 INK, ACCENT = "#1f5fa8", "#d9480f"
@@ -35,11 +35,12 @@ def figures(runs: Sequence[Results]) -> dict[str, Figure]:
         found["boost"] = _against_time(runs, units, "boost", "Boost before each event")
     if events >= 5:
         found["waiting times"] = _waits(runs, units)
-    if events >= FEWEST_HOPS:
+    is_film = first.summary.get("impacts")  # whose events are no random walk
+    if events >= FEWEST_HOPS and not is_film:
         found["diffusion"] = _spread(runs, units)
     if first.summary["events"]:
         found["network"] = pictures.network(first.events)
-    if first.summary.get("impacts"):
+    if is_film:
         found["roughness"] = roughness([first], units)
         found["film"] = pictures.film(
             read_frame(first.path, "film.extxyz"), first.summary["system"]["bond_length"]
@@ -48,23 +49,26 @@ def figures(runs: Sequence[Results]) -> dict[str, Figure]:
 
 
 def arrhenius(table: pd.DataFrame, units: Units) -> Figure:
-    figure, axes = _axes(f"1 / kT (1/{units.energy})", f"Rate (1/{units.shown_time_unit})")
-    beta, rates = 1 / (units.boltzmann * table["temperature"]), units.shown_rate(table["rate"])
-    factor = np.exp(table["relative_error"])
-    errors = [rates - rates / factor, rates * factor - rates]
-    axes.errorbar(beta, rates, errors, fmt="o", color=INK, label="measured")
-    fit = units.shown_rate(table.attrs["prefactor"]) * np.exp(-table.attrs["barrier"] * beta)
-    axes.plot(beta, fit, color=ACCENT, label=f"fit: {table.attrs['barrier']:.3f} {units.energy}")
-    axes.set_yscale("log")
-    axes.legend(frameon=False)
-    return figure
+    factor, rates = np.exp(table["relative_error"]), table["rate"]
+    label, scale = f"Rate (1/{units.shown_time_unit})", units.shown_rate(1.0)
+    return _law(table, units, label, scale, [rates, rates / factor, rates * factor], "measured")
 
 
 def diffusion_law(table: pd.DataFrame, what: str, units: Units) -> Figure:
-    figure, axes = _axes(f"1 / kT (1/{units.energy})", f"D, {what} ({units.shown_diffusion_unit})")
-    beta, scale = 1 / (units.boltzmann * table["temperature"]), units.shown_diffusion(1.0)
-    values, low, high = (scale * table["diffusion" + end] for end in ("", "_low", "_high"))
-    axes.errorbar(beta, values, [values - low, high - values], fmt="o", color=INK, label="95%")
+    values = [table["diffusion" + end] for end in ("", "_low", "_high")]
+    label = f"D, {what} ({units.shown_diffusion_unit})"
+    return _law(table, units, label, units.shown_diffusion(1.0), values, "95%")
+
+
+def _law(
+    table: pd.DataFrame, units: Units, label: str, scale: float, points: list[Any], name: str
+) -> Figure:
+    figure, axes = _axes(f"1 / kT (1/{units.energy})", label)
+    beta, (values, low, high) = (
+        1 / (units.boltzmann * table["temperature"]),
+        scale * np.array(points),
+    )
+    axes.errorbar(beta, values, [values - low, high - values], fmt="o", color=INK, label=name)
     fit = scale * table.attrs["prefactor"] * np.exp(-table.attrs["barrier"] * beta)
     axes.plot(beta, fit, color=ACCENT, label=f"fit: {table.attrs['barrier']:.3f} {units.energy}")
     axes.set_yscale("log")
@@ -156,17 +160,11 @@ def _waits(runs: Sequence[Results], units: Units) -> Figure:
 
 
 def _spread(runs: Sequence[Results], units: Units) -> Figure:
-    events, time = tables.pooled(runs)[0], tables.pooled_rate(runs)[1]
-    walks = [diffusion.hops(run) for run in runs]
-    scale = events / (2 * walks[0].shape[1] * time) * units.shown_diffusion(1.0)
-    figure, axes = _axes("Lag (events)", f"Apparent D ({units.shown_diffusion_unit})")
-    lags, values, errors = np.reshape([astuple(each) for each in slopes(walks)], (-1, 3)).T
-    label = "slope of the mean-square displacement"
-    axes.errorbar(lags, scale * values, scale * errors, fmt="o", color=INK, label=label)
-    by_rate = scale * (np.vstack(walks) ** 2).sum(1).mean()
-    axes.axhline(by_rate, color=ACCENT, label="from the hop rate")
+    figure, axes = _axes("Lag (events)", f"Apparent net D ({units.shown_diffusion_unit})")
+    for run in runs:
+        lags, values, errors = np.reshape(transport.estimates(run)["net"].curve, (-1, 3)).T
+        axes.errorbar(lags, units.shown_diffusion(values), units.shown_diffusion(errors), fmt="o")
     axes.set_xscale("log", base=2)
-    axes.legend(frameon=False)
     return figure
 
 
@@ -192,3 +190,8 @@ def _corrections(run: Results, units: Units) -> Figure:
     axes.set_xlim(left=0)
     axes.legend(frameon=False)
     return figure
+
+
+def png(figure: Figure, dpi: int) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=dpi)
+    return buffer.getvalue()

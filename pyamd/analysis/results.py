@@ -28,17 +28,21 @@ class Results:
             self.method: str = self.summary["method"]
             if not all(isinstance(self.summary[name], int | float) for name in _NUMBERS):
                 raise TypeError("a count is not a number")
-            str(self)  # which reads every key that is shown
+            Results.__str__(self)  # which reads every key that is shown
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise layout.damaged(
                 self.path, layout.SUMMARY, f"{type(error).__name__}: {error}"
             ) from None
 
+    @property
+    def name(self) -> str:
+        return self.path.resolve().name
+
     def __fspath__(self) -> str:
         return str(self.path)
 
     def __str__(self) -> str:
-        return text.closing(self.summary, str(self.path))
+        return text.closing(self.summary, str(self.path), text.results(self.summary))
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pyamd.analysis import text
 from pyamd.analysis.results import Results
 from pyamd.runs import integrity
 from pyamd.runs.checkpoint import written_files
@@ -22,6 +23,14 @@ class Run(Results):
             for name, extent in written_files(path).items():
                 integrity.verified(path, name, extent)
 
+    def __str__(self) -> str:
+        """A finished study's has each D too, which takes reading all its events."""
+        if self.summary["status"] != "finished" or not {"choice", "runs"} & self.summary.keys():
+            return super().__str__()
+        from pyamd.analysis.answer import results_table
+
+        return text.closing(self.summary, str(self.path), results_table(self.runs))
+
     @property
     def runs(self) -> "list[Run]":
         """Of a study, one for each temperature. Otherwise this one."""
@@ -38,7 +47,7 @@ class Run(Results):
         """The diffusion coefficient from the mean-square displacement, and from the hop rate."""
         from pyamd.analysis.diffusion import diffusion
 
-        return diffusion([self])
+        return diffusion(self)
 
     def transport(self) -> "pd.DataFrame":
         """The net diffusion tensor and each element's tracer one, with 95% intervals."""

@@ -1,6 +1,7 @@
 """A summary in words and SI units."""
 
 import textwrap
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from pyamd.biases.base import BIASES, Bias
@@ -8,6 +9,8 @@ from pyamd.common.progress import time_left
 from pyamd.common.units import UNITS
 
 Summary = dict[str, Any]
+Row = tuple[str, str, str]
+HEADER = "result", "value", "95% interval"
 _HOTTER = "a higher --t-high, or --min-barrier if you know one"
 TO_TRY = {
     "md": "a higher temperature, or hyper or tad",
@@ -55,153 +58,117 @@ def progress_line(summary: Summary) -> str:
     return ", ".join(parts)
 
 
-def facts(summary: Summary) -> list[tuple[str, str]]:
-    """The results that the summary holds, each with its name."""
-    units = UNITS[summary["units"]]
+def results(summary: Summary) -> list[Row]:
+    """Those that the summary itself holds."""
+    units, rows, get = UNITS[summary["units"]], [], summary.get
 
-    def with_error(name: str, show: Any = "{:.3f}".format) -> str:
-        error = summary.get(name + "_error")
-        return show(summary[name]) + (f" ± {show(error)}" if error is not None else "")
+    def add(name: str, key: str, show: Callable[[float], str], sure: bool = True) -> None:
+        if get(key) and sure:
+            error = 1.96 * (get(key + "_error") or 0.0)
+            ends = interval(show, max(0.0, summary[key] - error), summary[key] + error)
+            rows.append((name, show(summary[key]), ends if error else ""))
 
-    def rate() -> str:
-        if "rate_low" not in summary:
-            return with_error("rate", units.show_rate)
-        if not summary["rate"]:
-            return f"below {units.show_rate(summary['rate_high'])}"
-        low, high = (units.shown_rate(summary[name]) for name in ("rate_low", "rate_high"))
-        return f"{units.show_rate(summary['rate'])} (95%: {low:.3g} to {high:.3g})"
+    if get("rate_high") and not summary["rate"]:
+        rows.append(("rate", f"below {units.show_rate(summary['rate_high'])}", ""))
+    elif get("rate_high"):
+        ends = interval(units.show_rate, summary["rate_low"], summary["rate_high"])
+        rows.append(("rate", units.show_rate(summary["rate"]), ends))
+    else:
+        add("rate", "rate", units.show_rate)
+    add("diffusion", "diffusion", units.show_diffusion)
+    add("TST rate", "k_tst", units.show_rate)
+    add("harmonic rate", "k_harmonic", units.show_rate)
+    add("sum of f_d", "f_d_total", "{:.3f}".format)
+    add("D / D_TST", "d_over_d_tst", "{:.3f}".format)
+    several = bool(get("intermediate_minimum"))
+    add("overall barrier", "overall_barrier", units.show_energy, several)
+    which = "first " if several else "lowest " * ("paths" in summary)
+    add(which + "barrier", "barrier", units.show_energy)
+    add("prefactor", "prefactor", units.show_rate)
+    add("top of the band", "band_top", lambda top: f"{units.show_energy(top)}, an estimate")
+    add("coverage", "coverage", "{:.3g} monolayers".format)
+    add("roughness", "roughness", lambda height: f"{height:.3g} {units.length}")
+    return rows
 
-    def energy(name: str) -> str:
-        return f"{summary[name]:.4f} {units.energy}"
 
-    def legs() -> str:
-        return ", ".join(f"{leg['barrier']:.4f}" for leg in summary["legs"]) + f" {units.energy}"
+def interval(show: Callable[[float], str], low: float, high: float) -> str:
+    """Without the unit, which the value beside it has."""
+    return f"{show(low).split()[0]} to {show(high).split()[0]}"
 
-    def held() -> str:
-        return f"{summary['held_atoms']:,}, in a saddle search: barriers lack their relaxation"
 
-    def hessian() -> str:
-        return f"the {summary['hessian_atoms']} nearest; the others were held for the prefactor"
-
-    def check() -> str:
-        own = summary["cross_check"]
-        if "factor" not in own:
-            return f"not made: {own.get('not_made')}"
-        fate = (
-            f"{own['factor']:.2f} is applied"
-            if own["factor"] != 1
-            else "the interval allows for it"
-        )
-        return f"{own['method']} gives {own['found']:.2f} times the harmonic rate; {fate}"
-
-    def calls() -> str:
-        by_work = summary.get("force_calls_by_work", {}) if summary["system"].get("costly") else {}
+def facts(summary: Summary) -> Iterator[tuple[str, str]]:
+    """How the results came about."""
+    units, get, system = UNITS[summary["units"]], summary.get, summary["system"]
+    if get("time") or "rate_high" in summary:
+        yield "events", f"{summary['events']:,}"
+        yield "physical time", units.show_time(summary["time"])
+    if get("hops") and summary["hops"] != summary["events"]:
+        yield "hops", f"{summary['hops']:,}"
+    if check := get("cross_check"):
+        yield "cross-check", _cross_check(check)
+    if boost := get("boost"):
+        yield "boost", f"{boost:.4g}"
+    if bias := get("bias"):
+        yield "bias", bias_in_words(bias)
+    if efficiency := get("efficiency"):
+        yield "efficiency", f"{efficiency:.2f} with {summary['replicas']} replicas"
+    if dephasing := get("dephasing_time"):
+        yield "dephasing time", units.show_time(dephasing)
+    if useful := get("most_useful_replicas"):
+        yield "replicas pay up to", f"about {useful:,}"
+    if sightings := get("sightings"):
+        yield "real sightings", f"{sightings:,}, with {summary['saddle_searches']} saddle searches"
+    if get("templates"):
+        counts = "{templates:,} templates in {environments:,} environments"
+        yield "catalogue", (counts + ", from {saddle_searches:,} searches").format_map(summary)
+    if unseen := get("unseen_barrier"):
+        hot = f"{summary['t_high']:.4g} {units.temperature}"
+        yield "no unseen path below", f"{units.show_energy(unseen)}, by MD at {hot}"
+    if highest := get("max_barrier"):
+        counts = "{paths}, or {saddles} with their images".format_map(summary)
+        yield "ways out", f"{counts}, below {units.show_energy(highest)}: see paths.csv"
+    if get("intermediate_minimum") and get("legs"):
+        barriers = ", ".join(f"{leg['barrier']:.4f}" for leg in summary["legs"])
+        yield "barrier of each leg", f"{barriers} {units.energy}"
+    if held := get("held_atoms"):
+        yield "far atoms held", f"{held:,}, in a saddle search: barriers lack their relaxation"
+    if 0 < (atoms := get("hessian_atoms", 0)) < system["mobile_atoms"]:
+        yield "Hessian atoms", f"the {atoms} nearest; the others were held for the prefactor"
+    if values := get("eigenvalues"):
+        yield "eigenvalues", ", ".join(f"{value:.4g}" for value in values)
+    if calls := get("force_calls"):
+        by_work = get("force_calls_by_work", {}) if system.get("costly") else {}
         spent = ", ".join(f"{work} {count:,}" for work, count in by_work.items())
-        return f"{summary['force_calls']:,}" + f" ({spent})" * bool(spent)
+        yield "force calls", f"{calls:,}" + f" ({spent})" * bool(spent)
+    if guide := get("guide"):
+        yield "guide", _guide(guide, summary["guide_calls"], units.energy)
+    if steps := get("md_steps"):
+        yield "MD steps", f"{steps:,}"
+    yield "CPU", f"{summary['cpu_seconds']:.1f} s"
+    if other := get("other_cpu_seconds"):
+        yield "other CPU", f"{other:.1f} s, on the choice and the cross-check"
 
-    def guide() -> str:
-        own = summary["guide"]
-        parts = [f"{own['source']}, {summary['guide_calls']:,} calls"]
-        parts.append(f"its forces are {own['force_error']:.0%} off")
-        if own["confirmed"]:
-            parts.append(
-                f"its barriers {own['mean_difference']:+.3f} {units.energy} on average, and "
-                f"{own['largest_difference']:+.3f} at worst"
-            )
+
+def _cross_check(check: dict[str, Any]) -> str:
+    if "factor" not in check:
+        return f"not made: {check.get('not_made')}"
+    fate = (
+        "the interval allows for it"
+        if check["factor"] == 1
+        else f"{check['factor']:.2f} is applied"
+    )
+    return f"{check['method']} gives {check['found']:.2f} times the harmonic rate; {fate}"
+
+
+def _guide(own: dict[str, Any], calls: int, unit: str) -> str:
+    parts = [f"{own['source']}, {calls:,} calls", f"its forces are {own['force_error']:.0%} off"]
+    if own["confirmed"]:
         parts.append(
-            f"paths: {own['confirmed']} confirmed, {own['dropped']} dropped, {own['lacked']} lacked"
+            f"its barriers {own['mean_difference']:+.3f} {unit} on average, and "
+            f"{own['largest_difference']:+.3f} at worst"
         )
-        return "; ".join(parts)
-
-    several = bool(summary.get("intermediate_minimum"))
-    partial_hessian = summary.get("hessian_atoms", 0) < summary["system"]["mobile_atoms"]
-    rows = [
-        ("time", "events", lambda: f"{summary['events']:,}"),
-        ("time", "physical time", lambda: units.show_time(summary["time"])),
-        (
-            "hops" * (summary.get("hops") != summary["events"]),
-            "hops",
-            lambda: f"{summary['hops']:,}",
-        ),
-        ("rate", "rate", rate),
-        ("cross_check", "cross-check", check),
-        ("boost", "boost", lambda: f"{summary['boost']:.4g}"),
-        ("bias", "bias", lambda: _bias(summary["bias"])),
-        (
-            "efficiency",
-            "efficiency",
-            lambda: f"{summary['efficiency']:.2f} with {summary['replicas']} replicas",
-        ),
-        ("dephasing_time", "dephasing time", lambda: units.show_time(summary["dephasing_time"])),
-        (
-            "most_useful_replicas",
-            "replicas pay up to",
-            lambda: f"about {summary['most_useful_replicas']:,}",
-        ),
-        (
-            "sightings",
-            "real sightings",
-            lambda: f"{summary['sightings']:,}, with {summary['saddle_searches']} saddle searches",
-        ),
-        (
-            "templates",
-            "catalogue",
-            lambda: (
-                f"{summary['templates']:,} templates in "
-                f"{summary['environments']:,} environments, "
-                f"from {summary['saddle_searches']:,} searches"
-            ),
-        ),
-        (
-            "unseen_barrier",
-            "no unseen path below",
-            lambda: (
-                f"{energy('unseen_barrier')}, by MD at {summary['t_high']:.4g} {units.temperature}"
-            ),
-        ),
-        (
-            "max_barrier",
-            "ways out",
-            lambda: (
-                f"{summary['paths']}, or {summary['saddles']} with their images, "
-                f"below {energy('max_barrier')}: see paths.csv"
-            ),
-        ),
-        ("coverage", "coverage", lambda: f"{summary['coverage']:.3g} monolayers"),
-        ("roughness", "roughness", lambda: f"{summary['roughness']:.3g} {units.length}"),
-        ("band_top", "top of the band", lambda: f"{energy('band_top')}, an estimate"),
-        ("overall_barrier" * several, "overall barrier", lambda: energy("overall_barrier")),
-        ("legs" * several, "barrier of each leg", legs),
-        (
-            "barrier",
-            "first barrier" if several else "lowest " * ("paths" in summary) + "barrier",
-            lambda: energy("barrier"),
-        ),
-        ("prefactor", "prefactor", lambda: units.show_rate(summary["prefactor"])),
-        ("held_atoms", "far atoms held", held),
-        ("hessian_atoms" * partial_hessian, "Hessian atoms", hessian),
-        (
-            "eigenvalues",
-            "eigenvalues",
-            lambda: ", ".join(f"{value:.4g}" for value in summary["eigenvalues"]),
-        ),
-        ("k_tst", "TST rate", lambda: with_error("k_tst", units.show_rate)),
-        ("k_harmonic", "harmonic rate", lambda: units.show_rate(summary["k_harmonic"])),
-        ("f_d_total", "sum of f_d", lambda: with_error("f_d_total")),
-        ("diffusion", "diffusion", lambda: with_error("diffusion", units.show_diffusion)),
-        ("d_over_d_tst", "D / D_TST", lambda: with_error("d_over_d_tst")),
-        ("force_calls", "force calls", calls),
-        ("guide", "guide", guide),
-        ("md_steps", "MD steps", lambda: f"{summary['md_steps']:,}"),
-        ("cpu_seconds", "CPU", lambda: f"{summary['cpu_seconds']:.1f} s"),
-        (
-            "other_cpu_seconds",
-            "other CPU",
-            lambda: f"{summary['other_cpu_seconds']:.1f} s, on the choice and the cross-check",
-        ),
-    ]
-    always = {"time": "rate_high" in summary, "rate": summary.get("rate_high")}
-    return [(name, show()) for key, name, show in rows if summary.get(key) or always.get(key)]
+    counts = "paths: {confirmed} confirmed, {dropped} dropped, {lacked} lacked".format_map(own)
+    return "; ".join([*parts, counts])
 
 
 def without_events(summary: Summary) -> list[str]:
@@ -233,44 +200,33 @@ def title(summary: Summary) -> str:
     )
 
 
-def closing(summary: Summary, folder: str) -> str:
-    if "runs" in summary:
-        return _closing_of_study(summary, folder)
-    advice = without_events(summary) if summary["status"] != "failed" else []
-    lines = [f"{title(summary)}: {summary['status']}{' with no event' * bool(advice)}, in {folder}"]
-    lines += [f"  {name + ' ':20}{value}" for name, value in facts(summary)]
-    lines += textwrap.wrap(" ".join(advice), 100, break_on_hyphens=False)
-    lines += [
-        textwrap.fill(f"Warning ({each['code']}): {each['message']}", 100, subsequent_indent="  ")
-        for each in summary["warnings"]
-    ]
+def closing(summary: Summary, folder: str, rows: list[Row]) -> str:
+    """It opens with those rows of results."""
+    is_study, unit = "runs" in summary, UNITS[summary["units"]].temperature
+    advice = [] if is_study or summary["status"] == "failed" else without_events(summary)
+    heading = title(summary) + f" at {len(summary.get('runs', ()))} temperatures" * is_study
+    lines = [f"{heading}: {summary['status']}{' with no event' * bool(advice)}, in {folder}", ""]
+    if rows:
+        rows = [HEADER if any(row[2] for row in rows) else (*HEADER[:2], ""), *rows]
+        wide = [max(least, *(len(row[k]) + 3 for row in rows)) for k, least in enumerate((21, 0))]
+        lines += [f"  {a:{wide[0]}}{b:{wide[1]}}{c}".rstrip() for a, b, c in rows] + [""]
+    lines += [] if is_study else [f"  {name:21}{value}" for name, value in facts(summary)]
+    for paragraph in summary["answer"] if is_study else [" ".join(advice)]:
+        lines += textwrap.wrap(paragraph, 100, break_on_hyphens=False)
+    for each in summary["warnings"]:
+        where = f" at {each['temperature']:g} {unit}" if is_study else ""
+        said = f"Warning ({each['code']}){where}: {each['message']}"
+        lines.append(textwrap.fill(said, 100, subsequent_indent="  "))
     if summary["status"] == "stopped":
         lines.append("'pyamd resume' goes on from here.")
     return "\n".join(lines)
-
-
-def _closing_of_study(summary: Summary, folder: str) -> str:
-    count, unit = len(summary["runs"]), UNITS[summary["units"]].temperature
-    lines = [f"{title(summary)} at {count} temperatures: {summary['status']}, in {folder}"]
-    lines += [textwrap.fill(each, 100, break_on_hyphens=False) for each in summary["answer"]]
-    lines += [
-        textwrap.fill(
-            f"Warning ({each['code']}) at {each['temperature']:g} {unit}: {each['message']}",
-            100,
-            subsequent_indent="  ",
-        )
-        for each in summary["warnings"]
-    ]
-    return "\n".join(
-        lines + ["'pyamd resume' goes on from here."] * (summary["status"] == "stopped")
-    )
 
 
 def bias_of(parameters: dict[str, Any]) -> type[Bias]:
     return next((each for each in BIASES.values() if each.style == parameters["style"]), Bias)
 
 
-def _bias(parameters: dict[str, Any]) -> str:
+def bias_in_words(parameters: dict[str, Any]) -> str:
     words = [parameters["style"]]
     for name, value in bias_of(parameters).shown(parameters).items():
         if name != "style" and value not in (None, {}):

@@ -7,11 +7,14 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
-from pyamd.analysis.frames import frame_lines, whole_lines
+from pyamd.analysis.frames import frame_lines, short_edges, whole_lines
 from pyamd.analysis.results import Results
 from pyamd.common import moves
 from pyamd.common.events import KMC_FRAMES, TRACKS
+from pyamd.common.structure import best_rotation, lengths
 from pyamd.runs import layout
+
+VACUUM = 2.6  # bond lengths without an atom; the layers of graphite are 2.4 apart
 
 
 @dataclass(frozen=True)
@@ -90,3 +93,30 @@ def element_names(run: Results) -> list[str]:
         known = dict(zip(atoms.arrays["type"].tolist(), atoms.symbols, strict=True))
         names = [known.get(kind, "X") for kind in range(1, max(known) + 1)]
     return [f"type {k}" if name == "X" else name for k, name in enumerate(names, start=1)]
+
+
+def endless_axes(run: Results) -> ndarray:
+    """Orthonormal rows along which the matter has no end; all three for a cluster."""
+    atoms, system = run.state(0), run.summary["system"]
+    inverse = np.linalg.inv(cell := short_edges(atoms))
+    fractions = np.sort((atoms.positions @ inverse).T % 1, axis=1)
+    gaps = np.diff(fractions, append=fractions[:, :1] + 1).max(1)
+    widths = gaps / np.linalg.norm(inverse, axis=0)
+    endless = np.array(system["periodic"], bool) & (widths < VACUUM * system["bond_length"])
+    return np.linalg.qr(cell[endless].T)[0].T if endless.any() else np.eye(3)
+
+
+def step_without_drift(last: Snapshot, x: ndarray, is_periodic: bool, threshold: float) -> ndarray:
+    """The step of each atom, as seen from those that have stayed in their sites."""
+    step = x - last.x
+    if not last.mobile.all():
+        return step
+    still = lengths(step - np.median(step, 0)) < threshold
+    if is_periodic:
+        return step - (np.median(step[still], 0) if still.any() else 0.0)
+    still = np.ones(len(x), bool)
+    for _ in range(3):  # a free body turns too
+        before, after = last.x - last.x[still].mean(0), x - x[still].mean(0)
+        step = after @ best_rotation(after[still], before[still]) - before
+        still = lengths(step) <= max(threshold, np.median(lengths(step)))
+    return step

@@ -12,12 +12,11 @@ from numpy import ndarray
 from scipy.special import chdtrc
 
 from pyamd.analysis import tables, tracks
-from pyamd.analysis.diffusion import endless_axes
 from pyamd.analysis.results import Results
 from pyamd.common.errors import InputError
-from pyamd.common.structure import MOVED, best_rotation, lengths
+from pyamd.common.structure import MOVED, lengths
 from pyamd.common.units import UNITS
-from pyamd.theory import diffusion as walks
+from pyamd.theory.diffusion import Track
 from pyamd.theory.rates import (
     LEAST_ERROR,
     arrhenius_fit,
@@ -47,6 +46,7 @@ class Estimate:
     model_error: float
     note: str
     bound: bool = False
+    curve: tuple[tuple[int, float, float], ...] = ()  # a lag in events, its D and that one's error
 
 
 def transport(run: Results) -> pd.DataFrame:
@@ -57,14 +57,8 @@ def transport(run: Results) -> pd.DataFrame:
         )
     if run.summary.get("impacts"):
         raise InputError("a growing film has no diffusion coefficient: see Run.evolution()")
-    if "transport" not in run.derived:
-        run.derived["transport"] = _table(run)
-    return run.derived["transport"].copy()
-
-
-def _table(run: Results) -> pd.DataFrame:
-    axes, rows = endless_axes(run), []
-    for what, found in _estimates(run, axes):
+    axes, rows = tracks.endless_axes(run), []
+    for what, found in estimates(run).items():
         factor = math.exp(min(WIDTH * math.hypot(found.sampling_error, found.model_error), 50))
         low, high = found.value / factor, found.value * factor
         values = (high, 0.0, high) if found.bound else (found.value, low, high)
@@ -79,6 +73,13 @@ def of_walks(runs: Sequence[Results]) -> pd.DataFrame:
     walks = [run for run in runs if run.summary["time"] > 0 and not run.summary.get("impacts")]
     parts = [transport(run).assign(**_conditions(run), folder=run.path) for run in walks]
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["folder"])
+
+
+def laws(runs: Sequence[Results]) -> dict[str, pd.DataFrame]:
+    """As `arrhenius`, for each D that has a fit."""
+    found, boltzmann = of_walks(runs), UNITS[runs[0].summary["units"]].boltzmann
+    groups = found.groupby("what", sort=False) if len(found) else ()
+    return {str(what): law for what, own in groups if (law := fitted(own, boltzmann)).attrs}
 
 
 def _conditions(run: Results) -> dict[str, Any]:
@@ -125,19 +126,27 @@ def fitted(rows: pd.DataFrame, boltzmann: float) -> pd.DataFrame:
     return table
 
 
-def _estimates(run: Results, axes: ndarray) -> Iterator[tuple[str, Estimate]]:
-    first = next(tracks.snapshots(run, [0]))
+def estimates(run: Results) -> dict[str, Estimate]:
+    """The net D, and each element's."""
+    if "transport" not in run.derived:
+        run.derived["transport"] = dict(_estimates(run))
+    return run.derived["transport"]
+
+
+def _estimates(run: Results) -> Iterator[tuple[str, Estimate]]:
+    first, axes = next(tracks.snapshots(run, [0])), tracks.endless_axes(run)
     names = np.array(tracks.element_names(run))[first.types - 1]
-    events, atoms, track = _track(run)
+    stride, atoms, track = _track(run)
     track, within = track @ axes.T @ axes, axes.T @ axes
-    from_walk = functools.partial(_from_walk, run, events, _clustering(run), len(axes))
+    from_walk = functools.partial(_from_walk, run, stride, _clustering(run), len(axes))
     net = from_walk(track, None)
     if solved := run.summary.get("closed_set"):
         tensor = within @ np.array(solved["tensor"]) @ within
         note = (
             f"solved with no walk, on {solved['kinds']} kind{'s' * (solved['kinds'] > 1)} of state"
         )
-        net = Estimate(tensor.trace() / len(axes), tensor, 0.0, math.sqrt(solved["variance"]), note)
+        value, error = tensor.trace() / len(axes), math.sqrt(solved["variance"])
+        net = Estimate(value, tensor, 0.0, error, note, False, net.curve)
     yield "net", net
     for name in dict.fromkeys(names[first.mobile].tolist()):
         count, own = (first.mobile & (names == name)).sum(), names[atoms] == name
@@ -147,8 +156,8 @@ def _estimates(run: Results, axes: ndarray) -> Iterator[tuple[str, Estimate]]:
             yield name, from_walk(track[:, own], int(count))
 
 
-def _track(run: Results) -> tuple[ndarray, ndarray, ndarray]:
-    """Evenly spaced events, the atoms that have hopped, and where those are after each."""
+def _track(run: Results) -> tuple[int, ndarray, ndarray]:
+    """A stride of events, the atoms that have hopped, and where those are after each stride."""
     system, stored = run.summary["system"], tracks.stored_events(run)
     hoppers = min(system["mobile_atoms"], 1 + run.events["n_moved"].sum())
     most = int(np.clip(MOST_POSITIONS / hoppers, 128, MOST_POINTS))
@@ -162,32 +171,14 @@ def _track(run: Results) -> tuple[ndarray, ndarray, ndarray]:
     way, ways = np.zeros(first.x.shape), []
     hopped, moved = np.zeros(len(way), bool), np.zeros(0, int)
     for frame in frames:
-        way = way + _without_drift(last, frame.x, any(system["periodic"]), threshold)
+        way = way + tracks.step_without_drift(last, frame.x, any(system["periodic"]), threshold)
         new = np.flatnonzero(~hopped & (lengths(way) > threshold))
         hopped[new], moved, last = True, np.append(moved, new), frame
         ways.append(way[moved])
     track = np.zeros((1 + len(ways), len(moved), 3))
     for k, each in enumerate(ways, start=1):
         track[k, : len(each)] = each
-    return events[: len(track)], moved, track
-
-
-def _without_drift(
-    last: tracks.Snapshot, x: ndarray, is_periodic: bool, threshold: float
-) -> ndarray:
-    """The step of each atom, as seen from those that have stayed in their sites."""
-    step = x - last.x
-    if not last.mobile.all():
-        return step
-    still = lengths(step - np.median(step, 0)) < threshold
-    if is_periodic:
-        return step - (np.median(step[still], 0) if still.any() else 0.0)
-    still = np.ones(len(x), bool)
-    for _ in range(3):  # a free body turns too
-        before, after = last.x - last.x[still].mean(0), x - x[still].mean(0)
-        step = after @ best_rotation(after[still], before[still]) - before
-        still = lengths(step) <= max(threshold, np.median(lengths(step)))
-    return step
+    return stride, moved, track
 
 
 def _clustering(run: Results) -> float:
@@ -200,58 +191,37 @@ def _clustering(run: Results) -> float:
 
 
 def _from_walk(
-    run: Results,
-    events: ndarray,
-    clustering: float,
-    dimensions: int,
-    track: ndarray,
-    count: int | None,
+    run: Results, stride: int, clustering: float, dimensions: int, x: ndarray, count: int | None
 ) -> Estimate:
     """For each of `count` atoms, or without one for the sum of all."""
     summary, spacing = run.summary, run.summary["system"]["bond_length"]
-    total, time, check = (
-        summary["events"],
-        summary["time"] or math.nan,
-        summary.get("cross_check", {}),
-    )
-    model = summary.get("rate_model_variance") or 0.0
-
-    def moments(lag: int) -> ndarray:
-        legs = track[lag:] - track[:-lag]
-        # The others only relax, and the sum of so many would be noise.
-        legs = legs * (lengths(legs) > MOVED * spacing)[..., None]
-        legs = legs.sum(1, keepdims=True) if count is None else legs
-        return legs.transpose(0, 2, 1) @ legs
-
-    points, scale = len(track) - 1, check.get("factor", 1.0) / (2 * (count or 1))
-    first = moments(1) if points else np.zeros((0, 3, 3))
-    square = float(first.trace(axis1=1, axis2=2).mean()) if points else 0.0
-    curve, tensors = walks.tensor_slopes(moments, points)
+    total, time = summary["events"], summary["time"] or math.nan
+    model, timing = summary.get("rate_model_variance") or 0.0, 1 / max(1, total) + clustering
+    track = Track(x, MOVED * spacing, dimensions, is_summed=count is None)
+    scale = summary.get("cross_check", {}).get("factor", 1.0) / (2 * dimensions * (count or 1))
     unknown = np.full((3, 3), math.nan)
-    if len(curve) < 2 or not square:
+    if len(track.slopes) < 2 or not track.square:
         # As if no hop undid another; with none at all, as if the next went one bond length.
-        hops = total * square / events[1] if square else 0.0
-        likely = rate_interval(total if square else 0, time, clustering)[2]
-        value = scale * likely * (hops / total if square else spacing**2) / dimensions
-        note = TOO_SHORT if square or not total else "an upper bound: none of its atoms has moved"
-        return Estimate(value, unknown, 0.0, math.sqrt(model), note, True)
-    timing = 1 / total + clustering
-
-    def least_error(slope: walks.Slope) -> float:
-        """That of random walks, of which there are as many as atoms that move within the lag."""
-        moving = (lengths(track[slope.lag :] - track[: -slope.lag]) > MOVED * spacing).sum(1).mean()
-        walkers = 1.0 if count is None else max(1.0, moving / 2)
-        return abs(slope.value) * math.sqrt(3 * slope.lag / (dimensions * walkers * points))
-
-    curve = [replace(each, error=max(each.error, least_error(each))) for each in curve]
-    slope, bound = walks.settled_slope(curve, points, math.inf, square)
-    # Many tracers make long lags cheap, and a vacancy's returns die away only slowly.
-    enough = 1.25 * math.sqrt(slope.error**2 + timing * slope.value**2) if count else 0.0
-    slope = next((e for e in reversed(curve) if e.lag > slope.lag and e.error < enough), slope)
-    scale *= total / time / events[1]
+        likely = rate_interval(total if track.square else 0, time, clustering)[2]
+        note = "an upper bound: none of its atoms has moved" * (total and not track.square)
+        value = scale * likely * (track.square / stride or spacing**2)
+        return Estimate(value, unknown, 0.0, math.sqrt(model), note or TOO_SHORT, True)
+    scale *= total / time / stride
+    slope, bound = track.plateau(timing)
+    curve = tuple((e.lag * stride, scale * e.value, scale * e.error) for e in track.slopes)
+    if count is None and slope.value + 3 * slope.error * (not bound) < track.square:
+        model += _rare_path_variance(run, total * slope.value / track.square)
     if bound:
         errors = math.sqrt(timing), math.sqrt(model)
-        return Estimate(scale * slope.value / dimensions, unknown, *errors, TOO_SHORT, True)
+        return Estimate(scale * slope.value, unknown, *errors, TOO_SHORT, True, curve)
     errors = math.sqrt((slope.error / slope.value) ** 2 + timing), math.sqrt(model)
-    note = f"from the mean-square displacement over {slope.lag * events[1]:,} events"
-    return Estimate(scale * slope.value / dimensions, scale * tensors[slope.lag], *errors, note)
+    note = f"from the mean-square displacement over {slope.lag * stride:,} events"
+    tensor = scale * dimensions * slope.tensor
+    return Estimate(scale * slope.value, tensor, *errors, note, False, curve)
+
+
+def _rare_path_variance(run: Results, carrying: float) -> float:
+    """Under flicker so many events carry D, and their paths may be the least well known."""
+    if "rate_error" not in (paths := tables.paths(run)):
+        return 0.0
+    return float(max(paths["rate_error"][paths["taken"] > 0.2 * carrying], default=0.0)) ** 2

@@ -4,16 +4,17 @@ import os
 import sys
 import traceback
 from collections.abc import Callable
-from dataclasses import Field
+from dataclasses import Field, fields
 from pathlib import Path
 from typing import Any
 
 import click
 
 import pyamd
+from pyamd.biases import BIASES
 from pyamd.cli import cores
 from pyamd.common.errors import InputError, PyamdError, Stopped
-from pyamd.common.options import declared, flag
+from pyamd.common.options import MdOptions, SystemOptions, declared, flag
 from pyamd.methods.options import all_groups
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 3
@@ -31,7 +32,9 @@ RUNS = {
     "tst": "The TST rate with dynamical corrections.",
     "kmc": "Kinetic Monte Carlo on the rates in a run folder.",
 }
-MAIN_OPTIONS = "events time wall_time potential calculator final atom replicas help".split()
+# Every method has the options of these groups, so its --help shows only these few of them.
+SHARED_GROUPS = {"The system": SystemOptions, "The dynamics": MdOptions}
+ALWAYS_SHOWN = "temperature", "potential", "calculator", "seed"
 METAVARS = {
     "time": "TIME",
     "seconds": "SECONDS",
@@ -50,16 +53,31 @@ class _Group(click.Group):
 
 class _Command(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        """The few that matter come first."""
-        for heading, is_main in (("Options", True), ("More options", False)):
-            rows = [
-                row
-                for each in self.get_params(ctx)
-                if (each.required or each.name in MAIN_OPTIONS) == is_main
-                and (row := each.get_help_record(ctx))
-            ]
-            with formatter.section(heading):
-                formatter.write_dl(rows)
+        sections: dict[str, list[tuple[str, str]]] = {"Options": []}
+        for each in self.get_params(ctx):
+            if isinstance(each, click.Option) and (row := each.get_help_record(ctx)):
+                sections.setdefault(_heading(self.name, each.name), []).append(row)
+        for heading, rows in sections.items():
+            if heading == "Options" or ctx.meta.get("help_all"):
+                with formatter.section(heading):
+                    formatter.write_dl(rows)
+
+
+def _heading(command: str | None, name: str | None) -> str:
+    groups: dict[str, type] = dict(SHARED_GROUPS)
+    if command != "hyper":
+        groups |= {f"--bias {key}": bias.options_type for key, bias in BIASES.items()}
+    if name in (*ALWAYS_SHOWN, "bias"):
+        return "Options"
+    own = (key for key, group in groups.items() if name in {each.name for each in fields(group)})
+    return next(own, "Options")
+
+
+def _show_all(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        ctx.meta["help_all"] = True
+        click.echo(ctx.get_help())
+        ctx.exit()
 
 
 @click.group(
@@ -147,9 +165,16 @@ def _add_run_command(name: str, text: str) -> None:
     output = click.Option(
         ["-o", "--output"], required=True, metavar="DIR", help="The new run folder.", **_ONCE
     )
-    cli.add_command(
-        _Command(name, callback=run, params=[source, output, *_options(name)], help=text)
+    more = click.Option(
+        ["--help-all"],
+        is_flag=True,
+        is_eager=True,
+        expose_value=False,
+        callback=_show_all,
+        help="Also show the options that methods share.",
     )
+    params = [source, output, *_options(name), more]
+    cli.add_command(_Command(name, callback=run, params=params, help=text))
 
 
 for _name, _text in RUNS.items():

@@ -75,6 +75,9 @@ class Units:
         name = fitting[-1] if fitting else "fs" if time else "ps"
         return f"{seconds / SECONDS[name]:.4g} {name}"
 
+    def show_energy(self, energy: float) -> str:
+        return f"{energy:.4f} {self.energy}"
+
     @property
     def shown_time_unit(self) -> str:
         return "τ" if self.seconds is None else "s"

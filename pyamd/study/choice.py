@@ -1,4 +1,4 @@
-"""The rules by which a method is chosen, and given up. docs/choosing.md has them in words."""
+"""The rules by which a method is chosen, and given up. docs/how-to/choose.md has them in words."""
 
 import shlex
 from typing import Any

@@ -84,12 +84,13 @@ def test_hydrogen_passes_its_tetrahedral_site_within_one_event(tmp_path):
     )  # two may fall within 2 ps
 
 
-@pytest.mark.long
 def test_a_silicon_vacancy_finds_its_true_minimum_over_a_ridge_that_is_hardly_there(tmp_path):
-    run = pyamd.akmc(INPUTS / "si_vacancy.lmp", 300, tmp_path, events=5, seed=1)
-    # A shallow state on the way down may last long enough to be an event of its own.
-    assert run.events["barrier"][2:].tolist() == pytest.approx([0.510] * 3, abs=5e-3)
-    assert run.state(0).get_potential_energy() - run.events["energy"][1] > 1.6
+    """It has a shallow state on the way down, which by chance may last and be an event."""
+    run = pyamd.akmc(INPUTS / "si_vacancy.lmp", 300, tmp_path, events=6, seed=1)
+    is_down = run.events["energy"] < run.state(0).get_potential_energy() - 1.6
+    assert is_down[1:].all()
+    hops = run.events["barrier"][is_down][1:]
+    assert len(hops) >= 4 and hops.to_numpy() == pytest.approx(0.510, abs=5e-3)
 
 
 def test_an_alloy_on_two_ranks_has_the_whole_cell_s_energies_and_barriers(tmp_path):
@@ -121,13 +122,15 @@ def test_a_well_with_a_flat_floor_is_left_at_a_rate_and_not_at_a_bound(tmp_path)
 
 
 def test_an_end_on_a_shoulder_falls_back_at_once(tmp_path):
+    """A run in four takes the path onto the shoulder, and these two do."""
     system = INPUTS.parent / "tests" / "physics" / "shoulder.lmp"
-    run = pyamd.akmc(
-        system, 0.04235077771653271, tmp_path, events=12, timestep=0.01, seed=166911731
-    )
-    paths = run.table("paths")
-    assert paths["taken"][paths["barrier"].between(0.75, 0.77)].any()
-    assert run.lifetimes().query("energy > -4")["share"].sum() < 0.01
+    for seed in (4, 6):
+        run = pyamd.akmc(
+            system, 0.04235, tmp_path / str(seed), events=100, timestep=0.01, seed=seed
+        )
+        paths = run.table("paths")
+        assert paths["taken"][paths["barrier"].between(0.75, 0.77)].any()
+        assert run.lifetimes().query("energy > -4")["share"].sum() < 0.01
 
 
 def test_desorption_gets_no_prefactor_from_the_room_of_a_free_atom(tmp_path):

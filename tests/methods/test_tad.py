@@ -172,7 +172,7 @@ def test_partad_pools_the_hot_time_of_like_atoms(tmp_path):
 def test_partad_measures_a_pooled_rate_only_where_a_subpatch_has_events(tmp_path):
     given = HOT | {"t_high": 1100, "min_prefactor": 1e13}
     run = pyamd.partad(script(tmp_path, FOUR_ADATOMS), 500, tmp_path / "run", events=40, **given)
-    progress = read_progress(run.path, read_saved(run.path)[1], METHODS["partad"].progress_type)
+    progress = read_progress(run.path, *read_saved(run.path), METHODS["partad"].progress_type)
     inside, beyond = [], []
     for kind, path in progress.history.catalogue.paths():
         state, hop = kind.state, path.images[0].main_part(kind.state.structure.spacing)
@@ -181,7 +181,7 @@ def test_partad_measures_a_pooled_rate_only_where_a_subpatch_has_events(tmp_path
         rate = len(path.images) * path.prefactor * np.exp(-path.barrier / (8.617333e-5 * 1100))
         is_inside = np.hypot(*shell.T[:2]).min() > run.summary["ghost_width"]
         (inside if is_inside else beyond).append(rate * kind.exposure)
-    expected = sum(family.expected for family in progress.pool.families.values())
+    expected = sum(family.expected for family in progress.pooled.families.values())
     # Hot time before a template was known does not count, hence the lower bound.
     assert 0.3 * sum(inside) < expected < 1.01 * sum(inside)
     assert sum(beyond) > 0.2 * sum(inside)

@@ -10,6 +10,7 @@ import pyamd
 from pyamd.common.user_atoms import UserAtoms
 from pyamd.methods.tst.algorithm import Tst
 from validation import egg_carton
+from validation.trial import cases
 
 TOY = {"atom": egg_carton.ATOM, "damping": 0.3, "timestep": 0.01, "seed": 1}
 WARM = 0.17
@@ -153,6 +154,17 @@ def test_kmc_says_when_exits_are_unknown_and_how_far_to_trust_it(tmp_path):
     walk = pyamd.kmc(source, 300, tmp_path / "kmc", events=100)
     assert set(codes(walk)) == {"extrapolation", "unknown_exits", *codes(source)}
     assert walk.summary["events"] == 1
+
+
+def test_the_plane_of_one_saddle_has_the_transmission_of_the_trials_reference(tmp_path):
+    """Hops along the plane are easy here."""
+    case = cases.generate(2512, 51)
+    system = script(tmp_path, case.script(1))
+    walk = pyamd.akmc(system, case.temperature, tmp_path / "walk", events=1, seed=case.seed)
+    band = pyamd.saddle(system, walk.state(1), tmp_path / "band", neb="serial")
+    options = {"timestep": 0.01, "damping": 1, "trajectories": 400, "precision": 0.1, "seed": 1}
+    run = pyamd.tst(system, case.temperature, tmp_path / "tst", saddle=str(band.path), **options)
+    assert run.summary["f_d_total"] == pytest.approx(0.83, abs=0.1)
 
 
 def test_the_plane_of_one_saddle_keeps_to_its_own_row_of_sites(tmp_path):

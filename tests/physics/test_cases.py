@@ -116,7 +116,7 @@ def test_a_walk_s_diffusion_leaves_out_flicker(tmp_path):
     plateau, by_rate = spread(run).iloc
     assert not plateau["bound"] and plateau["diffusion_error"] < 0.6 * plateau["diffusion"]
     assert plateau["diffusion"] == pytest.approx(1.9e-13, abs=2 * plateau["diffusion_error"])
-    assert "not D" in by_rate["note"] and "not D" in pyamd.report(run).read_text()
+    assert "not D" in by_rate["note"]
 
 
 @pytest.mark.long

@@ -30,13 +30,14 @@ def test_cages_in_a_rigid_bulk(number):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("number", [0, 1])
-def test_no_rate_is_wrong_without_a_warning(number):
+@pytest.mark.parametrize("number, covered", [(0, 3), (1, 2)])
+def test_no_rate_is_wrong_without_a_warning(number, covered):
+    """In the second, tad has no event, and akmc rightly warns of its harmonic rate."""
     found = list(
         runs.outcomes(cases.generate(7, number), ("hyper", "tad", "tst", "kmc from tad", "akmc"))
     )
     verdicts = [each.verdict for each in found]
-    assert "wrong" not in verdicts and verdicts.count("covered") >= 2, found
+    assert "wrong" not in verdicts and verdicts.count("covered") >= covered, found
 
 
 def test_the_table_fails_for_a_wrong_rate_narrow_intervals_or_many_warnings():

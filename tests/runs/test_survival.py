@@ -16,7 +16,7 @@ from ase.build import bulk
 from driving import AG, launch, paths, summary, wait_for
 
 import pyamd
-from pyamd.analysis.report_mechanisms import scene
+from pyamd.analysis.scenes import scene
 from pyamd.common.errors import WriteError
 from pyamd.methods.ways_out import WaysOut
 from pyamd.runs.session import Session

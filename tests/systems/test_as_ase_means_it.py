@@ -76,8 +76,12 @@ def test_an_array_tells_like_atoms_apart_only_if_the_calculator_reads_it(tmp_pat
 
 def test_the_tensor_is_in_the_frame_of_the_file(tmp_path):
     options = {"events": 200, "seed": 1, "calculator": "toy.py:Morse"}
-    net = pyamd.akmc("rows_turned.xyz", 300, tmp_path / "rows", **options).transport().iloc[0]
-    assert [net["xx"], net["yy"]] == pytest.approx([1.314e-3, 1.82e-5], rel=0.02)
+    plain, turned = (
+        pyamd.akmc(f"{name}.xyz", 300, tmp_path / name, **options).transport().iloc[0]
+        for name in ("rows", "rows_turned")
+    )
+    assert [turned["xx"], turned["yy"]] == pytest.approx([plain["xx"], plain["yy"]], rel=0.02)
+    assert turned["xx"] > 20 * turned["yy"] > 0
     run = pyamd.akmc(FILES / "turned_cell.vasp", 400, tmp_path, events=50, seed=1, potential=COPPER)
     net = run.transport().iloc[0]
     assert [1e7 * net[name] for name in ("xx", "yy", "zz")] == pytest.approx(

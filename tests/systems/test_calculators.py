@@ -50,12 +50,13 @@ def test_a_barrier_is_that_of_ases_own_band_in_a_skewed_cell(tmp_path):
     assert run.summary["barrier"] == pytest.approx(max(energies) - energies[0], abs=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "temperature", "events", "ranks", "more"),
     [
         ("parrep", 520, 20, 2, ["--check-every", 200, "--no-balance"]),
-        pytest.param("hyper", 330, 20, 0, [], marks=pytest.mark.long),
-        pytest.param("tad", 300, 20, 2, ["--t-high", 520], marks=pytest.mark.long),
+        ("hyper", 330, 20, 0, []),
+        ("tad", 300, 20, 2, ["--t-high", 520]),
     ],
 )
 def test_the_methods_agree_on_a_rate_with_emt(tmp_path, method, temperature, events, ranks, more):
@@ -244,5 +245,5 @@ def test_ripples_do_not_spoil_a_prefactor(tmp_path):
     )
     assert codes(rough) == ["rough_surface"] and not codes(smooth)
     # With the usual step it is 140 times too low.
-    assert 0.5 < rough.events["prefactor"][0] / smooth.events["prefactor"][0] < 2
+    assert rough.events["prefactor"][0] == pytest.approx(smooth.events["prefactor"][0], rel=0.3)
     assert rough.summary["rate_model_variance"] > smooth.summary["rate_model_variance"] + 0.1

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pyamd.theory.diffusion import plateau
+from pyamd.theory.diffusion import Track
 from pyamd.theory.network import sensitivities
 from pyamd.theory.rates import add_wait, clustering_variance, disorder_factor, rate_interval
 
@@ -70,13 +70,18 @@ def test_sensitivities_match_finite_differences():
     )
 
 
+def plateau(hops):
+    x = np.vstack([0 * hops[0], hops.cumsum(0)])[:, None]
+    return Track(x, 0.0, hops.shape[1], is_summed=True).plateau()
+
+
 @pytest.mark.parametrize("reversal", [0.25, 0.5, 0.75, 0.97])
 def test_the_plateau_of_a_walk_that_tends_to_turn_back(reversal):
     random, exact, hits = np.random.default_rng(1), (1 - reversal) / reversal, []
     errors = []
     for _ in range(100):
         hops = np.cumprod(np.where(random.random((4000, 1)) < reversal, -1.0, 1.0), axis=0)
-        slope, bound = plateau([hops])
+        slope, bound = plateau(hops)
         hits.append(exact < slope.value if bound else abs(slope.value - exact) < 2 * slope.error)
         errors.append(np.inf if bound else slope.error)
     assert np.mean(hits) >= 0.88 and np.median(errors) < 0.25 * exact
@@ -84,7 +89,7 @@ def test_the_plateau_of_a_walk_that_tends_to_turn_back(reversal):
 
 def test_a_caged_walk_has_only_a_bound():
     hops = np.diff(np.random.default_rng(1).integers(0, 6, (2001, 2)), axis=0).astype(float)
-    slope, bound = plateau([hops])
+    slope, bound = plateau(hops)
     assert bound and slope.value < 0.05 * (hops**2).sum(1).mean()
 
 

@@ -48,7 +48,7 @@ until sinfo -h -o %t 2> /dev/null | grep -q idle; do
 done
 
 # The manual's script, made small: two ranks, a minute, and a goal that takes longer than that.
-awk '/^#!\/bin\/bash/ {on = 1} /^```/ {on = 0} on' "$root/docs/clusters.md" |
+awk '/^#!\/bin\/bash/ {on = 1} /^```/ {on = 0} on' "$root/docs/how-to/clusters.md" |
   sed 's/ntasks=256/ntasks=2/; s/12:00:00/00:01:00/; s/11\.8h/20/; s/-T 400/-T 700/; s/--events 500/--events 100/' > job.sh
 cp "$root/inputs/ag100.lmp" in.system
 sbatch job.sh
