@@ -56,10 +56,8 @@ def _replayed(folder: Path, events: set[int]) -> dict[int, Any]:
     system = layout.read_summary(folder)["system"]
     unit = moves.STEP * system["bond_length"]
     frames, atoms, reached = {}, read_frame(folder, layout.INITIAL), 0
-    whole, lines = (
-        frame_lines(folder / layout.STATES),
-        enumerate(whole_lines(folder / layout.MOVES), 1),
-    )
+    whole = frame_lines(folder / layout.STATES)
+    lines = enumerate(whole_lines(folder / layout.MOVES), 1)
     coming = next(whole, None)
     for event in sorted(events):
         base = None

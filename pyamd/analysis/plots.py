@@ -64,10 +64,8 @@ def _law(
     table: pd.DataFrame, units: Units, label: str, scale: float, points: list[Any], name: str
 ) -> Figure:
     figure, axes = _axes(f"1 / kT (1/{units.energy})", label)
-    beta, (values, low, high) = (
-        1 / (units.boltzmann * table["temperature"]),
-        scale * np.array(points),
-    )
+    beta = 1 / (units.boltzmann * table["temperature"])
+    (values, low, high) = scale * np.array(points)
     axes.errorbar(beta, values, [values - low, high - values], fmt="o", color=INK, label=name)
     fit = scale * table.attrs["prefactor"] * np.exp(-table.attrs["barrier"] * beta)
     axes.plot(beta, fit, color=ACCENT, label=f"fit: {table.attrs['barrier']:.3f} {units.energy}")

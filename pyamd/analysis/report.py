@@ -71,10 +71,8 @@ def _page(groups: list[pooling.Group], runs: list[Results]) -> str:
     pages.globals |= {"units": UNITS[runs[0].summary["units"]], "image": _image}
     pages.filters |= {"f": format, "json": functools.partial(json.dumps, separators=(",", ":"))}
     pages.tests["nan"] = math.isnan
-    sources, viewer = (
-        {e.summary["system"]["source"] for e in runs},
-        (TEMPLATES / "viewer.js").read_text(),
-    )
+    sources = {e.summary["system"]["source"] for e in runs}
+    viewer = (TEMPLATES / "viewer.js").read_text()
     title = f"{len(runs)} runs" + f" on {min(sources)}" * (len(sources) == 1)
     return pages.get_template("report.html").render(
         groups=groups,

@@ -119,8 +119,8 @@ def facts(summary: Summary) -> Iterator[tuple[str, str]]:
     if sightings := get("sightings"):
         yield "real sightings", f"{sightings:,}, with {summary['saddle_searches']} saddle searches"
     if get("templates"):
-        counts = "{templates:,} templates in {environments:,} environments"
-        yield "catalogue", (counts + ", from {saddle_searches:,} searches").format_map(summary)
+        names = "templates: {templates:,}, environments: {environments:,}"
+        yield "catalogue", (names + ", searches: {saddle_searches:,}").format_map(summary)
     if unseen := get("unseen_barrier"):
         hot = f"{summary['t_high']:.4g} {units.temperature}"
         yield "no unseen path below", f"{units.show_energy(unseen)}, by MD at {hot}"

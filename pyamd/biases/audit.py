@@ -271,10 +271,8 @@ class Audit:
         assert self.bias
         limits = here.forecast.limits if here.forecast else None
         probe = Probe(self.probe.dynamics, self.probe.md, limits)
-        judge, boost = (
-            Judge(self.given, probe, kind.state, saddle, event),
-            Boost(self._tuned(self.bias, kind, here), here.learned, None, limits),
-        )
+        judge = Judge(self.given, probe, kind.state, saddle, event)
+        boost = Boost(self._tuned(self.bias, kind, here), here.learned, None, limits)
         found = judge.judge(boost, passages + 1, here.samples.biased_steps, saved.warned)
         saved.paths[key] = PathUnderBias(found.loss, AUDIT.again_after * (passages + 1))
         if saved.budget:

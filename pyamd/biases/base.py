@@ -66,7 +66,7 @@ class Learned:
 
 @dataclass(frozen=True)
 class Guarding:
-    """How a bias on bonds takes limits from a look at the saddles."""
+    """How a bias on bonds takes limits from the state's saddles."""
 
     group: str | None
     cutoff: float
@@ -132,7 +132,7 @@ class Bias:
         raise NotImplementedError
 
     def presumed(self, probe: Any, state: State, boost: float) -> Learned | None:
-        """What it starts from, where a look promises that boost."""
+        """What it starts from, where the forecast promises that boost."""
         return None
 
     def bolder(self, wait: float) -> "Bias":

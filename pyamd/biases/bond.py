@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from pyamd.saddles.band_search import Saddle
 
 FIRST_Q, LEAST_Q = 0.3, 0.02
-LOOKED_Q = 0.36  # of a bond that no known path strains: at 0.3 those of a surface cap the boost
+UNSTRAINED_Q = 0.36  # of a bond that no known path strains: at 0.3 those of a surface cap the boost
 OPTIONAL = ("reserve", "domain", "steer")
 RESERVE = 1.5  # the fix's default
 BOND_COUNT = 5  # in the fix's vector
@@ -197,7 +197,7 @@ class BondBias(Bias):
 
 
 def _first_q(given: BondOptions) -> float:
-    return LOOKED_Q if given.strength is None else FIRST_Q
+    return UNSTRAINED_Q if given.strength is None else FIRST_Q
 
 
 def _first_gap(probe: "Probe", state: State) -> float:

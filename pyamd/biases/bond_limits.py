@@ -51,9 +51,7 @@ class Forecast:
     limits: Learned | None = None
     ends: list[Move] = field(default_factory=list)
     templates: list[int] = field(default_factory=list)
-    templates_met: int = (
-        0  # by the catalogue then, so that later ones are known to have been missed
-    )
+    templates_met: int = 0  # by the catalogue then: any later one was missed
 
     def template_of(self, move: Move, spacing: float) -> int | None:
         main = move.main_part(spacing)
@@ -162,10 +160,8 @@ class BondLimiter:
         if not (paths := [*self.paths.values()]):
             return None
         bonds = np.sort(np.vstack([path.bonds for path in paths]), axis=1)
-        guards, sizes = (
-            np.concatenate([path.guards for path in paths]),
-            [len(w.bonds) for w in paths],
-        )
+        guards = np.concatenate([path.guards for path in paths])
+        sizes = [len(w.bonds) for w in paths]
         rows = [(w.guard.q, w.guard.ceiling if learns else w.guard.strength) for w in paths]
         if not self.guarding.sets_strength:
             rows = [(min(self.guarding.q, path.guard.widest), math.inf) for path in paths]

@@ -17,7 +17,7 @@ class Budget:
     for_tests: float = 0.0  # what the audit may spend on paths that the bias was made for
     for_paths: float = 5000.0
     plain_steps: int = 0
-    is_cut_short: bool = False  # the last look was
+    is_cut_short: bool = False  # the last search for ways out was
     barrier: float = 0.0  # the one that last left no room for a bias
 
     def count(self, time: float, steps: int, md: MdOptions, *, biased: bool) -> None:

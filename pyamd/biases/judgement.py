@@ -94,7 +94,7 @@ class Judge:
         height = self.probe.energy(bias, self.state, self.state.x, boost.learned)
         self._least = max(self._least, AUDIT.enough_shots / 2)
         weaker, advice = None, "No weaker bias of this kind is safe: try another --bias"
-        # A bias that a look has shaped is nearly right, and a whole rung costs most of its boost.
+        # A bias with limits is nearly right, and a whole rung would cost most of its boost.
         for rung in [0.5] * bool(boost.limits) + [*range(1, RUNGS + 1)]:
             about = self.given, self.probe, self.state, RUNG**rung
             weaker = bias.narrower(*about) if on_ridge else bias.lower(*about, height, self.saddle)

@@ -11,7 +11,7 @@ from pyamd.engine.dynamics import Bath, Dynamics
 
 
 class Probe:
-    """It shares_templates the trajectory's dynamics, which must be started again afterwards."""
+    """It uses the trajectory's dynamics, which must be started again afterwards."""
 
     def __init__(self, dynamics: Dynamics, md: MdOptions, limits: Learned | None = None) -> None:
         self.limits = limits  # of the state that it is used in

@@ -61,10 +61,8 @@ class Crossings:
         self._top, normal = saddle.x[region.atoms], saddle.spectrum.crossing[region.atoms]
         self._plane = Planes(normal[None], np.array([np.vdot(normal, self._top)]), 0.0, 0.0, 0.0)
         self._depth = IN_THE_WELL * np.vdot(normal, self._top - self._home.x)
-        self._bath, self._random = (
-            Bath(md.temperature, md.damping),
-            generator(md.seed, "ridge", number),
-        )
+        self._bath = Bath(md.temperature, md.damping)
+        self._random = generator(md.seed, "ridge", number)
         self._shots: list[Shot | None] = []  # None where it does not lead to another state
         self.drawn = 0
         self._resources = contextlib.ExitStack()

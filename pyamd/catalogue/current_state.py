@@ -281,10 +281,8 @@ class CurrentState:
             released = self._relax(self._wide_region(point))[1]
             allowed = VOLUME.strain_energy * self.surface.model.units.typical_energy
             hops = self._hops_strained * allowed / max(released, allowed / 2)
-            self._hops_between_releases, self._hops_strained = (
-                min(hops, VOLUME.most_strained_hops),
-                0,
-            )
+            self._hops_between_releases = min(hops, VOLUME.most_strained_hops)
+            self._hops_strained = 0
 
     def _wide_region(self, point: ndarray) -> Region:
         region = self.region(point, VOLUME.widest * VOLUME.radius)

@@ -190,11 +190,9 @@ class RateTable:
         self, candidate: Candidate, saddle: LocalSaddle | None, volume: ActiveVolume | None
     ) -> None:
         """Its saddle, or that it has none."""
-        current, template, place = (
-            self.current,
-            candidate.template,
-            (candidate.atom, candidate.rotation),
-        )
+        current = self.current
+        template = candidate.template
+        place = (candidate.atom, candidate.rotation)
         self._withdraw(candidate)
         if saddle and current.is_divided and template.far_field is None:
             template.far_field = self._far_field(template, saddle)
@@ -299,10 +297,8 @@ class RateTable:
         """The candidate for an event that was found here, and whether its template is new."""
         if known := self._with_end_of(saddle, end):
             return known, False
-        candidate, is_new = (
-            self.twin_of(saddle.move, saddle.barrier) or self.resembling(saddle.move),
-            False,
-        )
+        candidate = self.twin_of(saddle.move, saddle.barrier) or self.resembling(saddle.move)
+        is_new = False
         if candidate is None:
             candidate, is_new = self._new_template(saddle, end), True
         elif candidate.is_open:

@@ -242,11 +242,9 @@ class Refiner:
 
     def _task(self, candidate: Candidate) -> tuple[Move, InverseHessian | None, float] | None:
         """The guess, the template's inverse Hessian if it has one, and the ceiling."""
-        current, template, place = (
-            self.current,
-            candidate.template,
-            (candidate.atom, candidate.rotation),
-        )
+        current = self.current
+        template = candidate.template
+        place = (candidate.atom, candidate.rotation)
         guess, inverse = current.placed((candidate.refined or template).saddle, *place), None
         if candidate.atom not in guess.atoms[:20]:
             return None

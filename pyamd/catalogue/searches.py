@@ -120,10 +120,8 @@ class Searcher:
 
     def deepen(self, atom: int) -> None:
         """A few more searches around an atom that leads events, unless many have found nothing."""
-        environment, count = (
-            self.current.environment(atom),
-            max(SEARCH.patience, self.pool.size),
-        )
+        environment = self.current.environment(atom)
+        count = max(SEARCH.patience, self.pool.size)
         if environment.fruitless_searches < self.effort.fruitless_searches:
             ceiling = self.ceiling(environment.lowest_barrier)
             found = self.search(atom, self.concerted_pushes(atom, count), ceiling)

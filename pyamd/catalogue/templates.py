@@ -65,9 +65,7 @@ class Template:
     barrier_sum: float = 0.0  # over the times that it was taken
     log_prefactor_sum: float = 0.0
     from_hot_md: bool = False
-    failures: int = (
-        0  # in its family's other environments, since a search after one last found something
-    )
+    failures: int = 0  # in its family's other environments, since a search there found a move
     spans: dict[int, BarrierRange] = field(default_factory=dict)  # by how crowded its way is
 
     def count_hop(self, barrier: float, prefactor: float) -> None:

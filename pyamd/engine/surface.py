@@ -184,11 +184,9 @@ class Surface:
             return None
         self.evaluate(x)
         size, done = 3 * len(atoms), c_int()
-        matrix, gradients, bends = (
-            np.zeros((size, size)),
-            np.zeros((len(x), size), np.float32),
-            np.zeros(len(x)),
-        )
+        matrix = np.zeros((size, size))
+        gradients = np.zeros((len(x), size), np.float32)
+        bends = np.zeros(len(x))
         arguments = np.ascontiguousarray(atoms, np.int64), float(step), matrix, gradients, bends
         self._instance.call("surface_hessian", len(atoms), *arguments, byref(done))
         touched = gradients.any(1)

@@ -22,10 +22,8 @@ class Surroundings:
         self.rotations = np.tile(np.eye(3), (len(x), 1, 1))  # of its shape onto the atom
         self._atoms, self._vectors = np.empty(len(x), np.int64), np.empty(x.shape)
         self._own = c_void_p()
-        box, periodic = (
-            np.vstack([structure.cell, structure.origin]),
-            structure.periodic.astype(np.int8),
-        )
+        box = np.vstack([structure.cell, structure.origin])
+        periodic = structure.periodic.astype(np.int8)
         plugin.call(
             "surroundings_open", byref(self._own), len(x), x, box, periodic, radius, tolerance
         )

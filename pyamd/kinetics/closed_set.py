@@ -91,10 +91,8 @@ class _Explorer:
         exits.searcher.least_ceiling = self.main.searcher.least_ceiling
         for _ in exits.searcher.explore():
             pass
-        highest, current = (
-            exits.lowest_barrier() + SLOWEST * exits.table.typical_energy,
-            exits.current,
-        )
+        highest = exits.lowest_barrier() + SLOWEST * exits.table.typical_energy
+        current = exits.current
         self.candidates += len(candidates := exits.candidates(highest))
         leaders = current.x[[each.atom for each in candidates]]
         width = lengths(current.structure.shortest(leaders - leaders[:1])).max(initial=0)

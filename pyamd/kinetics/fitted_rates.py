@@ -42,10 +42,8 @@ def reverses(catalogue: Catalogue) -> dict[Path, Path]:
         place = end_of(catalogue, kind, move) if path.verified and path.prefactor > 0 else None
         if place is None or not any(map(has_rate, place.kind.paths)):
             continue
-        back, barrier = (
-            place.mapping.backward(Move(move.atoms, -move.vectors)),
-            path.barrier - path.energy_change,
-        )
+        back = place.mapping.backward(Move(move.atoms, -move.vectors))
+        barrier = path.barrier - path.energy_change
         spacing = kind.state.structure.spacing
         known = [
             other

@@ -205,9 +205,8 @@ class StateGraph:
     def _add_hoppers(self, slots: ndarray, x: ndarray) -> None:
         for slot in slots.tolist():
             if slot not in self._hoppers:
-                self._first[slot] = (
-                    x[self.atoms[slot]] - self._way[slot]
-                )  # others may have moved it
+                # Others may have moved it.
+                self._first[slot] = x[self.atoms[slot]] - self._way[slot]
                 self._hoppers = np.append(self._hoppers, slot)
                 for node in self.nodes:
                     node.net = node.net + node.way[slot] if slot < len(node.way) else node.net

@@ -164,6 +164,6 @@ class Method(Generic[Progress]):
     ) -> Walker:
         dynamics = Dynamics(self.model, comm, self.md.timestep, history_steps(self.md))
         self.resources.callback(dynamics.close)
-        if surface is None:  # or it serves patches only, and need never list the whole cell's pairs
+        if surface is None:  # otherwise it serves active volumes only
             dynamics.compare_with_lammps()
         return Walker(dynamics, Quencher(surface or self.open_surface(comm), definition), self.md)

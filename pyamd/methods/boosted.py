@@ -48,11 +48,9 @@ class BoostedTrajectory(Trajectory):
     ) -> None:
         super().__init__(walker, md, saved)
         self.service = service
-        probe, state, chosen = (
-            Probe(walker.dynamics, md),
-            self.history.state,
-            BIASES[str(given.bias)],
-        )
+        probe = Probe(walker.dynamics, md)
+        state = self.history.state
+        chosen = BIASES[str(given.bias)]
         self.calibrates = chosen.needs_calibration
         if saved.audit is None:
             if not probe.biased(given.bias_group, state).any():
@@ -80,11 +78,9 @@ class BoostedTrajectory(Trajectory):
         if audit.is_outside:
             audit.pass_over(wait)
         else:
-            pool, effort, biased = (
-                self.service.pool,
-                self.service.surface.model.effort,
-                not audit.is_idle,
-            )
+            pool = self.service.pool
+            effort = self.service.surface.model.effort
+            biased = not audit.is_idle
             calls, states = pool.force_calls, (history.state, now.first_exit or now.basin)
             self._is_displaced = biased
             path = audit.examine(*states, now.basin, wait, history.events + 1)

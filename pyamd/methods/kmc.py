@@ -132,10 +132,8 @@ class Kmc(Method[KmcProgress]):
         return self.rate(variance) | {"unseen_share": now.unseen_share} | found
 
     def documents(self) -> Documents:
-        fit, taken = (
-            self.rates.fit,
-            [path for _, path in self.history.catalogue.paths() if path.taken],
-        )
+        fit = self.rates.fit
+        taken = [path for _, path in self.history.catalogue.paths() if path.taken]
         errors = {
             path.number: math.hypot(
                 math.sqrt(fit.variance({path: 1.0})), self.progress.source_error
@@ -147,12 +145,10 @@ class Kmc(Method[KmcProgress]):
         return self.path_table(set(), errors)
 
     def _take(self, way: int) -> Event:
-        history, now, before, walk = (
-            self.history,
-            self.progress,
-            self.progress.kind,
-            self.walk,
-        )
+        history = self.history
+        now = self.progress
+        before = self.progress.kind
+        walk = self.walk
         hop = self.rates.of(before)[1][way]
         hop.path.taken += 1
         if hop.target:
@@ -205,10 +201,8 @@ class Kmc(Method[KmcProgress]):
             self.rates.of(kind_of(node))[1][link.mark].path.taken += count
         if not leaves:
             return None
-        way, place = (
-            walk.way_out(lambda kind: self.rates.by_kind[kind.number], random),
-            walk.settle(),
-        )
+        way = walk.way_out(lambda kind: self.rates.by_kind[kind.number], random)
+        place = walk.settle()
         self.progress.kind, self.progress.mapping = place.kind, place.mapping
         return way
 
@@ -255,10 +249,8 @@ class Kmc(Method[KmcProgress]):
 
     def _turn(self, mapping: Mapping, hop: Hop) -> tuple[list[float], ndarray, Mapping]:
         """The hop's shift and main vectors in the walker's frame, and its mapping after it."""
-        onward, key = (
-            hop.target.mapping if hop.target else mapping,
-            (id(mapping.rotation), id(hop)),
-        )
+        onward = hop.target.mapping if hop.target else mapping
+        key = (id(mapping.rotation), id(hop))
         if not (turned := self._turns.get(key)):
             rotation = onward.rotation @ mapping.rotation
             if len(self._orientations) < 48:  # a crystal has few

@@ -24,9 +24,7 @@ class MoveLog:
     impacts: ndarray | None = None  # what they did to all atoms, which is no part of an event
     numbering: SiteNumbering = field(default_factory=SiteNumbering)
     has_lines: bool = True  # or else whole frames only, as a folder that began with those needs
-    turn: ndarray = field(
-        default_factory=lambda: np.eye(3)
-    )  # from the user's frame, as in UserAtoms
+    turn: ndarray = field(default_factory=lambda: np.eye(3))  # from the user's frame
 
     def add_atom(self, state: State, way: ndarray) -> None:
         """The state's last, whose impact moved the atoms by that way."""

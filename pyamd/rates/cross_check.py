@@ -24,12 +24,10 @@ class Measured:
 
     def verdict(self, summary: dict[str, Any]) -> dict[str, Any]:
         """The factor that was found, the one to apply, and the variance that is left."""
-        mean, variance, covered, old = (
-            self.mean,
-            self.variance,
-            self.covered,
-            summary["rate_model_variance"],
-        )
+        mean = self.mean
+        variance = self.variance
+        covered = self.covered
+        old = summary["rate_model_variance"]
         # The hops within superbasins were not tested, and then they carry the rate.
         flickers = summary.get("transitions", 0) > 2 * summary["events"] and not self.is_by_md
         trust = (old + mean**2) / (old + mean**2 + variance)  # beside harmonic theory's own error

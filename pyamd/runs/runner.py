@@ -212,10 +212,8 @@ def _drive(
         recorder = Recorder(folder, begun, method, limits, findings)
     earlier_cpu = checkpoint.cpu_seconds if checkpoint else 0.0
     earlier_calls = checkpoint.force_calls if checkpoint else {}
-    soonest, patience = (
-        begun.model.effort.soonest_checkpoint,
-        begun.model.effort.work_per_checkpoint,
-    )
+    soonest = begun.model.effort.soonest_checkpoint
+    patience = begun.model.effort.work_per_checkpoint
 
     def pause(*, alone: bool = False) -> bool:
         """Whether any rank has a reason to stop."""

@@ -83,7 +83,7 @@ def options_for(method: str, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def command(plan: Plan, leg: Leg, folder: str) -> str:
-    """That gives the same run, with no look and no check."""
+    """That gives the same run, with no survey and no check."""
     words = ["pyamd", leg.method, plan.system, "-T", f"{leg.temperature:g}"]
     defaults = {each.name: each.default for each in declared(all_groups(), leg.method)}
     for name, value in options_for(leg.method, plan.options | leg.options | plan.limits).items():

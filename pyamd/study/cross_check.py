@@ -115,10 +115,8 @@ def borrowed(run: Results, leg: Leg, plan: Plan) -> dict[str, Any] | None:
             # As a part of the template's events, the tested ones stand where they stood there.
             alike = [each for each in source.paths if each["path"] == tested["path"]]
             whole = sum(each["share"] + each["like_share"] for each in alike)
-            share, waited = (
-                sum(e.share for e in own) / whole,
-                sum(e.time_share for e in own) / whole,
-            )
+            share = sum(e.share for e in own) / whole
+            waited = sum(e.time_share for e in own) / whole
             paths.append(
                 {key: tested[key] for key in ("path", "barrier", "harmonic", "rate")}
                 | {"share": share * tested["share"], "like_share": share * tested["like_share"]}

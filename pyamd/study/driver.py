@@ -84,10 +84,8 @@ class Driver:
             is_last = bool(most) or not is_open
             if is_open:
                 needed, events = mpi.on_root(functools.partial(self._events_needed, leg))
-                wanted, is_last = (
-                    min(needed, max(4 * events, goal.FEWEST)),
-                    is_last or needed <= events,
-                )
+                wanted = min(needed, max(4 * events, goal.FEWEST))
+                is_last = is_last or needed <= events
             left = end - self.now()
             timed = {"wall_time": max(0.5, left)} if left < math.inf else {}
             findings = self._findings(leg, needed, is_last and self.is_final)

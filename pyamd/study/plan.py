@@ -26,7 +26,7 @@ class Leg:
     command: str = ""
     is_confirmed: bool = False  # by a first stretch of the run
     check: dict[str, Any] | None = None
-    other_cpu_seconds: float = 0.0  # on the look, the check and methods that were given up
+    other_cpu_seconds: float = 0.0  # on the survey, the check and methods that were given up
     is_done: bool = False
     shared_templates: int | None = None  # lower numbers mean the same at all temperatures
 

@@ -139,9 +139,7 @@ class _Study:
         for leg in (each for each in due if not each.is_confirmed):
             self._pilot(leg)
         unchecked = [leg for leg in due if leg.method == "akmc" and leg.check is None]
-        if (
-            unchecked and driver.model.effort.affords_trial_runs
-        ):  # there a short stretch would be dropped
+        if unchecked and driver.model.effort.affords_trial_runs:
             seconds = schedule.BEFORE_CHECK * self.share * len(unchecked)
             driver.run_all(unchecked, min(seconds, driver.left()))
             for leg in (each for each in unchecked if driver.left() > 0):

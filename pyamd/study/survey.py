@@ -1,4 +1,4 @@
-"""A short look at a system: what a step costs, whether it is a solid, and whether it can change."""
+"""A short survey: what a step costs, whether the system is a solid, and whether it can change."""
 
 import contextlib
 import math

@@ -114,10 +114,8 @@ def _types(
         names = {kind: elements.by_mass(masses[kind]) if masses else None for kind in first}
         reason = "By mass"
         if len(first) == len(potential.tables) == 1 and not any(names.values()):
-            names, reason = (
-                dict.fromkeys(first, next(iter(potential.tables))),
-                "As the table has no other",
-            )
+            names = dict.fromkeys(first, next(iter(potential.tables)))
+            reason = "As the table has no other"
         if unknown := [str(kind) for kind, name in names.items() if name is None]:
             raise InputError(
                 f"the {atoms.kind} does not say which element type {' and '.join(unknown)} is. "

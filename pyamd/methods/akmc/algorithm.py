@@ -6,8 +6,7 @@ the ways out of the state, each with the harmonic rate
 
     k_i = ν_i exp(-E_i / kT).
 
-The clock advances by -ln(u) / Σ k_i for a uniform u, and way i is taken with the chance k_i / Σ
-k_i.
+With K = Σ k_i, the clock advances by -ln(u) / K for a uniform u, and way i has the chance k_i / K.
 """
 
 import functools
@@ -177,10 +176,8 @@ class Akmc(LocalMethod[AkmcProgress]):
         progress.harmonic.add(life, barrier / self.kt, refined.prefactor / terahertz, departure)
         progress.harmonic.check(self.history.warnings)
 
-        progress.last_hop, first = (
-            now,
-            FirstHop(hop.template.number, refined.barrier, refined.prefactor),
-        )
+        progress.last_hop = now
+        first = FirstHop(hop.template.number, refined.barrier, refined.prefactor)
         if not self.merges:
             exits.refiner.take(hop)
         elif not self.superbasins.take(hop, now, self.random):

@@ -65,10 +65,8 @@ class EventDetector:
                 continue
             if lengths(end.move.vectors[0]) < self.tolerance:
                 raised = np.maximum(self._alarms[group], 1.1 * strains[group])
-                self._alarms[group], self._blocks[group] = (
-                    np.minimum(raised, LOCAL_HYPER.highest_alarm),
-                    0,
-                )
+                self._alarms[group] = np.minimum(raised, LOCAL_HYPER.highest_alarm)
+                self._blocks[group] = 0
             elif known and known.end.move.distance_to(end.move) < self.tolerance:
                 lasting.append(replace(known, end=end))
                 self._alarms[group], self._blocks[group] = LOCAL_HYPER.first_alarm, 0

@@ -159,10 +159,8 @@ class Replicas:
         teams.world.Allreduce(MPI.IN_PLACE, lowest, MPI.MIN)
         winner, self._fastest, self.waiting_fraction = lowest[0], lowest[1], -float(lowest[2])
         counts, steps = teams.world.rank <= winner, sum(segment.steps for segment in segments)
-        gained, offered = (
-            counts * sum(segment.time for segment in segments),
-            quota * len(self.frames),
-        )
+        gained = counts * sum(segment.time for segment in segments)
+        offered = quota * len(self.frames)
         mixing = sum(changes), sum(change**2 for change in changes)
         sums = self._sum(gained, counts * steps, steps, offered, unconverged, *mixing)
         self._waited += time.perf_counter() - worked

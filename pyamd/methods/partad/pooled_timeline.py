@@ -162,10 +162,8 @@ class PooledTimeline(Timeline):
         if members.templates_met == catalogue.templates_met and span <= members.until:
             return
         members.templates_met, members.until = catalogue.templates_met, AHEAD * span
-        margin, kt = (
-            CATALOGUE.margin * self.service.surface.model.units.typical_energy,
-            self._temperatures(kind)[0],
-        )
+        margin = CATALOGUE.margin * self.service.surface.model.units.typical_energy
+        kt = self._temperatures(kind)[0]
         due = {
             template
             for shape in members.shapes.tolist()

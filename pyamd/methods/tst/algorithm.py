@@ -64,11 +64,9 @@ class Tst(Method[TstProgress]):
         walker = self.open_walker(mpi.SELF)
         self.quencher, self.pool = walker.quencher, Pool(mpi.WORLD)
         self.progress = progress = progress or self._bound_the_state()
-        self.kind, state, faces = (
-            self.history.catalogue.kinds[0],
-            self.history.state,
-            progress.faces,
-        )
+        self.kind = self.history.catalogue.kinds[0]
+        state = self.history.state
+        faces = progress.faces
         hops = [image for face in faces for image in face.path.images]
         self.one_atom = bool(self.given.atom) and len({hop.atoms[0] for hop in hops}) == 1
         if self.given.atom:

@@ -51,9 +51,7 @@ class Walk:
     def _best_offset(
         self, shifts: list[ndarray], rotations: ndarray, fluxes: list[float]
     ) -> ndarray:
-        kept = np.mean(
-            [each.rotation for each in self.kind.symmetries], 0
-        )  # by the site's symmetry
+        kept = np.mean([each.rotation for each in self.kind.symmetries], 0)  # by its symmetry
         roots = np.sqrt(np.divide(fluxes, sum(fluxes)))
         turns = roots[:, None, None] * kept @ (rotations - np.eye(3)) @ self.axes.T
         hops = roots[:, None] * np.array([each[0] for each in shifts]) @ self.axes.T
