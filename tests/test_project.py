@@ -37,7 +37,7 @@ assert not {'lammps', 'mpi4py', 'scipy', 'pandas', 'ase'} & set(sys.modules)"""
 
 
 def test_help_shows_a_methods_own_options():
-    own, everything = (CliRunner().invoke(cli, ["tad", e]).output for e in ("-h", "--help-all"))
+    own, everything = (CliRunner().invoke(cli, ["tad", e]).output for e in ("--help", "--help-all"))
     assert "--t-high" in own and "--skin" not in own and "--damping" not in own
     assert all(flag(each.name) in everything for each in declared(all_groups(), "tad"))
 

@@ -15,6 +15,7 @@ struct Surroundings {
   AtomGrid grid;
   double radius, tolerance;
   std::vector<Shape> shapes;
+  std::vector<int> labels;  // of each shape: only atoms with that label have it
   std::unordered_map<std::int64_t, std::size_t> likely;  // shapes, by signature
 
   Shape shape_of(int atom) const {
@@ -24,15 +25,33 @@ struct Surroundings {
     return {std::move(vectors), radius, tolerance};
   }
 
+  // A hash of the atom's type, and of how many atoms of each type lie within `shell`.
+  int label_of(int atom, const std::int32_t *types, double shell) const {
+    std::uint64_t sum = 0;
+    if (shell > 0)
+      for (const Neighbour &each : grid.around(grid.position(atom), shell)) {
+        const std::uint64_t bits = 0x9E3779B97F4A7C15 * std::uint64_t(types[each.atom]);
+        sum += bits * (bits >> 29);
+      }
+    return int(sum >> 34) + types[atom];
+  }
+
+  void add(Shape shape, int label) {
+    shapes.push_back(std::move(shape));
+    labels.push_back(label);
+  }
+
   // A new shape is added. The rotation comes as a guess, and returns as that onto `own`.
-  std::int32_t number_of(Shape own, Rotation &rotation) {
+  std::int32_t number_of(Shape own, int label, Rotation &rotation) {
     if (likely.size() > 1000000) likely.clear();
-    std::size_t &number = likely[own.signature()];
-    const auto onto = [&](std::size_t k) { return shapes[k].rotation_onto(own, rotation); };
+    std::size_t &number = likely[own.signature() ^ label];
+    const auto onto = [&](std::size_t k) {
+      return labels[k] == label ? shapes[k].rotation_onto(own, rotation) : std::nullopt;
+    };
     auto found = number < shapes.size() ? onto(number) : std::nullopt;
     if (!found) number = 0;
     while (!found && number < shapes.size() && !(found = onto(number))) ++number;
-    if (!found) shapes.push_back(std::move(own));
+    if (!found) add(std::move(own), label);
     rotation = found.value_or(Rotation{});
     return std::int32_t(number);
   }
@@ -61,7 +80,7 @@ PYAMD_EXPORT int pyamd_surroundings_open(Surroundings **made, int atoms, const d
     for (int k = 0; k < 3; ++k)
       cell.edge[k] = Vec3::at(box + 3 * k), cell.periodic[k] = periodic[k];
     *made = new Surroundings{
-        {cell, Vec3::at(box + 9), 0.7 * radius, x, atoms}, radius, tolerance, {}, {}};
+        {cell, Vec3::at(box + 9), 0.7 * radius, x, atoms}, radius, tolerance, {}, {}, {}};
   });
 }
 
@@ -146,35 +165,38 @@ PYAMD_EXPORT int pyamd_surroundings_fit(Surroundings *all, int centre, double *r
 }
 
 // Gives each of the atoms a shape that it has, and the rotation of that shape onto it. An
-// atom with a new shape adds it. `shapes` and `rotations` are those of all atoms.
+// atom with a new shape adds it. `types`, `shapes` and `rotations` are those of all atoms.
 PYAMD_EXPORT int pyamd_surroundings_classify(Surroundings *all, int count,
-                                             const std::int64_t *atoms, std::int32_t *shapes,
-                                             double *rotations, int *known) {
+                                             const std::int64_t *atoms, const std::int32_t *types,
+                                             double shell, std::int32_t *shapes, double *rotations,
+                                             int *known) {
   return guarded([&] {
     for (const std::int64_t *atom = atoms; atom < atoms + count; ++atom) {
       Rotation rotation = rotation_at(rotations + 9 * *atom);
-      shapes[*atom] = all->number_of(all->shape_of(int(*atom)), rotation);
+      shapes[*atom] = all->number_of(all->shape_of(int(*atom)),
+                                     all->label_of(int(*atom), types, shell), rotation);
       store(rotation, rotations + 9 * *atom);
     }
     *known = int(all->shapes.size());
   });
 }
 
-PYAMD_EXPORT int pyamd_surroundings_add_shape(Surroundings *all, int count, const double *vectors) {
-  return guarded([&] { all->shapes.push_back(all->shape_from(count, vectors)); });
+PYAMD_EXPORT int pyamd_surroundings_add_shape(Surroundings *all, int count, const double *vectors,
+                                              int label) {
+  return guarded([&] { all->add(all->shape_from(count, vectors), label); });
 }
 
 // The same as for an atom, for its vectors alone.
 PYAMD_EXPORT int pyamd_surroundings_match(Surroundings *all, int count, const double *vectors,
-                                          int *number, double *rotation) {
+                                          int label, int *number, double *rotation) {
   return guarded([&] {
     Rotation found;
-    *number = all->number_of(all->shape_from(count, vectors), found);
+    *number = all->number_of(all->shape_from(count, vectors), label, found);
     store(found, rotation);
   });
 }
 
-// `counts` comes with the room in the arrays, and returns what was put there.
+// `counts` comes with the room in the arrays, and returns what was put there, and the label.
 PYAMD_EXPORT int pyamd_surroundings_shape(Surroundings *all, int number, int *counts,
                                           double *vectors, double *symmetries) {
   return guarded([&] {
@@ -182,6 +204,7 @@ PYAMD_EXPORT int pyamd_surroundings_shape(Surroundings *all, int number, int *co
     const std::vector<Rotation> rotations = shape.symmetries();
     counts[0] = std::min(counts[0], int(shape.vectors().size()));
     counts[1] = std::min(counts[1], int(rotations.size()));
+    counts[2] = all->labels[number];
     for (int k = 0; k < counts[0]; ++k) shape.vectors()[k].store(vectors + 3 * k);
     for (int k = 0; k < counts[1]; ++k) store(rotations[k], symmetries + 9 * k);
   });

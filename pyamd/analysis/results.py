@@ -74,7 +74,9 @@ class Results:
             raise InputError(f"the run in '{self.path}' has no table '{name}'")
         try:
             table = pd.read_csv(io.StringIO("".join(whole_lines(file))))
-            return table.apply(pd.to_numeric) if len(table) else table.astype(float)
+            numbers = table.columns.difference(["element"])
+            table[numbers] = table[numbers].apply(pd.to_numeric)
+            return table if len(table) else table.astype(float)
         except (OSError, ValueError) as error:
             raise layout.damaged(self.path, file.name, str(error).strip()) from None
 

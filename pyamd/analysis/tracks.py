@@ -11,7 +11,7 @@ from pyamd.analysis.frames import frame_lines, short_edges, whole_lines
 from pyamd.analysis.results import Results
 from pyamd.common import moves
 from pyamd.common.events import KMC_FRAMES, TRACKS
-from pyamd.common.structure import best_rotation, lengths
+from pyamd.common.structure import best_rotation, element_name, lengths
 from pyamd.runs import layout
 
 VACUUM = 2.6  # bond lengths without an atom; the layers of graphite are 2.4 apart
@@ -92,7 +92,7 @@ def element_names(run: Results) -> list[str]:
         atoms = run.state(0)
         known = dict(zip(atoms.arrays["type"].tolist(), atoms.symbols, strict=True))
         names = [known.get(kind, "X") for kind in range(1, max(known) + 1)]
-    return [f"type {k}" if name == "X" else name for k, name in enumerate(names, start=1)]
+    return [element_name(names, k + 1) for k in range(len(names))]
 
 
 def endless_axes(run: Results) -> ndarray:

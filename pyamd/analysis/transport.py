@@ -139,7 +139,7 @@ def _estimates(run: Results) -> Iterator[tuple[str, Estimate]]:
     stride, atoms, track = _track(run)
     track, within = track @ axes.T @ axes, axes.T @ axes
     from_walk = functools.partial(_from_walk, run, stride, _clustering(run), len(axes))
-    net = from_walk(track, None)
+    net = from_walk(track, None, "")
     if solved := run.summary.get("closed_set"):
         tensor = within @ np.array(solved["tensor"]) @ within
         note = (
@@ -153,7 +153,7 @@ def _estimates(run: Results) -> Iterator[tuple[str, Estimate]]:
         if len(atoms) == own.sum() == 1:  # one atom has made all the hops
             yield name, replace(net, value=net.value / count, tensor=net.tensor / count)
         else:
-            yield name, from_walk(track[:, own], int(count))
+            yield name, from_walk(track[:, own], int(count), name)
 
 
 def _track(run: Results) -> tuple[int, ndarray, ndarray]:
@@ -191,14 +191,22 @@ def _clustering(run: Results) -> float:
 
 
 def _from_walk(
-    run: Results, stride: int, clustering: float, dimensions: int, x: ndarray, count: int | None
+    run: Results,
+    stride: int,
+    clustering: float,
+    dimensions: int,
+    x: ndarray,
+    count: int | None,
+    element: str,
 ) -> Estimate:
-    """For each of `count` atoms, or without one for the sum of all."""
+    """For each of an element's `count` atoms, or without one for the sum of all."""
     summary, spacing = run.summary, run.summary["system"]["bond_length"]
     total, time = summary["events"], summary["time"] or math.nan
-    model, timing = summary.get("rate_model_variance") or 0.0, 1 / max(1, total) + clustering
+    check, timing = summary.get("cross_check", {}), 1 / max(1, total) + clustering
+    check = check.get("elements", {}).get(element, check)
+    model = check.get("variance", summary.get("rate_model_variance")) or 0.0
     track = Track(x, MOVED * spacing, dimensions, is_summed=count is None)
-    scale = summary.get("cross_check", {}).get("factor", 1.0) / (2 * dimensions * (count or 1))
+    scale = check.get("factor", 1.0) / (2 * dimensions * (count or 1))
     unknown = np.full((3, 3), math.nan)
     if len(track.slopes) < 2 or not track.square:
         # As if no hop undid another; with none at all, as if the next went one bond length.

@@ -33,6 +33,7 @@ class Catalogue:
     paths_met: int = 0
     most_held: int = 0  # far atoms, in any saddle search
     spacing: float = 0.0  # the bond length, which sets the environments' radii and tolerances
+    is_ordered: bool = False  # with several elements: environments then know their first shells'
     environments: list[Environment] = field(default_factory=list)
     families: list[Family] = field(default_factory=list)
     templates_met: int = 0

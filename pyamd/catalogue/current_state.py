@@ -11,6 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.catalogue.catalogue import Catalogue
+from pyamd.catalogue.order import is_ordered
 from pyamd.catalogue.templates import Displacements, Environment, Refined, Template
 from pyamd.common.parameters import CATALOGUE, VOLUME
 from pyamd.common.structure import Move, State, Structure, lengths
@@ -50,6 +51,8 @@ class CurrentState:
         self.surroundings = Surroundings(
             structure, self.x, CATALOGUE.shape_radius * spacing, CATALOGUE.shape_tolerance * spacing
         )
+        if not catalogue.environments and np.ptp(structure.types):
+            catalogue.is_ordered = is_ordered(structure, self.surroundings)
         self._shapes_known = 0
         self._classify(np.flatnonzero(structure.mobile))
         reach = VOLUME.radius * spacing
@@ -124,7 +127,7 @@ class CurrentState:
     def add_atom(self, structure: Structure, position: ndarray) -> None:
         """The structure's last. A hop of that atom must follow."""
         self.structure, self._whole = structure, Region(structure, np.arange(len(structure)))
-        self.x = self.surroundings.add(position)
+        self.x = self.surroundings.add(position, structure.types[-1])
         self._volume = None
 
     def holds(self, volume: ActiveVolume | None, point: ndarray) -> bool:
@@ -315,7 +318,10 @@ class CurrentState:
     def _classify(self, atoms: ndarray) -> None:
         environments = self.catalogue.environments
         for environment in environments[self._shapes_known :]:  # from another state's
-            self.surroundings.add_shape(environment.vectors)
-        self._shapes_known = self.surroundings.classify(atoms)
+            self.surroundings.add_shape(environment.vectors, environment.label)
+        shell = CATALOGUE.neighbour * self.spacing * self.catalogue.is_ordered
+        self._shapes_known = self.surroundings.classify(atoms, shell)
         for number in range(len(environments), self._shapes_known):
-            environments.append(Environment(*self.surroundings.shape(number)))
+            first = atoms[self.surroundings.shapes[atoms] == number][0]
+            atom_type = int(self.structure.types[first])
+            environments.append(Environment(*self.surroundings.shape(number), atom_type))

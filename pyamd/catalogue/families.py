@@ -36,12 +36,13 @@ class Families:
         environment, families = self.catalogue.environments[number], self.catalogue.families
         if environment.turn is None:
             for family in families[self._known :]:
-                self._shells.add_shape(family.vectors)
+                self._shells.add_shape(family.vectors, family.label)
             near = (
                 lengths(environment.vectors)
                 < (CATALOGUE.first_shell + CATALOGUE.shape_tolerance) * self.spacing
             )
-            environment.family, environment.turn = self._shells.match(environment.vectors[near])
+            shell = environment.vectors[near], environment.label
+            environment.family, environment.turn = self._shells.match(*shell)
             if environment.family == len(families):
                 families.append(Family(*self._shells.shape(environment.family)))
             self._known = len(families)

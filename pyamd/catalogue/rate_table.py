@@ -249,9 +249,8 @@ class RateTable:
 
     def resembling(self, move: Move) -> Candidate | None:
         """A candidate whose saddle is about there, or is guessed to be."""
-        current, sizes = self.current, lengths(move.vectors[:4])
-        best, nearest = None, self._tolerance(CATALOGUE.same_template, move)
-        for atom in move.atoms[:4][sizes > 0.7 * sizes[0]].tolist():
+        current, best, nearest = self.current, None, self._tolerance(CATALOGUE.same_template, move)
+        for atom in _leaders(move):
             for each in self.of(atom):
                 guess = current.placed(each.template.saddle, atom, each.rotation, LEADING)
                 if (apart := _distance(guess, move)) < nearest:
@@ -335,7 +334,9 @@ class RateTable:
         return min(in_bonds * self.current.spacing, 6 * in_bonds * math.hypot(*move.vectors[0]))
 
     def _new_template(self, saddle: LocalSaddle, end: End) -> Candidate:
-        current, atom = self.current, int(saddle.move.atoms[0])
+        """Its leader has the rarest environment: the last atom of a chain may see no defect."""
+        current, shapes = self.current, self.current.surroundings.shapes
+        atom = min(_leaders(saddle.move), key=lambda each: (shapes == shapes[each]).sum())
         environment, catalogue = current.environment(atom), current.catalogue
         site, rotation = self.of(atom), current.surroundings.rotations[atom]
         stored = current.stored_form(saddle.move, atom, rotation)
@@ -436,6 +437,12 @@ class RateTable:
         bounds = [each.rate for each in site if each.refined is None]
         self.settled_rates[atom] = settled = sum(each.rate for each in site if each.refined)
         self.rates[atom], self.open_rates[atom] = settled + sum(bounds), max(bounds, default=0.0)
+
+
+def _leaders(move: Move) -> list[int]:
+    """The atoms that go about as far as the furthest."""
+    sizes = lengths(move.vectors[:4])
+    return move.atoms[:4][sizes > 0.7 * sizes[0]].tolist()
 
 
 def _distance(lead: Move, move: Move) -> float:

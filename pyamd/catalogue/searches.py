@@ -1,7 +1,8 @@
 """Finds the ways out of environments that are new, by saddle searches from the minimum.
 
 Each atom of a new environment is pushed in all directions, and then together with its neighbours,
-and the lowest mode is followed from there (Henkelman and Jónsson 1999, 2001).
+and the lowest mode is followed from there (Henkelman and Jónsson 1999, 2001). The usual moves are
+also built outright.
 """
 
 import math
@@ -11,12 +12,14 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
+from pyamd.catalogue import usual_moves
 from pyamd.catalogue.guidance import Proposal
 from pyamd.catalogue.rate_table import Candidate, RateTable
 from pyamd.common.parameters import SEARCH
 from pyamd.common.structure import Move, generator, lengths
 from pyamd.saddles import guide, pushes
 from pyamd.saddles.active_volume import ActiveVolume, LocalSaddle, Search
+from pyamd.saddles.band_search import first_leg
 
 
 class Searcher:
@@ -51,7 +54,7 @@ class Searcher:
         self.least_ceiling = self.highest_ceiling = self.ceiling(self.table.kt * math.log(attempts))
 
     def search_as_high_as(self, life: float) -> bool:
-        """Whether a superbasin that lasts so long calls for higher searches than so far."""
+        """Whether a state or superbasin that lasts so long calls for higher searches."""
         table, least = self.table, self.least_ceiling
         barrier = table.kt * math.log(0.05 * table.any_prefactor * life)
         if barrier + 5 * table.kt < least or least >= self.highest_ceiling:
@@ -154,6 +157,36 @@ class Searcher:
             failed.atom, [Move(main.atoms, each) for each in turned], ceiling, guided=False
         ):
             template.failures = 0
+        end = self.current.placed(template.end, failed.atom, failed.rotation)
+        if len(end.atoms) == 1:
+            for move in usual_moves.into_voids(self.current, int(end.atoms[0]), np.eye(3)[None]):
+                if move.distance_to(end) < usual_moves.ONE_VOID * self.current.spacing:
+                    self._construct(
+                        move, self.ceiling(self.lowest_barrier(self.current.present_shapes()))
+                    )
+
+    def _construct(self, move: Move, ceiling: float) -> None:
+        """Finds the saddle of a usual move, unless it is known or too high."""
+        current, pool, ceiling = self.current, self.pool, self._lowered(ceiling)
+        if self.table.leading_to(move, keep=False):
+            return
+        volume = current.volume(current.x[move.atoms[0]].copy())
+        if not (height := pool.run(volume.ridge_height, move)) < SEARCH.overshoot * ceiling:
+            return
+        if (end := pool.run(volume.relaxed, move)) is None:
+            for chain in usual_moves.chains(current, move):
+                self._construct(chain, ceiling)
+            return
+        if end.energy_change > ceiling or self.table.leading_to(end.move, keep=False):
+            return
+        self.catalogue.searches += 1
+        found = pool.run(volume.search_from_ridge, move, ceiling)
+        if self._adopt(volume, [found], ceiling) or height > ceiling:
+            return
+        # It has no saddle on its straight way, but perhaps one to the side.
+        for saddle, leg in pool.run(first_leg, volume, end.move):
+            if saddle.barrier <= ceiling:
+                self.table.adopt(saddle, leg, None)
 
     def concerted_pushes(self, atom: int, count: int) -> list[Move]:
         current, random = self.current, self._random()
@@ -244,7 +277,7 @@ class Searcher:
             if not (is_old or self.table.resembling(guess.move)):
                 self.guidance.proposals.append(proposal)
                 fresh.append((proposal, guess))
-        highest = 1.25 * ceiling + 0.5 * self.table.typical_energy
+        highest = SEARCH.overshoot * ceiling + 0.5 * self.table.typical_energy
         found = self.pool.map(guide.confirm, [(volume, guess, highest) for _, guess in fresh])
         for (proposal, guess), saddle in zip(fresh, found, strict=True):
             if saddle and saddle.barrier > ceiling:
@@ -312,6 +345,8 @@ class Searcher:
         ways = ways @ current.surroundings.rotations[atom] + random.normal(0, 0.04, ways.shape)
         singles = [Move(np.array([atom]), way[None]) for way in ways]
         self.search(atom, singles, ceiling)
+        for move in usual_moves.into_voids(current, atom, environment.symmetries):
+            self._construct(move, ceiling)
 
         def leads() -> bool:
             return (

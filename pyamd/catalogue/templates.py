@@ -1,8 +1,10 @@
 """Local events, as in k-ART (El-Mellouhi, Mousseau and Lewis 2008). Nothing here is of one state.
 
-An environment is the shape of an atom's surroundings, whatever the elements. It owns templates: the
-moves that such an atom has been seen to lead. A template is only a guess at an event, but where it
-has been refined, it keeps the result for surroundings that are exactly the same.
+An environment is an atom's element and the shape of its surroundings. In an ordered crystal it also
+has the composition of the first shell, which in a random alloy would seldom come twice. It owns
+templates: the moves that such an atom has been seen to lead. A template is only a guess at an
+event, but where it has been refined, it keeps the result for surroundings that are exactly the
+same.
 """
 
 import math
@@ -82,10 +84,11 @@ class Placement:
 
 @dataclass(eq=False)
 class Family:
-    """The environments that have one first shell."""
+    """The environments that have one label and one first shell."""
 
     vectors: ndarray
     symmetries: ndarray
+    label: int
     moves: list[Placement] = field(default_factory=list)
     unsearched: list[int] = field(default_factory=list)
     ceiling: float = 0.0
@@ -97,6 +100,8 @@ class Family:
 class Environment:
     vectors: ndarray  # to the neighbours
     symmetries: ndarray
+    label: int  # a hash of its elements
+    atom_type: int
     templates: list[Template] = field(default_factory=list)
     ceiling: float = 0.0  # of the barriers that its searches looked for
     fruitless_searches: int = 0  # concerted ones since the last that found something

@@ -61,6 +61,9 @@ class Searches:
     floor: float = 1.2  # energy up to which a state with no known way out is searched first
     highest: float = 12.0  # energy: a state with no way out below it has none
     angle: float = math.radians(48)  # between an atom's pushes: finer ones lead to the same saddles
+    site_neighbours: int = 12  # whose distances tell a vacancy from a hole between the atoms
+    longest_jump: float = 1.5  # length into a void, which takes in the like ions of rock salt
+    overshoot: float = 1.25  # times its saddle's height, that a search may reach on the way
     patience: int = 5  # concerted pushes in a row that find nothing new, at first
     unguided: int = 2  # pushes that check each batch of a guide's
     most_pushes: int = 4000  # to list all ways out of one state
@@ -72,6 +75,7 @@ class Catalogues:
 
     shape_radius: float = 1.8  # length of an environment: three shells of fcc or bcc
     shape_tolerance: float = 0.12  # length: an alloy's distortions stay within it
+    neighbour: float = 1.1  # length to the nearest neighbours, short of the second ones of bcc
     first_shell: float = 1.25  # length: environments that agree so far are one family
     fruitless_members: int = 3  # in a row, after which a family's searches thin out
     matters: float = 0.3  # energy above a family's lowest barrier, for a find to count

@@ -2,6 +2,7 @@
 
 import itertools
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -186,6 +187,12 @@ class Move:
         difference[place[: len(self.atoms)]] = self.vectors
         difference[place[len(self.atoms) :]] -= other.vectors
         return float(lengths(difference).max())
+
+
+def element_name(elements: Sequence[str], atom_type: int) -> str:
+    """As the results call it. Type 0 stands for any."""
+    name = ("any", *elements)[atom_type]
+    return f"type {atom_type}" if name == "X" else name
 
 
 def lengths(vectors: ndarray) -> ndarray:

@@ -17,7 +17,7 @@ class Surroundings:
 
     def __init__(self, structure: Structure, x: ndarray, radius: float, tolerance: float) -> None:
         """It keeps `x`. An atom's shape is what lies within `radius`, to that `tolerance`."""
-        self.x = x
+        self.x, self._types = x, structure.types.astype(np.int32)
         self.shapes = np.zeros(len(x), np.int32)  # of each atom, once it is classified
         self.rotations = np.tile(np.eye(3), (len(x), 1, 1))  # of its shape onto the atom
         self._atoms, self._vectors = np.empty(len(x), np.int64), np.empty(x.shape)
@@ -33,9 +33,10 @@ class Surroundings:
         self.x[atoms] += vectors
         plugin.call("surroundings_move", self._own, len(atoms), _indices(atoms), self.x)
 
-    def add(self, position: ndarray) -> ndarray:
+    def add(self, position: ndarray, atom_type: int) -> ndarray:
         """Gives the new `x`."""
         self.x = np.vstack([self.x, position])
+        self._types = np.append(self._types, np.int32(atom_type))
         self.shapes = np.append(self.shapes, np.int32(0))
         self.rotations = np.vstack([self.rotations, np.eye(3)[None]])
         self._atoms, self._vectors = np.empty(len(self.x), np.int64), np.empty(self.x.shape)
@@ -75,29 +76,33 @@ class Surroundings:
         plugin.call("surroundings_fit", self._own, *arguments, misses)
         return best, misses[0], misses[1]
 
-    def classify(self, atoms: ndarray) -> int:
-        """Gives the number of shapes that are now known."""
+    def classify(self, atoms: ndarray, shell: float = 0.0) -> int:
+        """Gives the number of shapes that are now known. Atoms share one only if they have one
+        label: their own type, and the numbers of each type within `shell`.
+        """
         known = c_int()
-        arguments = len(atoms), _indices(atoms), self.shapes, self.rotations, byref(known)
-        plugin.call("surroundings_classify", self._own, *arguments)
+        arguments = len(atoms), _indices(atoms), self._types, shell, self.shapes, self.rotations
+        plugin.call("surroundings_classify", self._own, *arguments, byref(known))
         return known.value
 
-    def match(self, vectors: ndarray) -> tuple[int, ndarray]:
+    def match(self, vectors: ndarray, label: int) -> tuple[int, ndarray]:
         """The shape that they have, which is added if it is new, and its rotation onto them."""
         number, rotation = c_int(), np.empty((3, 3))
-        arguments = len(vectors), plugin.doubles(vectors), byref(number), rotation
+        arguments = len(vectors), plugin.doubles(vectors), label, byref(number), rotation
         plugin.call("surroundings_match", self._own, *arguments)
         return number.value, rotation
 
-    def add_shape(self, vectors: ndarray) -> None:
-        plugin.call("surroundings_add_shape", self._own, len(vectors), plugin.doubles(vectors))
+    def add_shape(self, vectors: ndarray, label: int) -> None:
+        plugin.call(
+            "surroundings_add_shape", self._own, len(vectors), plugin.doubles(vectors), label
+        )
 
-    def shape(self, number: int) -> tuple[ndarray, ndarray]:
-        """Its vectors, and its symmetries with the identity first."""
-        counts = np.array([_MOST_NEIGHBOURS, _MOST_SYMMETRIES], np.intc)
+    def shape(self, number: int) -> tuple[ndarray, ndarray, int]:
+        """Its vectors, its symmetries with the identity first, and its label."""
+        counts = np.array([_MOST_NEIGHBOURS, _MOST_SYMMETRIES, 0], np.intc)
         vectors, symmetries = np.empty((counts[0], 3)), np.empty((counts[1], 3, 3))
         plugin.call("surroundings_shape", self._own, int(number), counts, vectors, symmetries)
-        return vectors[: counts[0]].copy(), symmetries[: counts[1]].copy()
+        return vectors[: counts[0]].copy(), symmetries[: counts[1]].copy(), int(counts[2])
 
 
 def _indices(atoms: ndarray) -> ndarray:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.catalogue.catalogue import Catalogue
-from pyamd.catalogue.current_state import CurrentState
 from pyamd.catalogue.kinds import Kind
+from pyamd.catalogue.order import is_ordered
 from pyamd.catalogue.service import Exits
 from pyamd.common.stopwatch import timed
 from pyamd.common.structure import State, lengths
@@ -15,7 +15,6 @@ from pyamd.kinetics import network
 
 MOST_KINDS, MOST_CANDIDATES, MOST_ATOMS = 10, 400, 20_000
 ONE_DEFECT = 5.0  # in bond lengths. Defects further apart have too many arrangements.
-IN_A_DEFECT, ORDERED = 4, 0.75  # atoms of one element; the share of more that a shift must match
 WATCHED = 12  # hops, of which no more than a third may end at unlike energies
 ALIKE = 3e-3  # in typical energies
 SLOWEST = 0.8  # how far above a kind's lowest barrier its ways are followed, in typical energies
@@ -41,40 +40,18 @@ class ClosedSet:
         levels = 1 + (np.diff(sorted(self.energies)) > alike).sum()
         if len(self.energies) < WATCHED or 3 * levels > WATCHED:
             return False
-        self.is_open = not is_ordered(current)  # then it has only flickered
+        self.is_open = not is_ordered(current.structure, current.surroundings)  # it only flickered
         return not self.is_open
 
     @timed("kinds of state")
     def solve(self, exits: Exits, hops: int) -> None:
         current, explorer = exits.current, _Explorer(exits)
         first = explorer.kinds.locate(replace(current.state, x=current.x.copy())).kind
-        found = network.solve(first, explorer.edges_of, explorer.end_of, MOST_KINDS)
+        found = network.solve(first, explorer.edges_of, explorer.end_of, MOST_KINDS, exits.table.kt)
         exits.table.renew()  # the other kinds' searches may have added to the catalogue
         self.tensor, self.kinds = (found.tensor, found.kinds) if found else (None, 0)
         self.is_open, self.templates = found is None, current.catalogue.templates_met
         self.hops = hops
-
-
-def is_ordered(current: CurrentState) -> bool:
-    """Whether some shift takes each element's atoms onto its own. Otherwise a defect that moves
-    never comes to the same kind of state again.
-    """
-    structure, x, reach = current.structure, current.x, 0.3 * current.spacing
-    for kind in np.unique(structure.types[structure.mobile]):
-        own = np.flatnonzero(structure.mobile & (structure.types == kind))
-        if len(own) <= IN_A_DEFECT or len(own) == structure.mobile.sum():
-            continue
-        sample, shares = own[:: 1 + len(own) // 200], [0.0]
-        for atom in own[[0, len(own) // 3, -1]]:
-            shifts = structure.shortest(x[own] - x[atom])
-            for shift in shifts[np.argsort(lengths(shifts))[1:19]]:
-                points = (x[sample] - x[atom] + shift).astype(np.float32)
-                found = current.surroundings.locate(atom, np.eye(3), points, reach)
-                shares.append(np.isin(found, own).mean())
-        # The commonest element of a random alloy passes too, but the others do not.
-        if max(shares) < ORDERED:
-            return False
-    return True
 
 
 class _Explorer:
@@ -114,11 +91,13 @@ class _Explorer:
 
     def _match(self) -> None:
         for kind, edge in self.edges:
-            energy = kind.state.energy + edge.note
+            energy = kind.state.energy + edge.energy_change
             alike = (abs(each.state.energy - energy) < self.alike for each in self.kinds.kinds)
             if edge.end is None and any(alike):
                 edge.end = self.kinds.find(self._end(kind, edge), self.alike)
 
     def _end(self, kind: Kind, edge: network.Edge) -> State:
         state = kind.state
-        return replace(state, x=edge.move.applied_to(state.x), energy=state.energy + edge.note)
+        return replace(
+            state, x=edge.move.applied_to(state.x), energy=state.energy + edge.energy_change
+        )

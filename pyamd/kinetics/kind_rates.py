@@ -52,9 +52,13 @@ class KindRates:
             hops = self.of(kind)[1]
             ends = [e.target if e.target and self.leave(e.target.kind) else None for e in hops]
             rows = zip(self.by_kind[kind.number].values(), hops, ends, strict=True)
-            return [network.Edge(rate, hop.move, end, hop.path) for rate, hop, end in rows]
+            return [
+                network.Edge(rate, hop.move, end, hop.path.energy_change, hop.path)
+                for rate, hop, end in rows
+            ]
 
-        return network.solve(first, edges_of, lambda kind, way: False, MOST_KINDS)
+        kt = self.units.boltzmann * self.temperature
+        return network.solve(first, edges_of, lambda kind, way: False, MOST_KINDS, kt)
 
     def of(self, kind: Kind) -> tuple[list[float], list[Hop]]:
         if kind.number not in self._hops:

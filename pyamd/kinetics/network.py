@@ -1,5 +1,6 @@
 """Follows the ways out from one kind of state to the next, and solves for D if they close."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from pyamd.catalogue.kinds import Kind, Place
 from pyamd.common.structure import Move, lengths
 from pyamd.theory import transport
 
-LEFT_OUT = 0.01  # the flow into unknown kinds, over that which carries D
+LEFT_OUT = 0.01  # the share of D's hops that may lead to unknown kinds, and of the time spent there
 NOISE = 0.02  # of a hop, in bond lengths
 
 
@@ -20,6 +21,7 @@ class Edge:
     rate: float
     move: Move  # in its kind's frame
     end: Place | None
+    energy_change: float
     note: Any = None
 
 
@@ -35,6 +37,7 @@ def solve(
     edges_of: Callable[[Kind], Sequence[Edge]],
     end_of: Callable[[Kind, Edge], bool],
     most: int,
+    kt: float,
 ) -> Solution | None:
     """None unless so many kinds form a closed set. `end_of` makes an edge's unknown end a kind,
     gives it to all edges that lead there, and says whether it could.
@@ -54,20 +57,29 @@ def solve(
         weights = transport.equilibrium(rates)
         if np.isnan(weights).any():
             return None
+        found = _solved(graph, inner, weights) if inner else None
+        carrying = 2 * found.tensor.trace() / first.state.structure.spacing**2 if found else 0.0
         strays = [
-            (weights[index[kind]] * edge.rate, kind, edge)
+            (weights[index[kind]] * _left_out(kind, edge, carrying, kt), kind, edge)
             for kind, edge in edges
             if not (edge.end and edge.end.kind in graph)
         ]
-        found = _solved(graph, inner, weights) if inner else None
-        carrying = 2 * found.tensor.trace() / first.state.structure.spacing**2 if found else 0.0
-        if sum(flow for flow, _, _ in strays) <= LEFT_OUT * carrying:
+        if sum(share for share, _, _ in strays) <= LEFT_OUT:
             return found
         _, kind, edge = max(strays, key=lambda each: each[0])
         if len(graph) == most or not ((edge.end or end_of(kind, edge)) and edge.end):
             return None
         graph[edge.end.kind] = edges_of(edge.end.kind)
     return None
+
+
+def _left_out(kind: Kind, edge: Edge, carrying: float, kt: float) -> float:
+    """Its rate over that of the hops which carry D, or the time beyond it over that in the kind.
+    However rare a way out is, what it sets free may wander over every site before it comes back.
+    """
+    sites = kind.state.structure.mobile.sum()
+    beyond = sites * math.exp(min(-edge.energy_change / kt, 100))
+    return np.fmax(edge.rate / max(carrying, 1e-100 * edge.rate), beyond)
 
 
 def _solved(

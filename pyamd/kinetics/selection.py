@@ -25,7 +25,7 @@ class Wait(NamedTuple):
 class Selection:
     def __init__(self, exits: Exits, superbasins: Superbasins, other_rate: float) -> None:
         """`other_rate` is that of anything else that changes the state, such as deposition."""
-        self.table, self.refiner = exits.table, exits.refiner
+        self.table, self.refiner, self.searcher = exits.table, exits.refiner, exits.searcher
         self.superbasins, self.other_rate = superbasins, other_rate
 
     def known_rate(self) -> float:
@@ -40,6 +40,11 @@ class Selection:
             floor := AKMC.negligible * self.known_rate()
         ):
             self.refiner.find_barriers_above(free, max(floor, 0.03 * highest))
+
+    def outlasts_searches(self) -> bool:
+        """Whether the state lives so long that higher paths matter. The searches then go higher."""
+        rate = self.known_rate()
+        return self.searcher.search_as_high_as(1 / rate if rate else math.inf)
 
     def draw_wait(self, now: float, random: np.random.Generator) -> Wait:
         total = float(self._free_rates().sum())

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from pyamd.catalogue.catalogue import Catalogue
 from pyamd.catalogue.guidance import Guidance
 from pyamd.catalogue.service import Exits
 from pyamd.common.errors import InputError
+from pyamd.common.structure import element_name
 from pyamd.engine import calculator, comparison, mpi
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
@@ -93,12 +95,13 @@ def _has_same_calculator(earlier: Model) -> bool:
     return comparison.difference_in_forces(earlier, earlier.reference, evaluate) is None
 
 
-def template_rows(catalogue: Catalogue) -> list[dict[str, Any]]:
+def template_rows(catalogue: Catalogue, elements: Sequence[str]) -> list[dict[str, Any]]:
     """Barriers and prefactors are means over the hops; with no hop, the lowest barrier met."""
     return [
         {
             "path": each.number,
             "environment": number,
+            "element": element_name(elements, catalogue.environments[number].atom_type),
             "barrier": each.barrier_sum / each.taken if each.taken else each.lowest_barrier,
             "lowest_barrier": each.lowest_barrier,
             "prefactor": math.exp(each.log_prefactor_sum / each.taken) if each.taken else math.nan,

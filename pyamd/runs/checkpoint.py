@@ -67,8 +67,10 @@ def written_files(folder: Path) -> dict[str, Extent]:
 
 def read_progress(folder: Path, start: Start, checkpoint: Checkpoint, kind: type[Stored]) -> Stored:
     def migrate(tree: Any, _: Any) -> Any:
-        t_corr, turn = start.settings.get("t_corr"), start.model.user.turn
-        return migrated(tree, checkpoint.format, {"t_corr": t_corr, "turn": turn})
+        known = {"t_corr": start.settings.get("t_corr"), "turn": start.model.user.turn}
+        structure = start.model.structure
+        known["types"] = set(structure.types[structure.mobile].tolist())
+        return migrated(tree, checkpoint.format, known)
 
     try:
         return storage.load(kind, checkpoint.progress, migrate)

@@ -1,6 +1,6 @@
 """What a study hands to one of its runs, for that run's summary."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pyamd.rates.cross_check import Measured
@@ -13,6 +13,7 @@ class Findings:
     limits: dict[str, Any]  # the user's, of which the run is given only a stretch
     check: dict[str, Any] | None = None
     measured: Measured | None = None
+    by_element: dict[str, Measured] = field(default_factory=dict)
     wanted_events: int = 0  # for an estimate of the time left
     is_last: bool = False  # of the stretches
     is_timed: bool = False  # the end of the wall time is the user's goal
@@ -30,6 +31,9 @@ class Findings:
             each = summary["cpu_seconds"] / summary["ranks"] / summary["events"]
             more["seconds_left"] = each * (self.wanted_events - summary["events"])
         corrected = self.measured.corrected(summary) if self.measured and summary["rate"] else {}
+        if corrected and len(self.by_element) > 1:
+            verdicts = {name: each.verdict(summary) for name, each in self.by_element.items()}
+            corrected["cross_check"]["elements"] = verdicts
         if self.check:
             corrected["cross_check"] = self.check | corrected.get("cross_check", {})
         return summary | more | corrected

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common.parameters import SEARCH
 from pyamd.common.stopwatch import timed
 from pyamd.common.structure import Move, State, lengths
 from pyamd.engine.plugin import LammpsError
@@ -82,6 +83,38 @@ class ActiveVolume:
         except LammpsError:  # an atom has left the box
             return None
         return self._local(converge(self.surface, x, normal, self._headroom(ceiling)))
+
+    @timed("saddle searches")
+    def ridge_height(self, chain: Move) -> float:
+        """Roughly its barrier, from above."""
+        x, energy, _ = self._ridge(chain)
+        return self._rise(x, energy)
+
+    @timed("saddle searches")
+    def search_from_ridge(self, chain: Move, ceiling: float) -> LocalSaddle | None:
+        x, _, normal = self._ridge(chain)
+        return self._local(converge(self.surface, x, normal, self._headroom(ceiling)))
+
+    def _ridge(self, chain: Move) -> Stationary:
+        """Its last atom is half way and the others have arrived, all roughly relaxed."""
+        last = self._enter(Move(chain.atoms[-1:], chain.vectors[-1:]))
+        x, normal = self.home.x + self._enter(chain) - last / 2, last / np.linalg.norm(last)
+        tolerance = self.surface.tolerance(100)
+        x, energy, _ = self.surface.minimise(x, across=normal, calls=12, tolerance=tolerance)
+        return Stationary(x, energy, normal)
+
+    @timed("minimisation")
+    def relaxed(self, move: Move) -> End | None:
+        """The minimum that it leads to, or None if the atoms fall back."""
+        home = self.home
+        state = self.quencher.quench(self.structure, home.x + self._enter(move), home)
+        if state is None or self.quencher.definition.same(home, state):
+            return None
+        return End(self.move_to(state.x), self._rise(state.x, state.energy))
+
+    def own(self, move: Move) -> Move:
+        """With the indices of this volume."""
+        return Move.of(self._enter(move), self.structure.spacing)
 
     @timed("reuse of saddles")
     def refine(
@@ -252,7 +285,11 @@ class ActiveVolume:
 
     def _headroom(self, ceiling: float) -> float:
         """The highest energy of a search, which passes above its saddle."""
-        return self.home.energy + 1.25 * ceiling + 0.2 * self.surface.model.units.typical_energy
+        return (
+            self.home.energy
+            + SEARCH.overshoot * ceiling
+            + 0.2 * self.surface.model.units.typical_energy
+        )
 
     def _atoms(self, saddle: LocalSaddle, least: float = 0) -> ndarray:
         movers = self._places(saddle.move.main_part(self.structure.spacing).atoms[:20])

@@ -19,7 +19,7 @@ from pyamd.engine.plugin import LammpsError
 from pyamd.engine.surface import Surface
 from pyamd.saddles import guide
 from pyamd.saddles import neb as bands
-from pyamd.saddles.active_volume import ActiveVolume, LocalSaddle
+from pyamd.saddles.active_volume import ActiveVolume, End, LocalSaddle
 from pyamd.saddles.converge import Stationary, first_order_saddle
 from pyamd.saddles.hessian import Spectrum, atoms_around, spectrum
 from pyamd.states import regions
@@ -303,3 +303,14 @@ class BandSearch:
 
     def _distance(self, first: State, second: State) -> float:
         return float(np.linalg.norm(first.structure.displacement(first.x, second.x)))
+
+
+def first_leg(volume: ActiveVolume, move: Move) -> list[tuple[LocalSaddle, End]]:
+    """The first saddle toward a minimum, and its end; none if the band fails."""
+    band = BandSearch(volume.surface, lambda *_: None, 0)
+    try:
+        found = band.find(volume.home, volume.own(move), whole=True)
+    except NoSaddle:
+        return []
+    saddle = LocalSaddle(volume.move_to(found.x), found.barrier)
+    return [(saddle, End(volume.move_to(found.end), found.energy_change))]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
-from scipy.linalg import blas, eigh, lapack
+from scipy.linalg import blas, eigh, lapack, null_space
 
 from pyamd.common.parameters import HESSIAN
 from pyamd.common.structure import lengths
@@ -221,13 +221,16 @@ class Hessian:
         return SaddleModes(logarithm + math.log(ratio / -square), unstable)
 
     def _confined(self, matrix: ndarray, guess: ndarray) -> ndarray:
-        """An atom that desorbs feels nothing at its saddle, where harmonic theory would give it
-        room without end. Sideways it has about the area of its site.
+        """An atom that desorbs is not held at its saddle, where harmonic theory would give it
+        room without end. Sideways it has at most about the area of its site.
         """
         own = np.flatnonzero(self.coordinates // 3 == lengths(guess).argmax())
         block, way = np.ix_(own, own), guess.take(self.coordinates[own])
-        if len(own) and np.abs(matrix[block]).max() < (least := HESSIAN.unbound * self.flat):
-            matrix[block] += least * (np.eye(len(own)) - np.outer(way, way) / (way @ way))
+        if len(own) > 1 and way.any():
+            across, least = null_space(way[None]), HESSIAN.unbound * self.flat
+            values, modes = eigh(across.T @ matrix[block] @ across)
+            lack, modes = (least - values) * (np.abs(values) < least), across @ modes
+            matrix[block] += (modes * lack) @ modes.T
         return matrix
 
     def softness(self, kt: float, unstable: int) -> float:

@@ -49,7 +49,7 @@ def second_choice(
     summary = run.summary
     if summary["settings"].get("deposit"):
         return None
-    is_sure = is_out_of_time or summary["hops"] >= ENOUGH_HOPS
+    is_sure = is_out_of_time or summary["hops"] >= ENOUGH_HOPS or summary["status"] == "failed"
     if summary["shallow_share"] > HARMONIC.most_shallow and is_sure:
         return _dynamics(
             seen

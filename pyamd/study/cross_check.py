@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -53,6 +54,7 @@ class Carrier:
     prefactor: float
     share: float  # of the answer
     time_share: float
+    element: str  # of its leading atom
 
 
 @dataclass(frozen=True)
@@ -90,9 +92,9 @@ def cross_check(run: Results, model: Model, start: Runner, allowed: Allowance) -
         precision = FINE if steps > 17 * least else PRECISION
         test = functools.partial(_test, run, model, start, precision)
         if paths := _by_tst(test, everyone, began + allowed.seconds, began + most):
-            return {"method": "tst", "paths": paths}
+            return {"method": "tst", "paths": paths, "element_shares": _element_shares(everyone)}
     if expected > FEWEST_EVENTS:
-        return _by_md(run, model, start, allowed.seconds)
+        return _by_md(run, model, start, allowed.seconds, _element_shares(everyone))
     if part.rotates:
         return {"not_made": "TST cannot hold a free body, and direct MD cannot reach its events"}
     if has_room:
@@ -119,11 +121,21 @@ def borrowed(run: Results, leg: Leg, plan: Plan) -> dict[str, Any] | None:
             waited = sum(e.time_share for e in own) / whole
             paths.append(
                 {key: tested[key] for key in ("path", "barrier", "harmonic", "rate")}
+                | {"element": own[0].element}
                 | {"share": share * tested["share"], "like_share": share * tested["like_share"]}
                 | {"time_share": waited * tested["share"]}
                 | {"error": math.hypot(tested["error"], drift)}
             )
-    return {"method": "tst", "paths": paths, "tested_at": source.temperature} if paths else None
+    where = {"tested_at": source.temperature, "element_shares": _element_shares(everyone)}
+    return {"method": "tst", "paths": paths} | where if paths else None
+
+
+def _element_shares(everyone: list[Carrier]) -> dict[str, float]:
+    """The largest first."""
+    shares: Counter[str] = Counter()
+    for each in everyone:
+        shares[each.element] += each.share  # type: ignore[assignment]
+    return dict(shares.most_common())
 
 
 def _timestep(model: Model, settings: dict[str, Any], places: list[np.ndarray]) -> float:
@@ -144,25 +156,29 @@ def carriers(run: Results, kt: float) -> list[Carrier]:
     """A path carries the answer by its number of events, and by the time that they wait for it."""
     events = run.events.assign(wait=np.diff(run.events["time"], prepend=0.0))
     events["wait"] /= events["wait"].sum()
+    paths = run.table("paths").set_index("path").reindex(columns=["element"], fill_value="any")
     found = []
     for _, alike in events.groupby([events["path"], clusters_of(events["barrier"].to_numpy(), kt)]):
         plain: pd.DataFrame = alike[alike["hops"] == alike["hops"].min()].sort_values("barrier")
         one = plain.iloc[len(plain) // 2]
         numbers = int(one["event"]), int(one["path"]), one["barrier"], one["prefactor"]
         waited = float(alike["wait"].sum())
-        found.append(Carrier(*numbers, (len(alike) / len(events) + waited) / 2, waited))
+        share = (len(alike) / len(events) + waited) / 2
+        found.append(Carrier(*numbers, share, waited, paths["element"][numbers[1]]))
     return sorted(found, key=lambda each: -each.share)
 
 
 def _by_tst(
     test: Callable[[Carrier, float], Tested], everyone: list[Carrier], end: float, latest: float
 ) -> Tested:
-    """The first path may take until the `latest` moment."""
+    """The first path may take until the `latest` moment. Each element's D needs one of its own."""
     tested, took = Tested(), 0.0
-    for carrier in everyone[:MOST_PATHS]:
+    firsts = {each.element: each for each in reversed(everyone)}.values()
+    for carrier in sorted(everyone, key=lambda each: each not in firsts)[:MOST_PATHS]:
         began = mpi.WORLD.bcast(time.monotonic())
         left = mpi.WORLD.bcast((end if tested else latest) - began)
-        if left < 0.8 * took or sum(each["share"] for each in tested) > ENOUGH:
+        is_enough = carrier not in firsts and sum(each["share"] for each in tested) > ENOUGH
+        if left < 0.8 * took or is_enough:
             break
         try:
             tested += test(carrier, left)
@@ -217,8 +233,12 @@ def _test(
     rate, error = rate_by_tst(tst, harmonic / held_back, is_direct=len(legs) == 1)
     if not rate > 0:
         return []
-    facts = {"event": carrier.event, "path": carrier.path, "barrier": carrier.barrier}
-    facts |= {"share": carrier.share, "time_share": carrier.time_share}
+    facts: dict[str, Any] = {
+        "event": carrier.event,
+        "path": carrier.path,
+        "barrier": carrier.barrier,
+    }
+    facts |= {"share": carrier.share, "time_share": carrier.time_share, "element": carrier.element}
     return [facts | {"harmonic": harmonic, "rate": rate * held_back, "error": error}]
 
 
@@ -265,8 +285,12 @@ def _count_until(run: Results, end: float) -> tuple[float, int]:
     return len(early) + lasting * float((early["hops"] - 1).sum()), len(early)
 
 
-def _by_md(run: Results, model: Model, start: Runner, seconds: float) -> dict[str, Any]:
-    """Over the same stretch of time from the same start, as a system may age."""
+def _by_md(
+    run: Results, model: Model, start: Runner, seconds: float, shares: dict[str, float]
+) -> dict[str, Any]:
+    """Over the same stretch of time from the same start, as a system may age. Its count tests
+    the element that makes the most hops.
+    """
     method, summary = "splice" if mpi.WORLD.size > 1 else "md", run.summary
     try:
         plain = start(method, model, method, {"wall_time": seconds, "events": 400}).summary
@@ -279,6 +303,12 @@ def _by_md(run: Results, model: Model, start: Runner, seconds: float) -> dict[st
     if min(events, count) < 3:
         return {"not_made": f"direct MD had only {events} events in its time"}
     error = math.sqrt(1 / events + 1 / listed + 2 * max(0.0, plain["rate_extra_variance"]))
-    found = {"share": 1.0, "time_share": 1.0, "like_share": 0.0}
+    found: dict[str, Any] = {
+        "share": 1.0,
+        "time_share": 1.0,
+        "like_share": 0.0,
+        "element": next(iter(shares)),
+    }
     found |= {"harmonic": count / span, "rate": plain["rate"]}
-    return {"method": "md", "paths": [found | {"error": error, "events": events}]}
+    found |= {"error": error, "events": events}
+    return {"method": "md", "paths": [found], "element_shares": shares}

@@ -111,6 +111,7 @@ class Driver:
             read_options([Limits], "run", plan.limits, self.model.units),
             leg.check,
             measured(leg, plan.legs) if leg.paths else None,
+            {name: measured(leg, plan.legs, name) for name in leg.element_shares},
             wanted_events,
             is_last,
             self.wall_time is not None and not plan.has_goal,

@@ -35,6 +35,15 @@ class Leg:
         """That the check has tested."""
         return (self.check or {}).get("paths", [])
 
+    def paths_of(self, element: str | None) -> list[dict[str, Any]]:
+        """Those that it leads; with None, all."""
+        return [each for each in self.paths if element in (None, each.get("element"))]
+
+    @property
+    def element_shares(self) -> dict[str, float]:
+        """Of the answer, by the element that leads the events."""
+        return (self.check or {}).get("element_shares", {})
+
     @property
     def is_tested(self) -> bool:
         """At its own temperature."""

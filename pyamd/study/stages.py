@@ -168,7 +168,10 @@ class _Study:
             except PyamdError as error:
                 if driver.calculator is not None or self.plan.options.get("deposit"):
                     raise
-                self._change(leg, "hyper", f"akmc could not go on: {error}.")
+                if mpi.on_root(lambda: self.records.has_results(leg)):
+                    self._reconsider(leg, self._results(leg), is_late=False)
+                if leg.method == "akmc":
+                    self._change(leg, "hyper", f"akmc could not go on: {error}.")
                 break
             self._reconsider(
                 leg, self._results(leg), is_late=is_cut_short and place == len(stretches)

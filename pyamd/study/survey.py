@@ -3,6 +3,7 @@
 import contextlib
 import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -67,11 +68,13 @@ def _warm(model: Model, md: MdOptions, state: State, may_flow: bool) -> dict[str
 def _require_a_defect(surface: Surface, md: MdOptions, x: np.ndarray) -> None:
     model, structure = surface.model, surface.model.structure
     kt = model.units.boltzmann * md.temperature
-    service = CatalogueService.on_one_rank(surface, kt, md.seed)
-    shapes = service.exits(State(structure, x, 0.0)).current.surroundings.shapes
+    # A solute is no defect that can move by itself, so the atoms count as one type.
+    plain = State(replace(structure, types=np.ones_like(structure.types)), x, 0.0)
+    shapes = CatalogueService.on_one_rank(surface, kt, 0).exits(plain).current.surroundings.shapes
     counts = np.bincount(shapes[structure.mobile])
     if counts[counts > 0].min() < max(8, UNIFORM * structure.mobile.sum()):
         return
+    service = CatalogueService.on_one_rank(surface, kt, md.seed)
     exits = service.exits(Quencher(surface).ground(structure, x))
     ceiling = min(OUT_OF_REACH * kt, HIGHEST * model.units.typical_energy)
     exits.searcher.least_ceiling = ceiling

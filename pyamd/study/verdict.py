@@ -1,7 +1,7 @@
 """Joins the cross-check's tests, over paths and temperatures. Factors are held as logarithms."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,14 +24,16 @@ class Finding:
     templates: frozenset[TemplateKey]
 
     @classmethod
-    def of(cls, leg: Leg) -> "Finding":
+    def of(cls, leg: Leg, element: str | None = None) -> "Finding":
         """The rate follows the paths that the time waits for. A quick one that only leads back to
         those changes nothing, but any further use of it leaves a doubt.
         """
+        paths, whole = leg.paths_of(element), leg.element_shares[element] if element else 1.0
         shares, likes, waits, rates, harmonic, errors = (
-            np.array([each[name] for each in leg.paths])
+            np.array([each[name] for each in paths])
             for name in ("share", "like_share", "time_share", "rate", "harmonic", "error")
         )
+        shares, likes, waits = shares / whole, likes / whole, waits / whole
         covered, logarithms = float((shares + likes).sum()), np.log(rates / harmonic)
         waits, uses = np.array([waits, 2 * shares - waits]) * (1 + likes / shares)
         weights = (waits + 1e-9) / (waits + 1e-9).sum()
@@ -40,13 +42,17 @@ class Finding:
         scatter = max(0.0, float(doubts @ ((logarithms - mean) ** 2 - errors**2) / doubts.sum()))
         variance = error**2 + scatter + (likes.sum() / covered * LIKE_PATHS) ** 2
         covered = min(covered, float(waits.sum()) + 0.25)  # quick paths alone tell little
-        templates = frozenset(leg.template(each["path"]) for each in leg.paths if "path" in each)
+        templates = frozenset(leg.template(each["path"]) for each in paths if "path" in each)
         return cls(leg.temperature, mean, error, variance, min(1.0, covered), templates)
 
 
-def measured(leg: Leg, legs: list[Leg]) -> Measured:
-    own = Finding.of(leg)
-    mean, variance = pooled(own, [Finding.of(each) for each in legs if each.is_tested])
+def measured(leg: Leg, legs: list[Leg], element: str | None = None) -> Measured:
+    """On all tested paths, or on those that an element leads."""
+    if not leg.paths_of(element):  # the others' factor tells only how far off it may be
+        return replace(measured(leg, legs), covered=0.0, is_by_md=False)
+    own = Finding.of(leg, element)
+    tested = [Finding.of(e, element) for e in legs if e.is_tested and e.paths_of(element)]
+    mean, variance = pooled(own, tested)
     return Measured(own.mean, own.error, own.covered, mean, variance, not own.templates)
 
 

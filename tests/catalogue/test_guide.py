@@ -55,6 +55,7 @@ def test_a_guide_with_no_such_state_is_warned_of(tmp_path):
     assert codes(run) == ["guide_useless"]
 
 
+@pytest.mark.long
 def test_a_whole_script_guides_on_two_ranks_and_is_stored_once(tmp_path):
     system, folder = INPUTS / "cuni_vacancy.lmp", tmp_path / "run"
     given = ["-T", 800, "--events", 5, "--guide", system, "--seed", 1, "-o", folder]

@@ -50,7 +50,7 @@ def test_a_shape_is_known_under_any_turn_mirror_order_and_strain_and_off_any_lat
     count = first.classify(np.arange(len(x)))
     second = Surroundings(structure, np.ascontiguousarray(1.005 * x[order] @ turn), 4.6, 0.3)
     for number in range(count):
-        second.add_shape(first.shape(number)[0])
+        second.add_shape(first.shape(number)[0], 1)
     assert second.classify(np.arange(len(x))) == count and (count > 150) == seed % 2
     for atom in range(0, len(x), 9):
         inner = first.shape(second.shapes[atom])[0][:9] @ second.rotations[atom]
@@ -134,7 +134,9 @@ def test_variants_of_a_heptamers_low_ways_lead_to_the_higher_ones():
     searcher, refiner = opened(Path(__file__).with_name("pt_heptamer.lmp"))
     searcher.search_variants(len(refiner.current.x) - 1, 60, 1.5)
     barriers = [each.lowest_barrier for each in refiner.current.catalogue.templates()]
-    assert sorted(barriers)[:4] == pytest.approx([0.601, 0.987, 1.196, 1.481], abs=0.02)
+    assert np.unique(np.round(barriers, 3))[:4] == pytest.approx(
+        [0.601, 0.987, 1.196, 1.481], abs=0.02
+    )
 
 
 def lowest(refiner):
@@ -186,7 +188,7 @@ def test_the_other_methods_get_a_saddle_from_a_template_and_a_band_where_there_i
         found.append(saddle := service.saddle(state, move, trace=len(found) == 5))
         assert np.abs(saddle.end - end.x).max() < 0.03
     assert sorted(each.barrier for each in found) == pytest.approx(CUNI, abs=1e-3)
-    assert [each.spectrum.atoms > 0 for each in found] == [True] + [False] * 11  # one band
+    assert sum(each.spectrum.atoms > 0 for each in found) == 2  # one band for each element
     assert max(rise for _, rise in found[5].path) == pytest.approx(found[5].barrier, abs=2e-3)
     by_band = BandSearch(quencher.surface, print, 60).find(state, Move.between(state, found[5].end))
     assert np.vdot(by_band.spectrum.crossing, found[5].spectrum.crossing) > 0.99

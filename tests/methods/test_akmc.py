@@ -11,14 +11,15 @@ from plain_lammps import INPUTS
 import pyamd
 from pyamd.catalogue.catalogue import Catalogue
 from pyamd.catalogue.current_state import CurrentState
+from pyamd.catalogue.order import is_ordered
 from pyamd.catalogue.searches import Searcher
+from pyamd.catalogue.service import CatalogueService
 from pyamd.common import moves
 from pyamd.common.options import SystemOptions
 from pyamd.common.structure import State
 from pyamd.engine import mpi
 from pyamd.engine.pool import Pool
 from pyamd.engine.surface import Surface
-from pyamd.kinetics.closed_set import is_ordered
 from pyamd.methods import move_log
 from pyamd.systems.reading import read_model
 
@@ -121,16 +122,18 @@ def test_a_well_with_a_flat_floor_is_left_at_a_rate_and_not_at_a_bound(tmp_path)
     assert run.events["prefactor"].notna().all() and 0.5e-7 < run.summary["rate"] < 1.7e-7
 
 
-def test_an_end_on_a_shoulder_falls_back_at_once(tmp_path):
-    """A run in four takes the path onto the shoulder, and these two do."""
-    system = INPUTS.parent / "tests" / "physics" / "shoulder.lmp"
-    for seed in (4, 6):
-        run = pyamd.akmc(
-            system, 0.04235, tmp_path / str(seed), events=100, timestep=0.01, seed=seed
-        )
-        paths = run.table("paths")
-        assert paths["taken"][paths["barrier"].between(0.75, 0.77)].any()
-        assert run.lifetimes().query("energy > -4")["share"].sum() < 0.01
+def test_an_end_on_a_shoulder_falls_back_at_once():
+    quencher, state = relaxed(INPUTS.parent / "tests" / "physics" / "shoulder.lmp")
+    service = CatalogueService.on_one_rank(quencher.surface, 0.04235, 1)
+    exits = service.exits(state)
+    list(exits.searcher.explore())
+    shoulder = next(
+        each
+        for each in exits.candidates(0.77)
+        if exits.refiner.work_out(each) and each.barrier - each.refined.energy_change < 1e-3
+    )
+    exits.refiner.take(shoulder)
+    assert exits.current.energy > state.energy + 0.7 and exits.table.settled_rate() > 0.01
 
 
 def test_desorption_gets_no_prefactor_from_the_room_of_a_free_atom(tmp_path):
@@ -216,7 +219,7 @@ def test_no_closed_set_is_sought_in_a_random_alloy(tmp_path, second, expected):
     model = read_model(script(tmp_path, text), SystemOptions())
     state = State(model.structure, model.x.copy(), 0.0)
     current = CurrentState(Surface(model, mpi.SELF), state, Catalogue(), Pool(mpi.SELF))
-    assert is_ordered(current) == expected
+    assert is_ordered(current.structure, current.surroundings) == expected
 
 
 def test_a_prefactor_far_from_any_vibration_is_not_trusted(tmp_path):

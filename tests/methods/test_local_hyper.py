@@ -12,6 +12,7 @@ COLD = {"temperature": 0.06, "timestep": 0.01, "seed": 1}
 ONE_GUEST = 2.2e-6  # by tst
 
 
+@pytest.mark.long
 def test_each_guest_hops_at_its_own_rate_and_the_boost_does_not_fall_with_their_number(tmp_path):
     runs = [
         pyamd.hyper(GUESTS, output=tmp_path / str(n), var={"n": n}, domain=3, events=60, **COLD)

@@ -64,6 +64,7 @@ def test_mapped_events_are_real_ones(tmp_path, name, options):
     assert run.summary["kinds"] <= 8 and run.events["time"].is_monotonic_increasing
 
 
+@pytest.mark.long
 def test_a_trap_gives_mds_rate_at_many_times_parreps_efficiency(tmp_path):
     given = {"temperature": 0.2, "timestep": 0.01, "seed": 1, "check_every": 500}
     plain, ours, theirs = (

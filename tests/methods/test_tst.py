@@ -190,6 +190,7 @@ def test_the_plane_of_one_saddle_keeps_to_its_own_row_of_sites(tmp_path):
     assert run.summary["f_d_total"] > 0.6 and run.table("final_states")["f_d"].min() > -0.05
 
 
+@pytest.mark.long
 def test_a_dumbbell_that_turns_on_its_site_does_not_count_as_a_hop(tmp_path):
     """The well of the turned one lies on the hop's plane, and would make k_TST ten times higher."""
     text = (ROOT / "inputs" / "fe_interstitial.lmp").read_text()

@@ -77,7 +77,7 @@ def test_the_report_opens_with_the_answer_and_its_scenes_turn(study):
     service = webdriver.ChromeService(shutil.which("chromedriver"))
     with webdriver.Chrome(options, service) as browser:
         browser.get((study.path / "report.html").as_uri())
-        assert "a standard error, is 0.4" in browser.find_element("class name", "answer").text
+        assert "activation energy, rate 0.4" in browser.find_element("class name", "answer").text
         canvas = browser.find_element("tag name", "canvas")
         webdriver.ActionChains(browser).drag_and_drop_by_offset(canvas, 60, 0).perform()
         assert float(canvas.get_attribute("data-view").split()[0]) > 0.6
@@ -110,6 +110,7 @@ def test_the_cross_check_corrects_harmonic_theory(tmp_path):
     assert [ratio, by_hops] == pytest.approx([run.summary["cross_check"]["factor"]] * 2, rel=0.3)
 
 
+@pytest.mark.long
 def test_a_large_cell_is_checked_in_the_region_of_its_event(tmp_path):
     """hyper gives 1.0e9 /s for this vacancy, whose harmonic prefactor is 180 THz."""
     system = ROOT / "inputs" / "fe_vacancy.lmp"
@@ -169,6 +170,7 @@ def test_low_barriers_change_the_choice_to_md(tmp_path):
     assert len(pyamd.resume(run, events=60).events) == 60
 
 
+@pytest.mark.long
 def test_a_shallow_start_does_not_leave_the_run_with_md(tmp_path):
     """H falls from a tetrahedral site of Al at once, and then waits for a nanosecond."""
     text = VACANCY.format(cells=3).replace("3.615", "4.05").replace("create_box 1", "create_box 2")
@@ -201,6 +203,7 @@ def test_a_signal_stops_temperatures_that_go_side_by_side(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_hyper_goes_side_by_side_too(tmp_path):
     program = f"""
 import pyamd

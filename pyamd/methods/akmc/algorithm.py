@@ -79,6 +79,8 @@ class Akmc(LocalMethod[AkmcProgress]):
             # 2. Bring the rate table up to date. A trapped defect enters it as one superbasin.
             self.superbasins.begin_stays(history.time, self.random)
             selection.tighten_bounds()
+            if selection.outlasts_searches():
+                continue
             self.missed_paths.search(progress.hops, progress.harmonic)
             # 3. Draw the time to the next hop, and advance the clock.
             wait = selection.draw_wait(history.time, self.random)
@@ -146,7 +148,7 @@ class Akmc(LocalMethod[AkmcProgress]):
         }
 
     def documents(self) -> Documents:
-        rows = template_rows(self.history.catalogue)
+        rows = template_rows(self.history.catalogue, self.model.structure.elements)
         paths: Documents = {"paths.csv": rows} if rows else {}
         return paths | (self.depositor.documents() if self.depositor else {})
 

@@ -16,14 +16,14 @@ from pyamd.catalogue.service import Exits
 from pyamd.common.options import MdOptions
 from pyamd.common.parameters import AKMC
 from pyamd.common.stopwatch import timed
-from pyamd.common.structure import Move, generator
+from pyamd.common.structure import generator
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import Bath, BlowUp, Dynamics
 from pyamd.methods.history import History
 from pyamd.rates.harmonic import HarmonicCheck
 from pyamd.saddles import guide
 from pyamd.saddles.active_volume import ActiveVolume, End, LocalSaddle
-from pyamd.saddles.band_search import BandSearch, NoSaddle
+from pyamd.saddles.band_search import first_leg
 from pyamd.states.quench import Quencher
 from pyamd.states.walker import Walker, history_steps
 
@@ -170,19 +170,9 @@ class MissedPaths:
             done.time += max(0.0, segment.time - warming * self.md.timestep)
             end = segment.exit.state.x if segment.exit else None
             if end is not None and not self.table.leading_to(volume.move_to(end), keep=False):
-                done.escapes += self._first_leg(volume, Move.between(home, end))
+                done.escapes += first_leg(volume, volume.move_to(end))
                 break
         return done
-
-    def _first_leg(self, volume: ActiveVolume, move: Move) -> list[tuple[LocalSaddle, End]]:
-        try:
-            found = BandSearch(volume.surface, self.history.warn, 0).find(
-                volume.home, move, whole=True
-            )
-        except NoSaddle:
-            return []
-        saddle = LocalSaddle(volume.move_to(found.x), found.barrier)
-        return [(saddle, End(volume.move_to(found.end), found.energy_change))]
 
     def _enter(self, saddle: LocalSaddle, end: End) -> None:
         others = self.table.settled_rate()

@@ -9,7 +9,7 @@ from pyamd.runs.migration.trees import Node
 
 def migrated(tree: Node, version: int, known: Node) -> Node:
     """For the tree of a start, of a checkpoint, or of the progress in a checkpoint. For a progress
-    the run's `t_corr` and `turn` are `known`, and for the others how to read an `array`.
+    the run's `t_corr`, `turn` and mobile `types` are `known`, and for the others an `array` reader.
     """
     for step in (format_1, format_2)[version - 1 :]:
         tree = step.migrated(tree)

@@ -1,5 +1,6 @@
 """Format 3 keeps templates apart from kinds of state, and each method has its own wait for a state
-to last. It also leaves to the methods what still older folders lack.
+to last. Its environments serve all types of atom. It also leaves to the methods what still older
+folders lack.
 """
 
 from pyamd.runs.migration.trees import Node, nodes_of, take
@@ -41,6 +42,11 @@ def migrated(tree: Node, known: Node) -> Node:
         _join(history, pooled)
     if audit := tree.get("trajectory", {}).get("audit"):
         _audit(audit, history)
+    label = min(known["types"]) * (len(known["types"]) == 1)  # with none, all are searched anew
+    for each in history["catalogue"].get("environments", ()):
+        each |= {"label": label, "atom_type": label}
+    for each in history["catalogue"].get("families", ()):
+        each["label"] = label
     if "fates" in tree:
         tree["starts"] = [-1] * (len(tree["fates"]) - len(own := tree.get("starts", []))) + own
     if "elementary" in tree and not tree.get("x"):  # its start omits the tracks
