@@ -106,7 +106,8 @@ def _compared(case):
     system, last = INPUTS / f"cuni_{case}.lmp", states * hops_between
     run = pyamd.akmc(system, temperature, scratch(), events=last, seed=1)
     begun, checkpoint = read_saved(run.path)
-    catalogue = read_progress(run.path, checkpoint, METHODS["akmc"].progress_type).history.catalogue
+    progress = read_progress(run.path, begun, checkpoint, METHODS["akmc"].progress_type)
+    catalogue = progress.history.catalogue
     samples = [run.state(event) for event in range(hops_between, last + 1, hops_between)]
     model = begun.model
     surface, kt = Surface(model, mpi.SELF), model.units.boltzmann * temperature

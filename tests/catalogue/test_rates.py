@@ -14,7 +14,7 @@ TRAP = Path(__file__).parent.parent / "physics" / "trap.lmp"
 @pytest.mark.long
 def test_fitted_rates_keep_detailed_balance_whatever_the_counts(tmp_path):
     pyamd.tad(TRAP, 0.06, tmp_path, t_high=0.2, neb="serial", timestep=0.01, events=300, seed=1)
-    catalogue = read_progress(tmp_path, read_saved(tmp_path)[1], TadProgress).history.catalogue
+    catalogue = read_progress(tmp_path, *read_saved(tmp_path), TadProgress).history.catalogue
     kind, dropped = next((kind, path) for kind, path in catalogue.paths() if len(kind.paths) > 2)
     kind.paths.remove(dropped)
     for _, path in catalogue.paths()[::3]:

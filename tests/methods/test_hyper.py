@@ -92,7 +92,7 @@ def test_a_missed_path_has_hidden_no_more_events_than_the_boost_allows(boost, hi
     assert AuditState(None, kinds).hidden_events(0.02) == pytest.approx(hidden)
 
 
-def test_with_no_look_pyamd_s_own_q_is_tightened_and_the_stretch_redone(tmp_path):
+def test_with_no_search_pyamd_s_own_q_is_tightened_and_the_stretch_redone(tmp_path):
     run = pyamd.hyper(
         INPUTS / "lj111.lmp", output=tmp_path, strength=0.01, form="envelope", **LJ111
     )
@@ -124,7 +124,7 @@ def test_the_2001_paper_s_thresholds_reach_the_saddle(tmp_path, bias):
 
 @pytest.mark.long
 def test_a_new_site_starts_from_what_was_learned_at_the_last(tmp_path, monkeypatch):
-    monkeypatch.setattr(BondBias, "presumed", lambda *_: None)  # the look's head start hides it
+    monkeypatch.setattr(BondBias, "presumed", lambda *_: None)  # the forecast's head start hides it
     boosts = pyamd.hyper(AG, 500, tmp_path, timestep="5fs", events=5, seed=1).events["boost"]
     fresh = pyamd.hyper(AG, 500, tmp_path / "fresh", timestep="5fs", steps=10000, seed=1).summary[
         "boost"

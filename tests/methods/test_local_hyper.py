@@ -70,7 +70,7 @@ def test_where_no_bias_can_gain_the_run_is_md_and_names_the_barrier(tmp_path):
     assert walk.events["barrier"][0] == pytest.approx(0.845, abs=2e-3)
 
 
-def test_a_look_that_costs_more_than_the_run_is_given_up(tmp_path):
+def test_a_search_that_costs_more_than_the_run_is_given_up(tmp_path):
     flags = {"temperature": 300, "steps": 200, "t_corr": "100fs", "seed": 1}
     run = pyamd.hyper(ROOT / "inputs" / "cu_particle.lmp", output=tmp_path, **flags)
     assert codes(run) == ["no_boost"] and "longer limit" in run.summary["warnings"][0]["message"]

@@ -73,7 +73,7 @@ def test_borrowed_tests_correct_another_temperature_and_count_only_once():
     alone = verdict(tested, [tested], SUMMARY)
     events = {"event": [1, 2], "time": [1.0, 2.0], "path": 0, "barrier": 0.5, "hops": 1}
     run = SimpleNamespace(summary=SUMMARY, events=pd.DataFrame(events | {"prefactor": 5.0}))
-    run.table = lambda _: pd.DataFrame({"path": [0], "element": "Cu"})
+    run.table = lambda _: pd.DataFrame({"path": [0, 1], "element": "Cu"})
     plan = Plan(2, "", {}, {}, [tested, other])
     other.check = borrowed(run, other, plan)
     found = verdict(other, plan.legs, SUMMARY)
