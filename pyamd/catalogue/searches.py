@@ -158,12 +158,10 @@ class Searcher:
         ):
             template.failures = 0
         end = self.current.placed(template.end, failed.atom, failed.rotation)
-        if len(end.atoms) == 1:
+        if len(end.atoms) == 1:  # it may need a follower here
             for move in usual_moves.into_voids(self.current, int(end.atoms[0]), np.eye(3)[None]):
                 if move.distance_to(end) < usual_moves.ONE_VOID * self.current.spacing:
-                    self._construct(
-                        move, self.ceiling(self.lowest_barrier(self.current.present_shapes()))
-                    )
+                    self._construct(move, ceiling)
 
     def _construct(self, move: Move, ceiling: float) -> None:
         """Finds the saddle of a usual move, unless it is known or too high."""
@@ -174,7 +172,7 @@ class Searcher:
         if not (height := pool.run(volume.ridge_height, move)) < SEARCH.overshoot * ceiling:
             return
         if (end := pool.run(volume.relaxed, move)) is None:
-            for chain in usual_moves.chains(current, move):
+            for chain in usual_moves.chains(current, move) if len(move.atoms) == 1 else ():
                 self._construct(chain, ceiling)
             return
         if end.energy_change > ceiling or self.table.leading_to(end.move, keep=False):

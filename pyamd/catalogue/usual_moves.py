@@ -38,11 +38,11 @@ def into_voids(current: CurrentState, atom: int, symmetries: ndarray) -> list[Mo
 
 
 def chains(current: CurrentState, move: Move) -> list[Move]:
-    """The move of one atom, with each of its neighbours stepping into its site. None is longer."""
+    """The move of one atom, with each of its neighbours stepping into its site."""
     site, free = current.x[move.atoms[0]], current.structure.free
     atoms, vectors = current.surroundings.near(site, CATALOGUE.neighbour * current.spacing)
     return [
         Move(np.append(move.atoms, atom), np.vstack([move.vectors, -vector]))
         for atom, vector in zip(atoms[1:], vectors[1:], strict=True)
-        if free[atom].all() and len(move.atoms) == 1
+        if free[atom].all()
     ]

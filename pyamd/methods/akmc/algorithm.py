@@ -79,7 +79,7 @@ class Akmc(LocalMethod[AkmcProgress]):
             # 2. Bring the rate table up to date. A trapped defect enters it as one superbasin.
             self.superbasins.begin_stays(history.time, self.random)
             selection.tighten_bounds()
-            if selection.outlasts_searches():
+            if selection.outlasts_searches():  # then higher paths matter too
                 continue
             self.missed_paths.search(progress.hops, progress.harmonic)
             # 3. Draw the time to the next hop, and advance the clock.
