@@ -107,8 +107,11 @@ def known_saddle():
         default.find(state, moves[0])  # which starts its ranks
         band = cost(default.find, state, moves[1:4])
     serial = cost(BandSearch(surface, print, 150).find, state, moves[1:4])
-    templates.saddle(state, moves[0])
-    guessed, exact = (cost(templates.saddle, start, moves[1:]) for start in (state, replace(state)))
+    firsts = {model.structure.types[move.atoms[0]]: move for move in moves[::-1]}.values()
+    for move in firsts:  # each element's template comes from a band
+        templates.saddle(state, move)
+    others = [move for move in moves if all(move is not first for first in firsts)]
+    guessed, exact = (cost(templates.saddle, start, others) for start in (state, replace(state)))
     what = "tad's saddle for a vacancy in CuNi: by its default band, over from a template"
     yield what, band / guessed, "≥ 20"
     yield "the same, by the serial band", serial / guessed, "≥ 10"
