@@ -252,8 +252,9 @@ PYAMD_EXPORT int pyamd_hessian_sees_kink(LAMMPS *lmp, int *answer) {
 }
 
 PYAMD_EXPORT int pyamd_planes_set(LAMMPS *lmp, int count, const double *normals,
-                                  const double *offsets, const Restraint *restraint) {
-  return guarded([&] { the<FixPyamdPlanes>(lmp).set(count, normals, offsets, *restraint); });
+                                  const double *offsets, const double *lines,
+                                  const Restraint *restraint) {
+  return guarded([&] { the<FixPyamdPlanes>(lmp).set(count, normals, offsets, lines, *restraint); });
 }
 
 PYAMD_EXPORT int pyamd_planes_samples(LAMMPS *lmp, const double **samples, int *count) {

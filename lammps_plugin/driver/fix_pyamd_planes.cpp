@@ -1,5 +1,7 @@
 #include "driver/fix_pyamd_planes.h"
 
+#include <algorithm>
+#include <cmath>
 #include <stdexcept>
 
 #include "atom.h"
@@ -14,10 +16,11 @@ int FixPyamdPlanes::setmask() {
 }
 
 void FixPyamdPlanes::set(int count, const double *normals, const double *offsets,
-                         const Restraint &restraint) {
+                         const double *lines, const Restraint &restraint) {
   if (comm->nprocs > 1) throw std::runtime_error("fix pyamd/planes runs on one rank");
   normals_.assign(normals, normals + 3 * atom->natoms * count);
   offsets_.assign(offsets, offsets + count);
+  lines_.assign(lines, lines ? lines + 6 * atom->natoms : nullptr);
   restraint_ = restraint;
   samples_.clear();
 }
@@ -38,6 +41,24 @@ void FixPyamdPlanes::post_neighbor() {
       planes_[k].terms.emplace_back(i, normal);
       planes_[k].offset -= dot(normal, order_->unwrapped(i) - Vec3::at(atom->x[i]));
     }
+  }
+  tubes_.clear();
+  for (int i = 0; i < atom->nlocal && !lines_.empty(); ++i) {
+    const double *start = &lines_[3 * order_->owned()[i]], *end = start + 3 * order_->size();
+    const Vec3 wrap = Vec3::at(atom->x[i]) - order_->unwrapped(i);
+    if (atom->mask[i] & groupbit)
+      tubes_.push_back({i, Vec3::at(start) + wrap, Vec3::at(end) - Vec3::at(start)});
+  }
+}
+
+void FixPyamdPlanes::keep_in_tubes() {
+  const double radius = restraint_.tube_radius;
+  for (const auto &[i, start, way] : tubes_) {
+    Vec3 out = Vec3::at(atom->x[i]) - start;
+    if (square(out) <= radius * radius) continue;
+    out = out - std::clamp(dot(out, way) / (square(way) + 1e-300), 0.0, 1.0) * way;
+    if (const double distance = std::sqrt(square(out)); distance > radius)
+      (restraint_.wall_spring * (radius / distance - 1) * out).add_to(atom->f[i]);
   }
 }
 
@@ -69,12 +90,15 @@ std::optional<double> FixPyamdPlanes::push() {
   std::optional<double> sample;
   for (std::size_t k = 0; k < planes_.size(); ++k) {
     const double above = height(planes_[k]);
-    if (k > 0 && above <= 0) continue;
-    sample = k == 0 ? std::optional(above) : std::nullopt;
+    const bool is_wall = int(k) > restraint_.rigid_modes;
+    if (is_wall && above <= 0) continue;
+    if (k == 0) sample = above;
+    if (is_wall) sample.reset();
     const double pull =
         k == 0 ? restraint_.spring * (above - restraint_.centre) : restraint_.wall_spring * above;
     for (const auto &[i, normal] : planes_[k].terms) (-pull * normal).add_to(atom->f[i]);
   }
+  keep_in_tubes();
   return sample;
 }
 

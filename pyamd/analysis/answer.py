@@ -39,7 +39,9 @@ def results_table(runs: Sequence[Results]) -> list[text.Row]:
             for row in found[found["folder"] == run.path].head(1 + MOST_ELEMENTS).itertuples():
                 ends = text.interval(units.show_diffusion, row.diffusion_low, row.diffusion_high)
                 value = "below " * row.bound + units.show_diffusion(row.diffusion)
-                own.append((_name(row.what), value, "" if row.bound else ends))
+                own.append(
+                    (text.qualified(_name(row.what), run.summary), value, "" if row.bound else ends)
+                )
         rows += [(name + _where(run, runs), value, ends) for name, value, ends in own]
     laws = {_name(what): law.attrs for what, law in transport.laws(runs).items()}
     for name, law in ({"rate": tables.arrhenius(runs).attrs} | laws).items():
@@ -70,6 +72,7 @@ def sentences(runs: Sequence[Results]) -> list[str]:
         inner = round(summary.get("transitions", 0) - summary["events"])
         more = f", and {inner:,} inside superbasins" * (inner > 0.02 * summary["events"])
         counts = f"{summary['events']:,} events in {units.show_time(summary['time'])}{more}"
+        at += ", by harmonic theory," * bool(summary.get("harmonic"))
         rate = f"{at} events come at {_rate(summary)}, from {counts}."
         said.append(" ".join([rate, _limit(summary), *_ageing(run, units)]))
     return said
@@ -99,14 +102,18 @@ def _limit(summary: dict[str, Any]) -> str:
     model = summary.get("rate_model_variance") or 0.0
     extra = (summary.get("rate_extra_variance") or 0.0) - model
     counting = 1 / summary.get("transitions", summary["events"])
-    source = {"akmc": "harmonic theory", "tad": "the extrapolation", "kmc": "the source's rates"}
+    source = {
+        "akmc": "the rates of its paths",
+        "tad": "the extrapolation",
+        "kmc": "the source's rates",
+    }
     source["partad"] = source["tad"]
     own = (
         source.get(summary["method"], "the boosted clock")
         + ", so a longer run would hardly narrow it"
     )
-    if "factor" in summary.get("cross_check", {}):
-        own = "the cross-check, which tests more paths when a run is given more time"
+    if summary.get("sampled_share"):
+        own = "the rates of its paths, which a longer run samples further"
     cause = max(
         (counting, "the number of events, so a longer run would narrow it"),
         (extra, "long, uneven waits, as in a trap or a system that still changes"),
@@ -119,7 +126,7 @@ def _limit(summary: dict[str, Any]) -> str:
 
 def checks(summary: dict[str, Any]) -> tuple[list[str], list[str]]:
     """Those that were made, and those that were not."""
-    method, units = summary["method"], UNITS[summary["units"]]
+    method = summary["method"]
     made = ["The model was compared with the potential's own energy and forces."]
     left = ["The potential itself, and the size of the cell."]
     if method in ("md", "hyper", "parrep", "splice"):
@@ -131,38 +138,29 @@ def checks(summary: dict[str, Any]) -> tuple[list[str], list[str]]:
         made.append("The hot rates were compared with harmonic theory.")
     if method == "akmc":
         made.append("Each saddle has one unstable mode, and joins the two states.")
-        unseen = summary.get("unseen_barrier") or 0.0
-        made += [f"Hot MD leaves no unseen path below {unseen:.2g} {units.energy}."] * bool(unseen)
-        left.append("Paths that the searches missed" + (", above that." if unseen else "."))
-    check = summary.get("cross_check") or {}
-    if "factor" in check:
-        made.append(_cross_check(summary, check, units))
-        rest = 1 - check["covered"]
-        left += [f"Harmonic theory on the other {rest:.0%} of the paths."] * (rest > 0.005)
-    elif method in ("akmc", "tad", "partad", "kmc"):
-        reason = check.get("not_made", "pyamd run makes that check")
-        left.append(f"Harmonic theory, against another method: {reason}.")
+        left.append("Paths of a kind that no search or hot MD has come upon.")
+    if summary.get("sampled_share"):
+        made.append(f"The rates were {text.rates_in_words(summary)}.")
+    elif method in ("akmc", "tad", "partad", "kmc") and summary.get("harmonic", True):
+        left.append("Harmonic theory, against sampling at this temperature.")
     if summary["time"] > 0:
         left.append("Traps and slow changes that lie beyond the time that was covered.")
     return made, left
 
 
-def _cross_check(summary: dict[str, Any], check: dict[str, Any], units: Units) -> str:
-    how, old = "Direct MD", _rate(summary | check["uncorrected"])
-    if check["method"] == "tst":
-        at = f" at {check['tested_at']:g} {units.temperature}" if "tested_at" in check else ""
-        how = (
-            f"TST with dynamical corrections{at}, on paths with {check['covered']:.0%} of the "
-            "answer,"
-        )
-    fate = "stays, and its interval allows for that"
-    if check["factor"] != 1:
-        fate = f"is multiplied by {check['factor']:.2f}, which weighs the errors of all tests"
-    return (
-        f"{how} gave {check['found']:.2f} times the harmonic rate, within a factor of "
-        f"{math.exp(1.96 * check['error']):.2g}. The rate {fate}: it was {old}, and is "
-        f"{_rate(summary)}. Times and mechanisms keep the harmonic clock."
-    )
+def budget_table(run: Results) -> list[tuple[str, ...]]:
+    """For each result of akmc, the relative standard error from each source."""
+    summary, rows = run.summary, []
+    has_parts = "stale" in summary.get("budget", {}).get("rate", ())
+    has_d = has_parts and any(summary["system"]["periodic"]) and not summary.get("impacts")
+    estimates = transport.estimates(run) if has_d else {}
+    for what, parts in summary["budget"].items() if has_parts else ():
+        if found := estimates.get(what):
+            parts = parts | {"sampling": found.sampling_error**2}
+        if found or what == "rate":
+            errors = (f"{math.sqrt(each):.1%}" for each in parts.values())
+            rows.append((_name(what) if found else what, *errors))
+    return rows
 
 
 def _name(what: str) -> str:

@@ -17,7 +17,7 @@ def diffusion(run: Results) -> pd.DataFrame:
     summary, rows, note = run.summary, list[tuple](), ""
     if not (count := summary["events"]):
         return pd.DataFrame(rows, columns=COLUMNS)
-    transitions, time, variance = tables.pooled_rate([run])  # the time as a cross-check has it
+    transitions, time, variance = tables.pooled_rate([run])
     if transitions > count:  # the variance is that of the flicker, and not of its exits
         variance = summary["rate_model_variance"]
     axes, events = tracks.endless_axes(run), events_by_mechanism([run])[0]

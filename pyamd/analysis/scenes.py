@@ -15,7 +15,6 @@ from pyamd.analysis.mechanisms import clusters_of, mechanisms
 from pyamd.analysis.results import Results
 from pyamd.common.structure import lengths
 from pyamd.common.units import Units
-from pyamd.runs import layout
 from pyamd.theory import lattice
 
 MOST_MECHANISMS = 12
@@ -51,25 +50,10 @@ def _merged(found: pd.DataFrame, spacing: float) -> pd.DataFrame:
 
 
 def profile(run: Results, row: dict[str, Any], units: Units) -> Figure:
-    """That of a band, where the cross-check has relaxed one for this mechanism."""
+    """Through the start, the saddle and the end of its example."""
     figure = Figure((3.0, 2.4), layout="constrained")
     axes = figure.add_subplot(xticks=[], ylabel=f"energy ({units.energy})")
     events = run.events.set_index("event")
-    for tested in run.summary.get("cross_check", {}).get("paths", ()):
-        folder = run.path / layout.CHECKS / f"event-{int(tested.get('event', 0))}-saddle"
-        if not (folder / "path.csv").exists() or tested["event"] not in events.index:
-            continue
-        is_within = abs(
-            np.clip(tested["barrier"], row["lowest"], row["highest"]) - tested["barrier"]
-        )
-        if (
-            is_within < 0.005 * units.typical_energy
-            and events["n_moved"][tested["event"]] == row["n_moved"]
-        ):
-            path = Results(folder).table("path")
-            axes.plot(path["distance"], path["energy"], "o-", markersize=3)
-            axes.set_xlabel(f"along the path of event {tested['event']}")
-            return figure
     event = events.loc[row["event"]]
     before = events["energy"].get(row["event"] - 1, run.state(0).get_potential_energy())
     has_landed = (

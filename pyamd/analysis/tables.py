@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,8 +27,14 @@ def pooled(runs: Sequence[Results], name: str = "rate_extra_variance") -> tuple[
 def pooled_rate(runs: Sequence[Results]) -> tuple[float, float, float]:
     """The same with transitions for events, which counts those inside superbasins too."""
     summaries = [run.summary for run in runs]
-    time = sum(each["time"] / each.get("cross_check", {}).get("factor", 1) for each in summaries)
+    time = sum(each["time"] / clock_factor(each, "rate") for each in summaries)
     return float(sum(e.get("transitions", e["events"]) for e in summaries)), time, pooled(runs)[2]
+
+
+def clock_factor(summary: dict[str, Any], what: str) -> float:
+    """A result over its value by the times of events.csv: 1, but in some folders of format 4."""
+    factors = summary.get("clock_factors", {})
+    return factors.get(what, factors.get("net", 1.0))
 
 
 def by_temperature(runs: Sequence[Results]) -> dict[float, list[Results]]:
@@ -41,7 +48,8 @@ def by_temperature(runs: Sequence[Results]) -> dict[float, list[Results]]:
 
 def model_of(run: Results) -> str:
     """Runs with the same have errors that go together."""
-    return "corrected " * (run.summary.get("cross_check", {}).get("factor", 1) != 1) + run.method
+    is_sampled = not run.summary.get("harmonic", True)
+    return run.method + f" at {run.summary['temperature']}" * is_sampled
 
 
 def arrhenius(runs: Sequence[Results]) -> pd.DataFrame:
@@ -63,7 +71,7 @@ def arrhenius(runs: Sequence[Results]) -> pd.DataFrame:
         kt = UNITS[runs[0].summary["units"]].boltzmann * table["temperature"]
         errors, common = table["relative_error"], 0.0
         # Harmonic theory errs much alike at all temperatures.
-        if {model_of(run) for run in runs} in ({"akmc"}, {"corrected akmc"}):
+        if {model_of(run) for run in runs} == {"akmc"}:
             errors = np.sqrt(np.maximum(errors**2 - variances, LEAST_ERROR**2))
             common = math.sqrt(np.mean(variances))
         fit = arrhenius_fit(kt, table["rate"], errors, common)

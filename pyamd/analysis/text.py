@@ -69,10 +69,12 @@ def results(summary: Summary) -> list[Row]:
             rows.append((name, show(summary[key]), ends if error else ""))
 
     if get("rate_high") and not summary["rate"]:
-        rows.append(("rate", f"below {units.show_rate(summary['rate_high'])}", ""))
+        rows.append(
+            (qualified("rate", summary), f"below {units.show_rate(summary['rate_high'])}", "")
+        )
     elif get("rate_high"):
         ends = interval(units.show_rate, summary["rate_low"], summary["rate_high"])
-        rows.append(("rate", units.show_rate(summary["rate"]), ends))
+        rows.append((qualified("rate", summary), units.show_rate(summary["rate"]), ends))
     else:
         add("rate", "rate", units.show_rate)
     add("diffusion", "diffusion", units.show_diffusion)
@@ -104,8 +106,11 @@ def facts(summary: Summary) -> Iterator[tuple[str, str]]:
         yield "physical time", units.show_time(summary["time"])
     if get("hops") and summary["hops"] != summary["events"]:
         yield "hops", f"{summary['hops']:,}"
-    if check := get("cross_check"):
-        yield "cross-check", _cross_check(check)
+    if "sampled_share" in summary and summary["events"]:
+        yield "rates", rates_in_words(summary)
+        yield "missing paths", f"about {summary['missing_share']:.0%} of the rate"
+    if rewinds := get("rewinds"):
+        yield "went back", f"{rewinds} time{'s' * (rewinds > 1)}, for better rates"
     if boost := get("boost"):
         yield "boost", f"{boost:.4g}"
     if bias := get("bias"):
@@ -121,9 +126,6 @@ def facts(summary: Summary) -> Iterator[tuple[str, str]]:
     if get("templates"):
         names = "templates: {templates:,}, environments: {environments:,}"
         yield "catalogue", (names + ", searches: {saddle_searches:,}").format_map(summary)
-    if unseen := get("unseen_barrier"):
-        hot = f"{summary['t_high']:.4g} {units.temperature}"
-        yield "no unseen path below", f"{units.show_energy(unseen)}, by MD at {hot}"
     if highest := get("max_barrier"):
         counts = "{paths}, or {saddles} with their images".format_map(summary)
         yield "ways out", f"{counts}, below {units.show_energy(highest)}: see paths.csv"
@@ -146,18 +148,23 @@ def facts(summary: Summary) -> Iterator[tuple[str, str]]:
         yield "MD steps", f"{steps:,}"
     yield "CPU", f"{summary['cpu_seconds']:.1f} s"
     if other := get("other_cpu_seconds"):
-        yield "other CPU", f"{other:.1f} s, on the choice and the cross-check"
+        yield "other CPU", f"{other:.1f} s, on the choice"
 
 
-def _cross_check(check: dict[str, Any]) -> str:
-    if "factor" not in check:
-        return f"not made: {check.get('not_made')}"
-    fate = (
-        "the interval allows for it"
-        if check["factor"] == 1
-        else f"{check['factor']:.2f} is applied"
+def rates_in_words(summary: Summary) -> str:
+    if not summary["harmonic"]:
+        share = summary["sampled_share"]
+        return f"sampled at the temperature, for the paths of {share:.0%} of the events"
+    if summary["settings"].get("harmonic"):
+        return "harmonic, and the intervals leave out the error of that"
+    cause = (
+        "the potential is too costly" if summary["system"]["costly"] else "none has been sampled"
     )
-    return f"{check['method']} gives {check['found']:.2f} times the harmonic rate; {fate}"
+    return f"harmonic, as {cause}; the intervals assume its usual error"
+
+
+def qualified(name: str, summary: Summary) -> str:
+    return f"harmonic {name}" if summary.get("harmonic") else name
 
 
 def _guide(own: dict[str, Any], calls: int, unit: str) -> str:

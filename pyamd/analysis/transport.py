@@ -139,7 +139,7 @@ def _estimates(run: Results) -> Iterator[tuple[str, Estimate]]:
     stride, atoms, track = _track(run)
     track, within = track @ axes.T @ axes, axes.T @ axes
     from_walk = functools.partial(_from_walk, run, stride, _clustering(run), len(axes))
-    net = from_walk(track, None, "")
+    net = from_walk(track, None, "net")
     if solved := run.summary.get("closed_set"):
         tensor = within @ np.array(solved["tensor"]) @ within
         note = (
@@ -197,16 +197,16 @@ def _from_walk(
     dimensions: int,
     x: ndarray,
     count: int | None,
-    element: str,
+    what: str,
 ) -> Estimate:
     """For each of an element's `count` atoms, or without one for the sum of all."""
     summary, spacing = run.summary, run.summary["system"]["bond_length"]
     total, time = summary["events"], summary["time"] or math.nan
-    check, timing = summary.get("cross_check", {}), 1 / max(1, total) + clustering
-    check = check.get("elements", {}).get(element, check)
-    model = check.get("variance", summary.get("rate_model_variance")) or 0.0
+    model, timing = summary.get("rate_model_variance") or 0.0, 1 / max(1, total) + clustering
+    if parts := summary.get("budget", {}).get(what):
+        model = sum(variance for part, variance in parts.items() if part != "sampling")
     track = Track(x, MOVED * spacing, dimensions, is_summed=count is None)
-    scale = check.get("factor", 1.0) / (2 * dimensions * (count or 1))
+    scale = tables.clock_factor(summary, what) / (2 * dimensions * (count or 1))
     unknown = np.full((3, 3), math.nan)
     if len(track.slopes) < 2 or not track.square:
         # As if no hop undid another; with none at all, as if the next went one bond length.

@@ -40,6 +40,7 @@ class Catalogue:
     searches: int = 0  # from a minimum
     missed_in: list[int] = field(default_factory=list)  # families where those missed a path
     t_high: float = 0.0  # of the environments' hot times
+    usual_factor: float = 1.0  # of a rate over its harmonic value, for a new template
     clock: int = 0  # counts the uses of refined events
     stored: int = 0  # of those
     guidance: Guidance = field(default_factory=Guidance)
@@ -158,6 +159,12 @@ class Catalogue:
         self.t_high = temperature
         for environment in self.environments:
             environment.hot_time = 0.0
+
+    def forget_factors(self) -> None:
+        """They hold at one temperature."""
+        self.usual_factor = 1.0
+        for template in self.templates():
+            template.factor, template.measurements, template.leaves_ledge = 1.0, [], False
 
     def forget_rates(self) -> None:
         """The templates hold in any cell and for any masses, but their rates do not."""

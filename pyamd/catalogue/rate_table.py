@@ -352,6 +352,8 @@ class RateTable:
             ),
             current.points_around(atom, rotation)[0],
             saddle.barrier,
+            factor=catalogue.usual_factor,
+            sightings=1,
         )
         catalogue.templates_met += 1
         environment.templates.append(template)
@@ -388,7 +390,7 @@ class RateTable:
         return harmonic_rate(self._prefactor_bound(template), barrier, self.kt)
 
     def _prefactor_bound(self, template: Template) -> float:
-        return 2 * template.highest_prefactor or self.any_prefactor
+        return template.factor * (2 * template.highest_prefactor or self.any_prefactor)
 
     def _bounds_of(self, shape: int) -> tuple[float, float]:
         if shape not in self._bounds:
@@ -427,8 +429,9 @@ class RateTable:
     def _rate(self, candidate: Candidate) -> None:
         refined, candidate.rate = candidate.refined, 0.0
         if refined and candidate.exists:
-            known = not math.isnan(refined.prefactor)
-            prefactor = refined.prefactor if known else self._prefactor_bound(candidate.template)
+            prefactor = refined.prefactor * candidate.template.factor
+            if math.isnan(prefactor):
+                prefactor = self._prefactor_bound(candidate.template)
             candidate.rate = harmonic_rate(prefactor, refined.barrier, self.kt)
         self._sum(candidate.atom)
 

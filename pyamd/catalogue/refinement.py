@@ -44,6 +44,7 @@ class Refiner:
         self.current = table.current
         self.pool = table.current.pool
         self.search_afresh = search_afresh  # where a template has failed
+        self.lacking = 0.0  # hops that thinning has lost, by the draws whose bounds were too low
         self._inverses = inverses
 
     def middle(self, candidate: Candidate) -> ndarray:
@@ -85,6 +86,7 @@ class Refiner:
 
     def work_out(self, candidate: Candidate, least: float = 0.0) -> bool:
         """Whether it is a way out with more than that rate. It stops as soon as it is not."""
+        bound = candidate.rate
         # A step that fails starts a search, which may enter the candidate afresh.
         for _ in range(3):
             for step in (self._find_barrier, self.find_prefactor, self.find_end):
@@ -92,6 +94,7 @@ class Refiner:
                 if candidate.rate <= least:
                     return False
             if candidate.is_whole:
+                self.lacking += max(0.0, candidate.rate / bound - 1) if least else 0.0
                 return True
         self.table.enter(candidate, None, None)
         return False
@@ -136,15 +139,6 @@ class Refiner:
             template.strains_far or strain > VOLUME.strain_energy * self.table.typical_energy
         )
         return wide
-
-    def find_anharmonicity(self, candidate: Candidate) -> float:
-        template = candidate.template
-        if template.anharmonicity is None:
-            volume, saddle = self._in_place(candidate)
-            template.anharmonicity = (
-                self.pool.run(volume.anharmonicity, saddle, self.table.kt) if saddle else 0.0
-            )
-        return template.anharmonicity
 
     def crossing(self, candidate: Candidate) -> Move | None:
         volume, saddle = self._in_place(candidate)
@@ -208,8 +202,15 @@ class Refiner:
         """Its saddle in the present volume, which may not be the one that it was found in."""
         volume = self.current.volume(self.middle(candidate))
         if candidate.volume is not volume or candidate.saddle is None:
-            candidate.saddle = self._converge(volume, [candidate])[0]
-            candidate.volume, candidate.end = volume, None
+            saddle = self._converge(volume, [candidate])[0]
+            is_lost = saddle is None or self._strayed(candidate, saddle)
+            if is_lost and candidate.exists and (task := self._task(candidate)):
+                # It is known to be there. With its own Hessian, no poor mode can lead away from it.
+                inverse = self.pool.run(
+                    volume.inverse_hessian, LocalSaddle(task[0], candidate.barrier)
+                )
+                saddle = self.pool.run(volume.refine, task[0], inverse, task[2])
+            candidate.saddle, candidate.volume, candidate.end = saddle, volume, None
         return volume, candidate.saddle
 
     def _fail(self, candidate: Candidate) -> None:

@@ -166,7 +166,7 @@ class Searcher:
     def _construct(self, move: Move, ceiling: float) -> None:
         """Finds the saddle of a usual move, unless it is known or too high."""
         current, pool, ceiling = self.current, self.pool, self._lowered(ceiling)
-        if self.table.leading_to(move, keep=False):
+        if self._count_as_built(move):
             return
         volume = current.volume(current.x[move.atoms[0]].copy())
         if not (height := pool.run(volume.ridge_height, move)) < SEARCH.overshoot * ceiling:
@@ -175,16 +175,30 @@ class Searcher:
             for chain in usual_moves.chains(current, move) if len(move.atoms) == 1 else ():
                 self._construct(chain, ceiling)
             return
-        if end.energy_change > ceiling or self.table.leading_to(end.move, keep=False):
+        if end.energy_change > ceiling or self._count_as_built(end.move):
             return
         self.catalogue.searches += 1
         found = pool.run(volume.search_from_ridge, move, ceiling)
-        if self._adopt(volume, [found], ceiling) or height > ceiling:
-            return
-        # It has no saddle on its straight way, but perhaps one to the side.
-        for saddle, leg in pool.run(first_leg, volume, end.move):
-            if saddle.barrier <= ceiling:
-                self.table.adopt(saddle, leg, None)
+        if not (self._adopt(volume, [found], ceiling, sightings=2) or height > ceiling):
+            # It has no saddle on its straight way, but perhaps one to the side.
+            for saddle, leg in pool.run(first_leg, volume, end.move):
+                if saddle.barrier <= ceiling:
+                    self.table.adopt(saddle, leg, None)[0].template.sightings += 1
+
+    def _count_as_built(self, move: Move) -> bool:
+        """Whether it is known. No luck was then needed to find it."""
+        for known in (found := self.table.leading_to(move, keep=False)):
+            known.template.sightings += 1
+        return bool(found)
+
+    def search_again(self, atom: int) -> None:
+        """With fresh pushes, as the first ones may have found its ways out only by luck."""
+        ways = self._random().normal(size=(SEARCH.patience, 1, 3))
+        moves = [Move(np.array([atom]), way / lengths(way)) for way in ways]
+        moves += self.concerted_pushes(atom, SEARCH.patience)
+        environment = self.current.environment(atom)
+        environment.repeated_searches += len(moves)
+        self.search(atom, moves, self.ceiling(environment.lowest_barrier))
 
     def concerted_pushes(self, atom: int, count: int) -> list[Move]:
         current, random = self.current, self._random()
@@ -311,28 +325,38 @@ class Searcher:
         return count
 
     def _adopt(
-        self, volume: ActiveVolume, saddles: list[LocalSaddle | None], ceiling: float
+        self,
+        volume: ActiveVolume,
+        saddles: list[LocalSaddle | None],
+        ceiling: float,
+        sightings: int = 1,
     ) -> bool:
         """Whether any is a way out, old or new."""
-        current = self.current
         low = [saddle for saddle in saddles if saddle and saddle.barrier <= ceiling]
-        unknown = [saddle for saddle in low if self._is_unknown(saddle)]
+        known = [self._known(saddle) for saddle in low]
+        unknown = [saddle for saddle, candidate in zip(low, known, strict=True) if not candidate]
+        for candidate in filter(None, known):
+            candidate.template.sightings += sightings
         ends = self.pool.map(volume.end_of, [(saddle,) for saddle in unknown])
         for saddle, end in zip(unknown, ends, strict=True):
-            if end and self.table.adopt(saddle, end, None if current.is_divided else volume)[1]:
-                self._new.append(saddle)
-        return len(low) > len(unknown) or any(ends)
+            if end:
+                own = None if self.current.is_divided else volume
+                candidate, is_new = self.table.adopt(saddle, end, own)
+                candidate.template.sightings += sightings - is_new
+                self._new += [saddle] * is_new
+        return any(known) or any(ends)
 
-    def _is_unknown(self, saddle: LocalSaddle) -> bool:
-        if self.table.twin_of(saddle.move, saddle.barrier):
-            return False
-        guessed = self.table.resembling(saddle.move)
-        return not (
+    def _known(self, saddle: LocalSaddle) -> Candidate | None:
+        if twin := self.table.twin_of(saddle.move, saddle.barrier):
+            return twin
+        guessed, alike = self.table.resembling(saddle.move), 0.01 * self.table.typical_energy
+        if (
             guessed
             and guessed.is_open
-            and abs(guessed.template.lowest_barrier - saddle.barrier)
-            < 0.01 * self.table.typical_energy
-        )
+            and abs(guessed.template.lowest_barrier - saddle.barrier) < alike
+        ):
+            return guessed
+        return None
 
     def _search_environment(self, atom: int, ceiling: float, lowest: float) -> float:
         """Gives the ceiling that it kept to."""

@@ -13,6 +13,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy import ndarray
 
+from pyamd.rates.passage import Measurement
+
 
 @dataclass(frozen=True, eq=False)
 class Displacements:
@@ -61,12 +63,15 @@ class Template:
     far_field: float | None = None  # what a frozen shell adds to its barrier
     strains_far: bool | None = None  # so that its ends must be relaxed beyond an active volume
     hessian_factor: float | None = None  # of its prefactor, from a few atoms to many
-    anharmonicity: float | None = None  # at the run's temperature, where it was first taken
     refined: dict[int, list[Refined]] = field(default_factory=dict)
+    factor: float = 1.0  # its rate over the harmonic one, at the run's temperature
+    measurements: list[Measurement] = field(default_factory=list)  # of that
+    leaves_ledge: bool = False  # so its rate is a part of the passages that lead onto that
     taken: int = 0
     barrier_sum: float = 0.0  # over the times that it was taken
     log_prefactor_sum: float = 0.0
     from_hot_md: bool = False
+    sightings: int = 2  # by searches or MD; one that was built outright counts as seen again
     failures: int = 0  # in its family's other environments, since a search there found a move
     spans: dict[int, BarrierRange] = field(default_factory=dict)  # by how crowded its way is
 
@@ -74,6 +79,15 @@ class Template:
         self.taken += 1
         self.barrier_sum += barrier
         self.log_prefactor_sum += math.log(prefactor)
+
+    def long_jumps(self) -> tuple[float, ndarray]:
+        """The chance that a hop runs on, and how much further those that were seen went."""
+        jumps = np.concatenate([np.zeros((0, 3)), *(e.long_jumps for e in self.measurements)])
+        if not len(jumps):
+            return 0.0, jumps
+        shares, counts = np.transpose([(e.long_share, e.crossings) for e in self.measurements])
+        share = np.average(shares, weights=counts)
+        return share / (1 - share), jumps
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +119,7 @@ class Environment:
     templates: list[Template] = field(default_factory=list)
     ceiling: float = 0.0  # of the barriers that its searches looked for
     fruitless_searches: int = 0  # concerted ones since the last that found something
+    repeated_searches: int = 0  # for paths that were found only once
     hot_time: float = 0.0  # of MD in states that had it
     family: int = -1
     turn: ndarray | None = None  # from the family's frame, once that is known

@@ -9,6 +9,7 @@ from pyamd.common.errors import Interrupted
 # Each asks for a clean stop: from a terminal, one that closes, or a batch system.
 SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
 
+GRACE = 3.0  # seconds for work to reach a pause, at which nothing is lost
 _moment = math.inf
 
 
@@ -20,6 +21,10 @@ def bring_forward(seconds_from_now: float) -> None:
 def clear() -> None:
     global _moment
     _moment = math.inf
+
+
+def remaining() -> float:
+    return _moment - time.monotonic()
 
 
 def passed() -> bool:

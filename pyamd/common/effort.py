@@ -46,6 +46,7 @@ class Effort:
     soonest_checkpoint: float = 2.0  # seconds
     work_per_checkpoint: float = 100.0  # times the time that it takes to write one
     survey_calls: int = 300  # to relax the structure, before a method is chosen
+    samples_rates: bool = True  # which takes at least 20,000 force calls for a path
     affords_trial_runs: bool = True  # short ones, whose unfinished work is dropped
 
 
@@ -79,6 +80,7 @@ GUIDED = Effort(
     soonest_checkpoint=0.0,
     work_per_checkpoint=20.0,
     survey_calls=30,
+    samples_rates=False,
     affords_trial_runs=False,
 )
 COSTLY = replace(GUIDED, fruitless_searches=25, listing_patience=(32, 0), listing_variants=0)

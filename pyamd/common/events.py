@@ -44,6 +44,7 @@ class Rewind:
     """All but the first `events` events were wrong, and are being redone."""
 
     events: int
+    frames: int | None = None  # that those have in states.extxyz, if not one each
 
 
 # None is a pause. All ranks reach it together, and the run may be saved or stopped there.

@@ -50,7 +50,6 @@ class Hessians:
     usual_atoms: int = 150  # for a band's prefactor, where it only checks or weights measured rates
     flat: float = 3.0  # energy / length²: stands for a mode on which a quench stopped on a hump
     unbound: float = 0.1  # of that: an atom that is held less stiffly at its saddle has desorbed
-    scanned_modes: int = 4  # the softest, whose true shape measures anharmonicity
 
 
 @dataclass(frozen=True)
@@ -88,15 +87,61 @@ class Catalogues:
 
 
 @dataclass(frozen=True)
-class HarmonicRates:
-    """When a walk on harmonic rates warns."""
+class FactorPriors:
+    """What is assumed of a path's true rate over its harmonic one, until samples tell. Each
+    number is the standard deviation of a logarithm, unless it says otherwise.
+    """
 
-    few_kt: float = 5.0  # barrier in kT, below which a state hardly thermalises between hops
-    most_shallow: float = 0.25  # share of the time that may be spent behind such barriers
-    far_off: float = 3.0  # factor between a rate and its harmonic value
-    most_unusual: float = 30.0  # factor by which prefactors may lie outside 0.5 to 10 THz
-    # Of the logarithm of a prefactor, from what is left of a surface's ripples.
-    rough_spread: float = 1.0
+    common: float = 0.5  # of the part that all paths share, such as recrossing
+    spread: float = 0.35  # of a path's own part: its median
+    spread_doubt: float = 0.7  # of that spread itself, so that a factor of 100 is believed
+    places: float = 0.2  # among unlike surroundings of one template
+    lowest: float = 0.5  # THz, the slowest vibration that a prefactor usually stands for
+    highest: float = 10.0  # THz, and the fastest
+    trend: float = 0.8  # for each factor of e beyond those, common to all: most of it may be false
+    own_trend: float = 0.2  # the same, of a path's own
+    hessian: float = 0.1  # of a prefactor from part of the atoms, even as a harmonic one
+    rough: float = 1.0  # more on a surface with ripples, whose curvature means little
+    far_off: float = 30.0  # factor beyond the range of vibrations, that warns if nothing is sampled
+
+
+@dataclass(frozen=True)
+class VarianceBudget:
+    """How akmc shares its time among the walk, the true rates and further searches."""
+
+    precision: float = 0.05  # relative error to which rates are sampled, once the walk has ended
+    roughest: float = 0.3  # the same where the walk itself is rougher, as a prior may be far off
+    least_gain: float = 0.02  # share of their variance that a round must then remove
+    first_error: float = 0.25  # relative, that a path's first round of sampling is expected to give
+    first_steps: int = 20_000  # that this round is expected to take
+    first_calls: int = 1000  # the same for a first round of repeated searches
+    most_failures: int = 2  # places, or rounds for each place, in which a path shows no rate
+    stale: float = 0.5  # share of the variance from outdated rates, above which the walk goes back
+    growth: float = 1.25  # of the walk, between two reviews
+    waypoints: int = 3  # recent ones that the walk can go back to, beside its start
+    kept_atoms: int = 1_000_000  # in all the states that are kept as places to sample in
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The true rate of a passage."""
+
+    ledge: float = 3.0  # kT: atoms do not thermalise behind a lower barrier
+    most_legs: int = 4  # of a passage: with more ledges, one plane would have little transmission
+    reach: float = 1.3  # length from the atoms that hop, within which other ways out compete
+    negligible: float = 0.01  # chance of a hop within a trajectory, below which its bound will do
+    alignment: float = 0.5  # cosine: an unstable mode that is further off the hop is no guide
+    clearance: float = 0.1  # of its distance: a wall that is nearer to the route would cut it
+    tube: float = 0.5  # length that an atom may stray from its route: half way to the next site
+    steps_in_a_period: int = 14  # of the fastest vibration: BAOAB samples well with so few
+    longer: float = 4.0  # times the run's own time step, at most
+    duration: float = 0.5  # correlation times, in which a crossing loses its energy
+    fewest_steps: int = 150  # of a window's stretch, beside which setting it up costs little
+    damping: float = 0.5  # time of the windows' thermostat, in stretches
+    overshoot: float = 0.5  # of a hop: an atom that is further from its end has made a long jump
+    growth: float = 1.5  # of the samples in a round; a stop loses the unfinished one
+    first_sweeps: int = 8  # the fewest that give an error
+    first_pairs: int = 16  # of trajectories
 
 
 @dataclass(frozen=True)
@@ -110,8 +155,8 @@ class AdaptiveKmc:
     hot_barrier: float = 7.0
     lindemann: float = 0.0015  # kT over an atom's stiffness × length², at 3/4 of the melting point
     guide_cost: float = 0.02  # of a force call of the user's potential, roughly
-    # Of a state's rate, above which a path that turns up late gives a warning.
-    missed_share: float = 0.05
+    few_kt: float = 5.0  # barrier in kT, below which a state hardly thermalises between hops
+    most_shallow: float = 0.25  # share of the time that may be spent behind such barriers
 
 
 @dataclass(frozen=True)
@@ -221,7 +266,9 @@ SADDLE = Saddles()
 HESSIAN = Hessians()
 SEARCH = Searches()
 CATALOGUE = Catalogues()
-HARMONIC = HarmonicRates()
+FACTOR = FactorPriors()
+VARIANCE = VarianceBudget()
+SAMPLING = Sampling()
 AKMC = AdaptiveKmc()
 SUPERBASIN = Superbasins()
 BOND_LIMITS = BondLimits()

@@ -33,7 +33,7 @@ SIGNATURES = {
     "clock_calibrate": "void* double double",
     "hessian_hurry_setup": "void*",
     "hessian_sees_kink": "void* int*",
-    "planes_set": "void* int double* double* void*",
+    "planes_set": "void* int double* double* double* void*",
     "planes_samples": "void* void* int*",
     "poll_with": "void*",
     "surroundings_open": "void* int double* double* char* double double",

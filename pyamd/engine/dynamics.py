@@ -36,16 +36,29 @@ class Bath:
 
 @dataclass(frozen=True, eq=False)
 class Planes:
-    """Plane 0 is held near a height, or at it exactly; the others are walls. All keep normal·x ≤
-    offset.
+    """A plane's height is normal·x - offset. Plane 0 is held near a height, or at it exactly. The
+    next few hold rigid motions at zero. The others are walls, which keep their heights below zero.
     """
 
     normals: ndarray
     offsets: ndarray
-    height: float
-    spring: float
-    wall_spring: float
+    height: float = 0.0
+    spring: float = 0.0
+    wall_spring: float = 0.0
     exact: bool = False
+    rigid_modes: int = 0
+    lines: ndarray | None = None  # two ends for each atom, which stays in a tube around that line
+    tube_radius: float = 0.0
+
+    def heights(self, x: ndarray) -> ndarray:
+        return np.einsum("pij,ij->p", self.normals, x) - self.offsets
+
+    def are_walls_clear(self, x: ndarray) -> bool:
+        return bool((self.heights(x)[1 + self.rigid_modes :] <= 0).all())
+
+    def with_first_as_wall(self) -> "Planes":
+        order = [*range(len(self.offsets)), 0]
+        return replace(self, normals=self.normals[order], offsets=self.offsets[order])
 
 
 class BiasFix(Protocol):
@@ -68,13 +81,12 @@ class Dynamics:
         """Frames are kept for the last `history` steps."""
         self.model = model
         self.comm = comm
-        self.timestep = timestep
+        self.timestep = timestep  # from the next start on
         self.structure = model.structure
         self.stride = max(4, math.ceil(history * 48 * len(model.x) / comm.size / HISTORY_BYTES))
         self._instance = Instance(model, comm, (0.85, 0.4, 0.85))
         drift = "" if model.structure.anchored else "drift"
         self._instance.run(
-            f"timestep {timestep}",
             f"fix pyamd_watch {WATCHED} pyamd/watch {self.stride} {history // self.stride + 2} "
             f"{drift}",
         )
@@ -157,6 +169,7 @@ class Dynamics:
         instance.call("watch_arm", byref(NO_ALARM))
         instance.call("forces_only", int(self.model.single_precision))
         instance.run(
+            f"timestep {self.timestep}",
             f"reset_timestep {frame.step}",
             f"fix pyamd_bath {MOBILE} pyamd/langevin {bath.temperature} {bath.damping} "
             f"{frame.seed} {' '.join(instance.held_groups)}",
@@ -238,12 +251,12 @@ class Dynamics:
     def _set_planes(self, planes: Planes | None) -> None:
         if self._has_planes != (planes is not None):
             self._instance.run(
-                "fix pyamd_planes all pyamd/planes" if planes else "unfix pyamd_planes"
+                f"fix pyamd_planes {MOBILE} pyamd/planes" if planes else "unfix pyamd_planes"
             )
             self._has_planes = planes is not None
         if planes:
-            restraint = plugin.Restraint(
-                planes.height, planes.spring, planes.wall_spring, planes.exact
-            )
-            arrays = plugin.doubles(planes.normals), plugin.doubles(planes.offsets)
-            self._instance.call("planes_set", len(planes.offsets), *arrays, byref(restraint))
+            sizes = planes.height, planes.spring, planes.wall_spring, planes.tube_radius
+            restraint = plugin.Restraint(*sizes, planes.exact, planes.rigid_modes)
+            arrays = planes.normals, planes.offsets, planes.lines
+            pointers = (None if each is None else plugin.doubles(each) for each in arrays)
+            self._instance.call("planes_set", len(planes.offsets), *pointers, byref(restraint))

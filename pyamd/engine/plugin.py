@@ -51,7 +51,9 @@ class Restraint(ctypes.Structure):
         ("centre", c_double),
         ("spring", c_double),
         ("wall_spring", c_double),
+        ("tube_radius", c_double),
         ("exact", c_int),
+        ("rigid_modes", c_int),
     ]
 
 

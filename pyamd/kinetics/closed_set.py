@@ -44,25 +44,38 @@ class ClosedSet:
         return not self.is_open
 
     @timed("kinds of state")
-    def solve(self, exits: Exits, hops: int) -> None:
-        current, explorer = exits.current, _Explorer(exits)
-        first = explorer.kinds.locate(replace(current.state, x=current.x.copy())).kind
-        found = network.solve(first, explorer.edges_of, explorer.end_of, MOST_KINDS, exits.table.kt)
+    def solve(self, explorer: "Explorer", exits: Exits, hops: int) -> None:
+        found = explorer.solution()
         exits.table.renew()  # the other kinds' searches may have added to the catalogue
         self.tensor, self.kinds = (found.tensor, found.kinds) if found else (None, 0)
-        self.is_open, self.templates = found is None, current.catalogue.templates_met
-        self.hops = hops
+        self.is_open, self.hops = found is None, hops
+        self.templates = explorer.templates = exits.current.catalogue.templates_met
 
 
-class _Explorer:
+class Explorer:
+    """Finds the kinds around a state, and their ways out. It keeps them for other factors."""
+
     def __init__(self, main: Exits) -> None:
-        self.main = main
-        self.alike = ALIKE * main.table.typical_energy
-        self.kinds = Catalogue()
-        self.candidates = 0
-        self.edges: list[tuple[Kind, network.Edge]] = []
+        self.main, self.alike = main, ALIKE * main.table.typical_energy
+        self.kinds, self.candidates = Catalogue(), 0
+        self.first = self.kinds.locate(replace(main.current.state, x=main.current.x.copy())).kind
+        self.edges: dict[Kind, list[network.Edge]] = {}
+        self.templates = 0  # in the catalogue, when it last looked
 
-    def edges_of(self, kind: Kind) -> list[network.Edge]:
+    def solution(self) -> network.Solution | None:
+        return network.solve(self.first, self._rated, self._end_of, MOST_KINDS, self.main.table.kt)
+
+    def _rated(self, kind: Kind) -> list[network.Edge]:
+        if kind not in self.edges:
+            self.edges[kind] = self._find_edges(kind)
+            self._match()
+        for edge in self.edges[kind]:
+            template, rotation, harmonic = edge.note
+            chance, jumps = template.long_jumps()
+            edge.rate, edge.long_jumps = harmonic * template.factor, (chance, jumps @ rotation)
+        return self.edges[kind]
+
+    def _find_edges(self, kind: Kind) -> list[network.Edge]:
         exits = self.main.service.exits(kind.state)
         exits.searcher.shares_templates = self.main.searcher.shares_templates
         exits.searcher.least_ceiling = self.main.searcher.least_ceiling
@@ -76,21 +89,19 @@ class _Explorer:
         if self.candidates > MOST_CANDIDATES or width > ONE_DEFECT * current.spacing:
             return []
         exits.refiner.find_barriers(candidates)
-        edges = [
-            network.Edge(each.rate, found.end, None, found.energy_change)
-            for each in exits.table.known()
-            if (found := exits.transition(each, highest))
-        ]
-        self.edges += [(kind, edge) for edge in edges]
-        self._match()
+        edges = []
+        for each in exits.table.known():
+            if found := exits.transition(each, highest):
+                note = each.template, each.rotation, each.rate / each.template.factor
+                edges.append(network.Edge(each.rate, found.end, None, found.energy_change, note))
         return edges
 
-    def end_of(self, kind: Kind, edge: network.Edge) -> bool:
+    def _end_of(self, kind: Kind, edge: network.Edge) -> bool:
         edge.end = self.kinds.locate(self._end(kind, edge))
         return True
 
     def _match(self) -> None:
-        for kind, edge in self.edges:
+        for kind, edge in ((kind, e) for kind, own in self.edges.items() for e in own):
             energy = kind.state.energy + edge.energy_change
             alike = (abs(each.state.energy - energy) < self.alike for each in self.kinds.kinds)
             if edge.end is None and any(alike):

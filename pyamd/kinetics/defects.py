@@ -9,6 +9,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -25,6 +26,22 @@ from pyamd.kinetics.superbasin import Link, Node, Tally
 from pyamd.theory.first_passage import one_of
 
 RECENT = 24  # hops, whose places are a defect's own
+
+
+class Mark(NamedTuple):
+    """By which a link is known again."""
+
+    lead: Move  # with slots for atoms
+    barrier: float
+    template: int
+
+
+class Drawn(NamedTuple):
+    """A hop, or None if rejected. One out of a superbasin may start above its usual state."""
+
+    hop: Candidate | None
+    height: float = 0.0
+    climb: tuple[tuple[int, int], ...] = ()  # the templates of each step up to there, and back
 
 
 @dataclass(frozen=True)
@@ -49,14 +66,23 @@ class Defect:
 
 
 class Superbasins:
-    def __init__(self, exits: Exits, lasting: float, count: Callable[[Tally], None]) -> None:
-        """`count` is told of inner hops, once they are known."""
+    def __init__(
+        self,
+        exits: Exits,
+        lasting: float,
+        count: Callable[[Tally], None],
+        flicker: dict[int, float],
+    ) -> None:
+        """`count` is told of inner hops, once they are known. `flicker` sums their transitions, by
+        template.
+        """
         self.refiner, self.searcher, self.table = exits.refiner, exits.searcher, exits.table
         self.current = current = exits.current
         self.lasting = lasting
         self.count = count
         self.reach = SUPERBASIN.reach * current.spacing if current.is_local else math.inf
         self.defects: list[Defect] = []
+        self.flicker = flicker
         self._stepped: list[Defect] = []  # that may be trapped, and are not waiting
 
     def waiting(self) -> list[Defect]:
@@ -96,8 +122,8 @@ class Superbasins:
             defect.wait = Trapped(stay, now, graph.atoms[graph.zone()])
             self.table.holders[defect.wait.held] += 1
 
-    def leave(self, defect: Defect, random: np.random.Generator) -> tuple[Candidate | None, float]:
-        """Its way out, and how far its state lies above the usual one. There is none where the
+    def leave(self, defect: Defect, random: np.random.Generator) -> Drawn:
+        """Its way out. There is none where the
         stay was drawn with bounds on rates that now turn out lower, and another stay follows.
         """
         graph, wait, table = defect.graph, defect.wait, self.table
@@ -105,7 +131,7 @@ class Superbasins:
         leaves = wait.stay.complete(random)
         self._release(defect)
         if not leaves:
-            return None, 0.0
+            return Drawn(None)
         basin, node = wait.stay.basin, graph.node
         self._place(defect, node)
         for _ in self.searcher.explore():
@@ -121,7 +147,8 @@ class Superbasins:
             if not is_real or (link and link.target.group is node.group):
                 chosen = None
         self._note_rates(defect)
-        return chosen, node.energy - basin.typical.energy
+        climb = tuple((up.mark.template, down.mark.template) for up, down in basin.climb_to(node))
+        return Drawn(chosen, node.energy - basin.typical.energy, climb)
 
     def clear_way(
         self, candidate: Candidate, now: float, random: np.random.Generator
@@ -240,7 +267,7 @@ class Superbasins:
     def _linked(self, defect: Defect) -> dict[Candidate, Link]:
         graph, found = defect.graph, {}
         for link in graph.placed.links:
-            lead, barrier = link.mark
+            lead, barrier, _ = link.mark
             if twin := self.table.twin_of(Move(graph.atoms[lead.atoms], lead.vectors), barrier):
                 found[twin] = link
         return found
@@ -268,7 +295,9 @@ class Superbasins:
             graph.slots_of(atoms, current.x, self.table.rates)
             for atoms in (np.append(candidate.atom, near[near != candidate.atom]), lead.atoms)
         )
-        mark = Move(leading, lead.vectors), candidate.refined.barrier
+        mark = Mark(
+            Move(leading, lead.vectors), candidate.refined.barrier, candidate.template.number
+        )
         return Link(mark, candidate.rate, graph.node, {}, touched, places)
 
     def _defect_at(self, places: ndarray, now: float, random: np.random.Generator) -> Defect:
@@ -325,7 +354,11 @@ class Superbasins:
     def _release(self, defect: Defect) -> None:
         """After its stay."""
         assert defect.wait
-        defect.tally += defect.wait.stay.tally
+        stay = defect.wait.stay
+        defect.tally += (tally := stay.tally)
+        for _, link, count in stay.inner_hops() if tally.transitions >= 1 else ():
+            number, share = link.mark.template, tally.transitions / tally.hops
+            self.flicker[number] = self.flicker.get(number, 0.0) + count * share
         self.table.holders[defect.wait.held] -= 1
         defect.wait = None
         self._stepped.append(defect)

@@ -23,6 +23,10 @@ class Edge:
     end: Place | None
     energy_change: float
     note: Any = None
+    long_jumps: tuple[float, ndarray] = (
+        0.0,
+        np.zeros((0, 3)),
+    )  # their chance, and their further ways
 
 
 @dataclass(frozen=True)
@@ -111,6 +115,11 @@ def _solved(
     shares = [
         (edge, part / (parts.sum() or 1)) for (_, edge, _), part in zip(inner, parts, strict=True)
     ]
+    rows = [(flows * [1 - edge.long_jumps[0] for _, edge, _ in inner], hops)]
+    for flow, hop, (_, edge, _) in zip(flows, hops, inner, strict=True):
+        chance, further = edge.long_jumps
+        rows.append((np.full(len(further), flow * chance) / len(further), hop + further))
+    flows, hops = map(np.concatenate, zip(*rows, strict=True))
     return Solution(transport.diffusion_tensor(flows, hops, turns), len(graph), shares)
 
 

@@ -4,6 +4,7 @@ A state says which places are filled, and not by which of the like atoms. The pl
 as slots, so a hop that leads back to a known state may leave the atoms in other slots.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -109,6 +110,17 @@ class Basin:
 
     def tally(self, occupancy: ndarray) -> Tally:
         return Tally(*(self._counts @ occupancy).tolist())
+
+    def climb_to(self, node: Node) -> Iterator[tuple[Link, Link]]:
+        """The steps between it and a state that holds the time: each way up, and its way down."""
+        while True:
+            weight = self.occupancy[self.index[node]]
+            lower = (e for e in node.inner_links() if self.occupancy[self.index[e.target]] > weight)
+            if (down := max(lower, key=lambda each: each.rate, default=None)) is None:
+                return
+            if up := next((each for each in down.target.links if each.target is node), None):
+                yield up, down
+            node = down.target
 
     def between(self, start: Node, end: Node) -> Swap:
         """Along the links that are taken most."""

@@ -58,6 +58,7 @@ class Method(Generic[Progress]):
     columns: ClassVar[tuple[str, ...]] = ()  # that it adds to events.csv
     has_workers: ClassVar[bool] = False  # only rank 0 has a progress; the others serve it
     progress: Progress
+    is_pilot: bool = False  # a study's first stretch, which only shows whether the method suits
     subject: Any = None  # of a new run, beside the model: an end state, a saddle or rates
 
     def __init__(

@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from pyamd.catalogue.catalogue import Catalogue
 from pyamd.catalogue.guidance import Guidance
-from pyamd.catalogue.service import Exits
+from pyamd.catalogue.service import CatalogueService
 from pyamd.common.errors import InputError
 from pyamd.common.structure import element_name
 from pyamd.engine import calculator, comparison, mpi
@@ -44,10 +44,10 @@ class LocalMethod(Method[Progress]):
         history = replace(History.starting_in(state, self.model), catalogue=catalogue)
         return history, mpi.WORLD.bcast(self.surface.force_calls)
 
-    def open_exits(self, force_calls: int) -> Exits:
+    def open_service(self, force_calls: int) -> CatalogueService:
         service = self.open_catalogue(self.history, self.surface, mpi.WORLD)
         service.pool.force_calls = force_calls
-        return service.exits(self.history.state)
+        return service
 
 
 def _first_catalogue(model: Model, earlier: EarlierRun | None) -> Catalogue:
@@ -61,10 +61,10 @@ def _first_catalogue(model: Model, earlier: EarlierRun | None) -> Catalogue:
         )
     if not _has_same_rates(model, earlier.model):
         catalogue.forget_rates()
+    catalogue.forget_factors()
     catalogue.guidance, catalogue.searches = Guidance(), 0
     for template in catalogue.templates():
         template.taken, template.barrier_sum, template.log_prefactor_sum = 0, 0.0, 0.0
-        template.anharmonicity = None
     return catalogue
 
 
@@ -95,7 +95,9 @@ def _has_same_calculator(earlier: Model) -> bool:
     return comparison.difference_in_forces(earlier, earlier.reference, evaluate) is None
 
 
-def template_rows(catalogue: Catalogue, elements: Sequence[str]) -> list[dict[str, Any]]:
+def template_rows(
+    catalogue: Catalogue, elements: Sequence[str], errors: ndarray | None = None
+) -> list[dict[str, Any]]:
     """Barriers and prefactors are means over the hops; with no hop, the lowest barrier met."""
     return [
         {
@@ -108,9 +110,9 @@ def template_rows(catalogue: Catalogue, elements: Sequence[str]) -> list[dict[st
             "images": len(each.images),
             "n_moved": len(each.end.points),
             "taken": each.taken,
-            "anharmonic_factor": math.nan
-            if each.anharmonicity is None
-            else math.exp(each.anharmonicity),
+            "factor": each.factor,
+            "factor_error": math.nan if errors is None else errors[each.number],
+            "sampled": len(each.measurements),
             "from_hot_md": int(each.from_hot_md),
         }
         for each, number in sorted(

@@ -19,6 +19,7 @@ MOVES_OVER_FRAMES = 4  # in bytes
 class MoveLog:
     recorded: ndarray  # the positions that a reader of the files arrives at
     since_frame: int = 0  # bytes
+    frames: int = 0  # whole ones
     touched: ndarray = field(default_factory=lambda: np.zeros(0, int))  # since the last line
     arrivals: list[str] = field(default_factory=list)  # since then, as words of the next
     impacts: ndarray | None = None  # what they did to all atoms, which is no part of an event
@@ -60,9 +61,10 @@ class MoveLog:
 
     def event(self, row: dict[str, Any], state: State, main: Move) -> Event:
         if not self.has_lines:
+            self.frames += 1
             return Event(row, state, main)
         line = self.line(row["event"], len(main.atoms), state)
         if self.since_frame < MOVES_OVER_FRAMES * FRAME_BYTES_PER_ATOM * len(state.x):
             return Event(row, None, main, line)
-        self.recorded, self.since_frame = state.x.copy(), 0
+        self.recorded, self.since_frame, self.frames = state.x.copy(), 0, self.frames + 1
         return Event(row, state, main, line)

@@ -93,6 +93,9 @@ class AkmcOptions:
     t_high: float | None = option(
         "akmc", "temperature", "Of the MD that looks for missed paths. [default: from the system]"
     )
+    harmonic: bool = option(
+        "run akmc", "flag", "Keep the rates harmonic, with no sampling at the temperature.", False
+    )
     catalogue: str | None = option(
         "akmc saddle", "word", "Start from the events of this akmc or saddle folder."
     )

@@ -40,7 +40,7 @@ class WaysOut(LocalMethod[WaysOutProgress]):
     def open(self, progress: WaysOutProgress | None) -> None:
         self.progress = progress or WaysOutProgress(*self.first_history())
         self.given, self._noted = pick(WaysOutOptions, self.settings), set[Candidate]()
-        self.exits = self.open_exits(self.progress.force_calls)
+        self.exits = self.open_service(self.progress.force_calls).exits(self.history.state)
         searcher, self.typical = self.exits.searcher, self.model.units.typical_energy
         searcher.window = SEARCH.window * self.typical
         searcher.least_ceiling = self.given.max_barrier or searcher.least_ceiling

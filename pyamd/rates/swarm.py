@@ -4,51 +4,39 @@ Each leaves the state with a flux-weighted velocity, and is also run backwards i
 f_d(i→j) is the share of the forward ones that end in j, less that of the backward ones.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
-from numpy import ndarray
 
-from pyamd.common.options import MdOptions
-from pyamd.common.structure import Frame, Move, generator
-from pyamd.engine.dynamics import Bath
+from pyamd.common.structure import Frame, Move, State
+from pyamd.engine.dynamics import Bath, Dynamics
 from pyamd.rates.umbrella import Umbrella
-from pyamd.states.walker import Walker
+from pyamd.states.quench import Quencher
 
-TIMES = 10  # at which each trajectory is quenched
 Fates = list[Move | None]  # of one trajectory at each time; None for the starting state
 
 
-def face_chances(fluxes: list[float]) -> ndarray:
-    """Half of the swarm goes by flux, and half evenly, as a rare hop may carry the diffusion."""
-    return 0.5 * np.divide(fluxes, sum(fluxes)) + 0.5 / len(fluxes)
-
-
+@dataclass(frozen=True)
 class Swarm:
-    def __init__(
-        self, walker: Walker, md: MdOptions, umbrellas: list[Umbrella], damped: bool
-    ) -> None:
-        self.dynamics, self.quencher = walker.dynamics, walker.quencher
-        self.md = md
-        self.umbrellas, self.home = umbrellas, umbrellas[0].state
-        self.bath = Bath(md.temperature, md.damping * damped)
-        self.stride = max(1, md.correlation_steps // TIMES)
+    quencher: Quencher
+    bath: Bath
+    stride: int  # steps between the quenches of a trajectory
+    times: int
 
-    def pair(self, number: int, fluxes: list[float]) -> tuple[int, list[Fates], int]:
-        """A face, a trajectory that leaves through it, its reverse, and their steps."""
-        random, structure = generator(self.md.seed, "swarm", number), self.home.structure
-        face = int(random.choice(len(fluxes), p=face_chances(fluxes)))
-        x, steps = self.umbrellas[face].point_on_plane(random)
-        normal = self.umbrellas[face].face.normals[0]
-        starts = self.dynamics.crossing(structure, x, normal, self.md.temperature, random)
-        return face, [self._follow(start) for start in starts], steps + 2 * self.stride * TIMES
+    def pair(self, umbrella: Umbrella, random: np.random.Generator) -> tuple[list[Fates], int]:
+        """A trajectory that leaves through its plane, the reverse of that, and their steps."""
+        dynamics, home = umbrella.dynamics, umbrella.ascent.state
+        x, steps = umbrella.point_on_plane(random)
+        normal = umbrella.planes.normals[0]
+        starts = dynamics.crossing(home.structure, x, normal, self.bath.temperature, random)
+        fates = [self._follow(dynamics, home, start) for start in starts]
+        return fates, steps + 2 * self.stride * self.times
 
-    def _follow(self, frame: Frame) -> Fates:
-        home = state = self.home
-        self.dynamics.start(home, frame, self.bath)
-        move, fates = None, []
-        for _ in range(TIMES):
-            found = self.quencher.quench(
-                home.structure, self.dynamics.advance(self.stride).x, state
-            )
+    def _follow(self, dynamics: Dynamics, home: State, frame: Frame) -> Fates:
+        dynamics.start(home, frame, self.bath)
+        state, move, fates = home, None, []
+        for _ in range(self.times):
+            found = self.quencher.quench(home.structure, dynamics.advance(self.stride).x, state)
             if found and found is not state:
                 state, back = found, self.quencher.definition.same(home, found)
                 move = None if back else Move.between(home, state.x)

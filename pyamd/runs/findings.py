@@ -1,9 +1,7 @@
 """What a study hands to one of its runs, for that run's summary."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
-
-from pyamd.rates.cross_check import Measured
 
 
 @dataclass(frozen=True)
@@ -11,10 +9,8 @@ class Findings:
     choice: dict[str, Any]
     other_cpu_seconds: float
     limits: dict[str, Any]  # the user's, of which the run is given only a stretch
-    check: dict[str, Any] | None = None
-    measured: Measured | None = None
-    by_element: dict[str, Measured] = field(default_factory=dict)
     wanted_events: int = 0  # for an estimate of the time left
+    is_pilot: bool = False
     is_last: bool = False  # of the stretches
     is_timed: bool = False  # the end of the wall time is the user's goal
 
@@ -30,10 +26,4 @@ class Findings:
         if self.wanted_events > summary["events"] > 0:
             each = summary["cpu_seconds"] / summary["ranks"] / summary["events"]
             more["seconds_left"] = each * (self.wanted_events - summary["events"])
-        corrected = self.measured.corrected(summary) if self.measured and summary["rate"] else {}
-        if corrected and len(self.by_element) > 1:
-            verdicts = {name: each.verdict(summary) for name, each in self.by_element.items()}
-            corrected["cross_check"]["elements"] = verdicts
-        if self.check:
-            corrected["cross_check"] = self.check | corrected.get("cross_check", {})
-        return summary | more | corrected
+        return summary | more

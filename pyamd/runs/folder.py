@@ -80,12 +80,17 @@ class RunFolder:
                     self._files.pop(name).close()
                 (self.path / name).unlink(missing_ok=True)
 
-    def extents_after(self, events: int, atoms: int) -> dict[str, Extent]:
+    def extents_after(self, events: int, frames: int, atoms: int) -> dict[str, Extent]:
         self.flush()
         extents = dict(self.extents)
-        for name, lines in ((layout.EVENTS, events + 1), (layout.STATES, events * (atoms + 2))):
+        lines = {
+            layout.EVENTS: events + 1,
+            layout.MOVES: events,
+            layout.STATES: frames * (atoms + 2),
+        }
+        for name in lines.keys() & extents.keys():
             with (self.path / name).open("rb") as file:
                 extents[name] = functools.reduce(
-                    Extent.followed_by, itertools.islice(file, lines), Extent()
+                    Extent.followed_by, itertools.islice(file, lines[name]), Extent()
                 )
         return extents

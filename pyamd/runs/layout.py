@@ -6,8 +6,9 @@ from typing import Any
 
 from pyamd.common.errors import InputError
 from pyamd.common.events import IMPACTS, TRACKS
+from pyamd.runs.migration import migrated_summary
 
-FORMAT = 4
+FORMAT = 5
 
 SUMMARY = "summary.json"
 EVENTS = "events.csv"
@@ -17,7 +18,6 @@ INITIAL = "initial.extxyz"
 START = "start.zip"  # the model and the settings; a folder holds a run once this exists
 CHECKPOINT = "checkpoint.zip"
 STUDY = "study.json"  # of `pyamd run`
-CHECKS = "checks"
 REPORT = "report.html"
 APPENDED = (MOVES, TRACKS, IMPACTS)  # by only some methods, and from their first line on
 
@@ -60,6 +60,6 @@ def read_summary(folder: Path) -> dict[str, Any]:
     try:
         summary = json.loads((folder / SUMMARY).read_bytes())
         check_format(folder, summary["format"])
-    except (OSError, ValueError, LookupError, TypeError, RecursionError) as error:
+        return migrated_summary(summary)
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise damaged(folder, SUMMARY, error) from None
-    return summary

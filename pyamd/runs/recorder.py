@@ -86,7 +86,9 @@ class Recorder:
             header = "" if output.table in folder.extents else csv_line(output.row)
             folder.append(output.table, header + csv_line(output.row.values()))
         else:
-            folder.extents = folder.extents_after(output.events, len(self.method.history.state.x))
+            frames = output.events if output.frames is None else output.frames
+            atoms = len(self.method.history.state.x)
+            folder.extents = folder.extents_after(output.events, frames, atoms)
             self._write_checkpoint()
             self._cut_back(self.summary("running"))
 

@@ -56,7 +56,7 @@ def start(
             model, settings, limits, subject = read
             method = sources.chosen(name, settings)(model, settings, function)
             with method.resources:
-                method.subject = subject
+                method.subject, method.is_pilot = subject, bool(findings and findings.is_pilot)
                 method.open(None)
                 begun = Start(layout.FORMAT, name, settings, model)
                 return _drive(session, output, begun, method, limits, None, findings)
@@ -88,6 +88,7 @@ def resume(
         intake.check_limits(begun.method, begun.settings, limits)
         session.limit_to(limits.wall_time)
         with calculator.serving(own, path), method.resources:
+            method.is_pilot = bool(findings and findings.is_pilot)
             method.open(read_progress(path, begun, checkpoint, method.progress_type))
             return _drive(session, path, begun, method, limits, checkpoint, findings)
 

@@ -11,8 +11,6 @@ from typing import Any
 
 from pyamd.common import deadline, stopwatch
 
-GRACE = 3.0  # seconds for work to reach a pause, at which nothing is lost
-
 Watcher = Callable[[dict[str, Any]], None]  # is shown the summary so far, on rank 0
 
 
@@ -48,7 +46,7 @@ class Session:
     def limit_to(self, wall_time: float | None) -> None:
         self.wall_time = wall_time
         if wall_time is not None:
-            deadline.bring_forward(self.began + wall_time + GRACE - time.monotonic())
+            deadline.bring_forward(self.began + wall_time + deadline.GRACE - time.monotonic())
 
     @contextlib.contextmanager
     def counting_children(self) -> Iterator[None]:
@@ -63,7 +61,7 @@ class Session:
             if impatient and deadline.passed():
                 raise KeyboardInterrupt
             self.note_signal()
-            deadline.bring_forward(0 if impatient else GRACE)
+            deadline.bring_forward(0 if impatient else deadline.GRACE)
 
         main = threading.current_thread() is threading.main_thread()
         numbers = set(deadline.SIGNALS if main and not self.study else ())

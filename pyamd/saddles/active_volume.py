@@ -149,16 +149,6 @@ class ActiveVolume:
         modes = self._hessian(few.x, atoms).saddle_modes(modes.unstable)
         return self._hessian(self.home.x, atoms).prefactor(modes) if modes else math.nan
 
-    @timed("prefactors")
-    def anharmonicity(self, saddle: LocalSaddle, kt: float) -> float:
-        """Roughly the logarithm of the true rate over the harmonic one."""
-        hessian = self._at_saddle(saddle)
-        try:
-            at_minimum = self._hessian(self.home.x, hessian.atoms).softness(kt, 0)
-            return hessian.softness(kt, 1) - at_minimum
-        except LammpsError:  # an atom has left the box
-            return 0.0
-
     def crossing(self, saddle: LocalSaddle) -> Move | None:
         """The unit normal of the mass-weighted plane through the saddle, pointing outward."""
         if (modes := self._modes(saddle)[2]) is None:

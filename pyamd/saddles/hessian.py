@@ -162,15 +162,12 @@ class Hessian:
         return self.matrix + 10 * self.flat * rigid.T @ rigid
 
     def lowest_eigenvalues(self, count: int) -> ndarray:
-        return self._lowest(count)[0]
-
-    def _lowest(self, count: int) -> tuple[ndarray, ndarray]:
-        """Eigenvalues and their vectors, without the rigid motions."""
+        """Without those of the rigid motions."""
         matrix, size = self.matrix, len(self.matrix)
         if self._has_rigid_modes:
             rigid = self.surface.structure.rigid_modes(self.x)[:, self.coordinates]
             matrix, size = matrix + 1e4 * self.flat * rigid.T @ rigid, size - len(rigid)
-        return eigh(matrix, subset_by_index=(0, min(size, count) - 1))
+        return eigh(matrix, eigvals_only=True, subset_by_index=(0, min(size, count) - 1))
 
     def inverse(self) -> ndarray:
         """In single precision, with zeros for the coordinates that are held."""
@@ -232,30 +229,6 @@ class Hessian:
             lack, modes = (least - values) * (np.abs(values) < least), across @ modes
             matrix[block] += (modes * lack) @ modes.T
         return matrix
-
-    def softness(self, kt: float, unstable: int) -> float:
-        """The logarithm of the partition function over the harmonic one, from the softest modes.
-        Each is scanned alone, so this is only a measure of how far harmonic theory is off.
-        """
-        surface, x, total = self.surface, self.x, 0.0
-        values, modes = self._lowest(unstable + HESSIAN.scanned_modes)
-        bottom, way = surface.evaluate(x)[0], np.zeros(x.shape)
-        for value, mode in zip(values[unstable:], modes.T[unstable:], strict=True):
-            if value <= -self.flat:
-                continue
-            way.flat[self.coordinates] = mode
-            width, weight = math.sqrt(kt / (value if value > 0 else self.flat)), 1.0
-            step = min(0.8 * width, 0.05 * surface.structure.spacing / lengths(way).max())
-            for side in (step, -step):
-                last = 0.0
-                for k in range(1, 15):
-                    there = x + k * side * way
-                    rise = surface.rise([x, there], surface.evaluate(there)[0] - bottom) / kt
-                    if not last - 0.5 < rise < 6:  # over a ridge, or out of reach
-                        break
-                    weight, last = weight + math.exp(-rise), max(last, rise)
-            total += math.log(weight * step / (width * math.sqrt(2 * math.pi)))
-        return total
 
 
 def _cholesky(matrix: ndarray) -> tuple[ndarray, float]:

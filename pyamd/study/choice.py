@@ -7,7 +7,7 @@ import numpy as np
 
 from pyamd.analysis.results import Results
 from pyamd.common.options import declared, flag
-from pyamd.common.parameters import HARMONIC
+from pyamd.common.parameters import AKMC
 from pyamd.common.units import UNITS
 from pyamd.engine.model import Model
 from pyamd.methods.options import all_groups
@@ -43,24 +43,21 @@ def observe(run: Results) -> dict[str, Any]:
 
 
 def second_choice(
-    model: Model, run: Results, seen: dict[str, Any], is_out_of_time: bool
+    run: Results, seen: dict[str, Any], is_out_of_time: bool
 ) -> tuple[str, str] | None:
     """After that stretch: a better method and the reason, or None if akmc stays."""
     summary = run.summary
     if summary["settings"].get("deposit"):
         return None
     is_sure = is_out_of_time or summary["hops"] >= ENOUGH_HOPS or summary["status"] == "failed"
-    if summary["shallow_share"] > HARMONIC.most_shallow and is_sure:
+    if summary["shallow_share"] > AKMC.most_shallow and is_sure:
         return _dynamics(
             seen
-        ), f"The barriers are under {HARMONIC.few_kt:g} kT, too low for harmonic rates."
+        ), f"The barriers are under {AKMC.few_kt:g} kT, too low for hops to follow rates."
     ours = summary["time"] / summary["cpu_seconds"]
     plain = QUENCHES * summary["settings"]["timestep"] / seen["step_seconds"]
     if is_out_of_time and ours < plain and (summary["events"] or seen.get("atoms_that_hopped")):
         return _dynamics(seen), "States are new so often that plain dynamics covers more time."
-    is_beyond_tst = summary["anharmonic_factor"] > HARMONIC.far_off and model.structure.rotates
-    if is_beyond_tst and model.effort.affords_trial_runs:
-        return "hyper", "The wells are far from parabolas, and TST cannot correct a free body."
     return None
 
 
@@ -83,7 +80,7 @@ def options_for(method: str, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def command(plan: Plan, leg: Leg, folder: str) -> str:
-    """That gives the same run, with no survey and no check."""
+    """That gives the same run, with no survey."""
     words = ["pyamd", leg.method, plan.system, "-T", f"{leg.temperature:g}"]
     defaults = {each.name: each.default for each in declared(all_groups(), leg.method)}
     for name, value in options_for(leg.method, plan.options | leg.options | plan.limits).items():

@@ -5,7 +5,6 @@ import functools
 import itertools
 import logging
 import math
-import shutil
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -16,13 +15,12 @@ from pyamd.common.errors import PyamdError, Stopped
 from pyamd.common.options import Limits, number, read_options, wall_time
 from pyamd.engine import mpi
 from pyamd.engine.model import Model
-from pyamd.runs import layout, runner
+from pyamd.runs import runner
 from pyamd.runs.findings import Findings
 from pyamd.runs.session import Session
 from pyamd.study import choice, goal, schedule
 from pyamd.study.plan import LIMITS, Leg
 from pyamd.study.records import Records
-from pyamd.study.verdict import measured
 
 ENDLESS = 2**52
 
@@ -46,7 +44,7 @@ class Driver:
         self.calculator: Any = None
         self.function: Any = None
         self.ended: dict[float, bool] = {}  # by temperature: whether `run_all` reached the limits
-        self.is_final = False  # the stretches of `run_all` are the study's last
+        self.is_final = False  # once `run_all` has begun
         self._announced: set[tuple[float, str]] = set()  # temperatures, each with its method
 
     def now(self) -> float:
@@ -59,9 +57,9 @@ class Driver:
         kept = schedule.for_report(self.wall_time, len(self.plan.legs))
         return self.wall_time - kept - self.now()
 
-    def run_all(self, due: list[Leg], seconds: float, *, is_final: bool = False) -> None:
-        self.is_final = is_final
-        end, records, self.ended = self.now() + seconds, self.records, {}
+    def run_all(self, due: list[Leg]) -> None:
+        """To the study's end."""
+        end, records, self.is_final = self.now() + self.left(), self.records, True
         mpi.on_root(lambda: records.save("running"))
         teams = schedule.teams(due, self.plan.legs, mpi.WORLD.size)
         # A team writes its own runs, so all must see one file system.
@@ -109,25 +107,11 @@ class Driver:
             {"seen": leg.seen, "reasons": leg.reasons, "command": leg.command},
             leg.other_cpu_seconds,
             read_options([Limits], "run", plan.limits, self.model.units),
-            leg.check,
-            measured(leg, plan.legs) if leg.paths else None,
-            {name: measured(leg, plan.legs, name) for name in leg.element_shares},
             wanted_events,
+            not leg.is_confirmed,
             is_last,
             self.wall_time is not None and not plan.has_goal,
         )
-
-    def run_check(
-        self, leg: Leg, method: str, model: Model, name: str, more: dict[str, Any]
-    ) -> Results:
-        folder = self.records.of(leg) / layout.CHECKS / name
-        mpi.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))  # of one that was cut short
-        with self._heeding_signals():
-            given = self._options(method, leg) | more
-            runner.start(method, model, folder, given, None, study=self.session)
-        done = mpi.on_root(lambda: Results(folder))
-        leg.other_cpu_seconds += done.summary["cpu_seconds"]
-        return done
 
     def _heed_signal(self) -> None:
         if mpi.WORLD.allreduce(self.session.signalled):
@@ -172,7 +156,7 @@ class Driver:
 
     def _run(self, leg: Leg, limits: dict[str, Any], findings: Findings) -> bool:
         def show(summary: dict[str, Any]) -> None:
-            if leg.check is None:  # the choice or the check may yet settle it
+            if not leg.is_confirmed:  # the choice may yet settle it
                 others = [each for each in summary["warnings"] if each["code"] != "not_harmonic"]
                 summary = summary | {"warnings": others}
             if self.watcher:
@@ -203,11 +187,7 @@ class Driver:
         have_results = mpi.on_root(lambda: [records.has_results(each) for each in legs])
         earlier = [e for e in itertools.compress(legs, have_results) if e.method == "akmc"]
         if leg.method == "akmc" and earlier:
-            leg.options["catalogue"] = str(source := self.records.of(earlier[-1]))
-            if leg.shared_templates is None:
-                count = mpi.on_root(lambda: layout.read_summary(source)["templates"])
-                for each in legs:
-                    each.shared_templates = count
+            leg.options["catalogue"] = str(self.records.of(earlier[-1]))
         leg.command = choice.command(self.plan, leg, str(self.records.of(leg)))
         mpi.on_root(lambda: self.plan.save(records.folder))
         say(answer.choice_in_words(leg.method, vars(leg), self.model.units, leg.temperature))

@@ -8,9 +8,9 @@ from typing import Any
 from pyamd.common.writing import replace_file
 from pyamd.runs import layout
 from pyamd.runs.folder import without_nan
+from pyamd.runs.migration import migrated_study
 
 LIMITS = ("events", "time", "coverage")
-TemplateKey = tuple[int, float | None]
 
 
 @dataclass
@@ -25,34 +25,8 @@ class Leg:
     reasons: list[str] = field(default_factory=list)
     command: str = ""
     is_confirmed: bool = False  # by a first stretch of the run
-    check: dict[str, Any] | None = None
-    other_cpu_seconds: float = 0.0  # on the survey, the check and methods that were given up
+    other_cpu_seconds: float = 0.0  # on the survey, and on methods that were given up
     is_done: bool = False
-    shared_templates: int | None = None  # lower numbers mean the same at all temperatures
-
-    @property
-    def paths(self) -> list[dict[str, Any]]:
-        """That the check has tested."""
-        return (self.check or {}).get("paths", [])
-
-    def paths_of(self, element: str | None) -> list[dict[str, Any]]:
-        """Those that it leads; with None, all."""
-        return [each for each in self.paths if element in (None, each.get("element"))]
-
-    @property
-    def element_shares(self) -> dict[str, float]:
-        """Of the answer, by the element that leads the events."""
-        return (self.check or {}).get("element_shares", {})
-
-    @property
-    def is_tested(self) -> bool:
-        """At its own temperature."""
-        return bool(self.paths) and "tested_at" not in (self.check or {})
-
-    def template(self, number: int) -> TemplateKey:
-        """Its name among those of all temperatures, each of which numbers its own later finds."""
-        is_shared = self.shared_templates is None or number < self.shared_templates
-        return number, None if is_shared else self.temperature
 
 
 @dataclass
@@ -83,7 +57,9 @@ class Plan:
         try:
             tree = json.loads((folder / layout.STUDY).read_bytes())
             layout.check_format(folder, tree["format"])
-            plan = cls(**tree | {"legs": [Leg(**each) for each in tree["legs"]]})
+            tree = migrated_study(tree)
+            tree |= {"format": layout.FORMAT, "legs": [Leg(**each) for each in tree["legs"]]}
+            plan = cls(**tree)
             if any(Path(leg.folder).name != leg.folder.strip(".") for leg in plan.legs):
                 raise ValueError("a run lies outside the folder")
         except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:

@@ -1,15 +1,11 @@
 """How a study's time and ranks are shared among its temperatures."""
 
 import math
-from typing import Any
 
 from pyamd.study.plan import Leg
 
 PILOT_EVENTS, GLANCE, PILOT_SECONDS, LONGEST_PILOT = 100, 3.0, 25.0, 120.0
-# Of the wall time: for the pilots, for the runs up to the checks, and for the checks.
-PILOT, BEFORE_CHECK, CHECK, MOST_CHECK = 0.12, 0.35, 0.15, 0.25
-LEAST_CHECK = 48.0  # CPU seconds, in which TST does one path with EAM
-LONGEST_CHECK = 300.0
+PILOT = 0.12  # of the wall time
 INNER = 0.4  # of the time of the hottest or the coldest, as those two set an activation energy
 
 
@@ -20,23 +16,6 @@ def for_report(wall_time: float, temperatures: int) -> float:
 def for_pilot(share: float) -> float:
     """`share` is one temperature's part of the wall time."""
     return min(PILOT * share, LONGEST_PILOT) if share < math.inf else PILOT_SECONDS
-
-
-def for_check(summary: dict[str, Any], share: float, ranks: int) -> float:
-    if share == math.inf:
-        return max(LEAST_CHECK, 0.5 * summary["cpu_seconds"] / ranks)
-    # Where events are few, their number limits the answer more than the theory does.
-    part = 1 if summary["events"] >= PILOT_EVENTS else 0.75
-    return min(MOST_CHECK * share, part * max(LEAST_CHECK / ranks, CHECK * share))
-
-
-def patience(share: float) -> float:
-    """With no wall time, a slow test is better than none."""
-    return LONGEST_CHECK if share == math.inf else 0.0
-
-
-def from_the_middle(legs: list[Leg]) -> list[Leg]:
-    return sorted(legs, key=lambda leg: abs(legs.index(leg) - (len(legs) - 0.9) / 2))
 
 
 def weight(leg: Leg, legs: list[Leg]) -> float:

@@ -1,4 +1,4 @@
-"""Takes a study through its stages: survey, choose, run, check, and run on."""
+"""Takes a study through its stages: survey, choose, try the choice, and run."""
 
 import contextlib
 import functools
@@ -18,7 +18,7 @@ from pyamd.methods.options import reject_unknown
 from pyamd.runs import intake, layout, lock, runner
 from pyamd.runs.checkpoint import read_start
 from pyamd.runs.session import Session, Watcher
-from pyamd.study import choice, cross_check, schedule
+from pyamd.study import choice, schedule
 from pyamd.study.driver import Driver, Signalled, say
 from pyamd.study.plan import LIMITS, Leg, Plan
 from pyamd.study.records import Records
@@ -70,8 +70,6 @@ def resume(folder: Path, given: dict[str, Any], watcher: Watcher | None, functio
         for leg in plan.legs:
             mpi.on_root(functools.partial(records.follow_plan, leg))
             leg.is_done &= not is_renewed
-            if not leg.paths and "wall_time" in given:  # there may be room for the check now
-                leg.check = None
         begun = mpi.on_root(lambda: read_start(records.any_run()))
         read_options([Limits], "run", plan.limits, begun.model.units)  # before they are saved
         driver.model, driver.function = begun.model, function
@@ -138,16 +136,8 @@ class _Study:
         self.share = driver.left() / len(due)
         for leg in (each for each in due if not each.is_confirmed):
             self._pilot(leg)
-        unchecked = [leg for leg in due if leg.method == "akmc" and leg.check is None]
-        if unchecked and driver.model.effort.affords_trial_runs:
-            seconds = schedule.BEFORE_CHECK * self.share * len(unchecked)
-            driver.run_all(unchecked, min(seconds, driver.left()))
-            for leg in (each for each in unchecked if driver.left() > 0):
-                is_late = not driver.ended[leg.temperature]
-                self._reconsider(leg, self._results(leg), is_late=is_late)
-        self._check([leg for leg in unchecked if leg.method == "akmc"])
         try:
-            driver.run_all(due, driver.left(), is_final=True)
+            driver.run_all(due)
         finally:
             is_timed = driver.wall_time is not None and not self.plan.has_goal
             for leg in (each for each in due if each.temperature in driver.ended):
@@ -181,11 +171,10 @@ class _Study:
         leg.is_confirmed = True
 
     def _reconsider(self, leg: Leg, run: Results, *, is_late: bool) -> None:
-        model = self.driver.model
         leg.seen |= mpi.on_root(lambda: choice.observe(run))
         if len(leg.reasons) > 1:  # the other method has had its turn
             return
-        if better := mpi.on_root(lambda: choice.second_choice(model, run, leg.seen, is_late)):
+        if better := mpi.on_root(lambda: choice.second_choice(run, leg.seen, is_late)):
             self._change(leg, *better)
         if leg.method in ("md", "splice"):
             self._try_dynamics(leg)
@@ -216,31 +205,6 @@ class _Study:
         mpi.on_root(lambda: self.plan.save(self.records.folder))
         mpi.on_root(lambda: self.records.follow_plan(leg))
         mpi.on_root(lambda: self.records.save("running"))
-
-    def _check(self, due: list[Leg]) -> None:
-        """Where TST is too slow for each temperature, the middle one's tests serve the others."""
-        driver, runs = self.driver, {leg.temperature: self._results(leg) for leg in due}
-        due, took = schedule.from_the_middle(due), 0.0
-        times = [
-            schedule.for_check(runs[leg.temperature].summary, self.share, mpi.WORLD.size)
-            for leg in due
-        ]
-        end = driver.now() + min(sum(times), driver.left())
-        for leg, seconds in zip(due, times, strict=True):
-            run, began = runs[leg.temperature], driver.now()
-            if not run.summary["events"] or end - began <= took:
-                leg.check = {"not_made": "no time was left for it, once there were events"}
-                continue
-            say(f"Checking the rates at {leg.temperature:g} {driver.model.units.temperature}.")
-            start, seconds = functools.partial(driver.run_check, leg), min(seconds, end - began)
-            step, patience = leg.seen["step_seconds"], schedule.patience(self.share)
-            allowance = cross_check.Allowance(seconds, end - began, step, patience)
-            leg.check = cross_check.cross_check(run, driver.model, start, allowance)
-            if leg.check.get("method") == "tst":
-                took = (driver.now() - began) / len(leg.paths)
-        for leg in (each for each in due if not each.paths):
-            borrow = functools.partial(cross_check.borrowed, runs[leg.temperature], leg, self.plan)
-            leg.check = mpi.on_root(borrow) or leg.check
 
     def _results(self, leg: Leg) -> Results:
         return mpi.on_root(lambda: Results(self.records.of(leg)))

@@ -122,7 +122,7 @@ def _check_work(model: Model, surface: Surface, x: ndarray, forces: ndarray) -> 
 
 def shortest_period(surface: Surface, x: ndarray, forces: ndarray, turns: int) -> float:
     """Of any vibration, by power iteration."""
-    structure, units = surface.model.structure, surface.model.units
+    structure, units = surface.structure, surface.model.units
     masses, step = structure.masses[:, None], 4e-3 * structure.spacing
     way, square = np.random.default_rng(3).normal(size=x.shape) * structure.free / masses, 0.0
     for _ in range(turns):

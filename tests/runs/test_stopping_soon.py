@@ -15,7 +15,6 @@ import pyamd
 from pyamd.common import deadline
 from pyamd.engine import mpi
 from pyamd.methods.hyper import Hyper
-from pyamd.runs import session
 from pyamd.saddles import band_search
 
 USERS = Path(__file__).parent.parent / "systems" / "cases" / "users"
@@ -34,7 +33,7 @@ def test_a_signal_during_the_preparation(tmp_path):
 
 
 def test_the_wall_time_during_a_loop_and_during_the_first_minimisation(tmp_path, monkeypatch):
-    monkeypatch.setattr(session, "GRACE", 0.2)
+    monkeypatch.setattr(deadline, "GRACE", 0.2)
     loop = ENDLESS.replace("run 2000000000", "label a\nminimize 0 0 9 9\njump SELF a")
     with pytest.raises(pyamd.PyamdError, match="Stopped by --wall-time"):
         pyamd.md(script(tmp_path, loop), 300, tmp_path / "run", wall_time=0.3)
@@ -73,7 +72,7 @@ def test_a_run_that_is_interrupted_between_pauses_goes_on_from_its_checkpoint(
             surface.evaluate(surface.model.x)
 
     with monkeypatch.context() as patch:
-        patch.setattr(session, "GRACE", 0.1)
+        patch.setattr(deadline, "GRACE", 0.1)
         patch.setattr(band_search, "first_order_saddle", slow)
         run = pyamd.tad(AG, 500, tmp_path, events=1, **options)
     assert (run.summary["status"], run.summary["events"]) == ("stopped", 0)
@@ -82,9 +81,9 @@ def test_a_run_that_is_interrupted_between_pauses_goes_on_from_its_checkpoint(
 
 def test_one_rank_that_is_interrupted_leaves_no_other_waiting(tmp_path):
     code = """
-import os, sys, pyamd.cli.main, pyamd.runs.session as session, pyamd.engine.dynamics as dynamics
+import os, sys, pyamd.cli.main, pyamd.common.deadline as deadline, pyamd.engine.dynamics as dynamics
 from pyamd.engine import mpi
-session.GRACE, run = 0.1, dynamics.Dynamics.run
+deadline.GRACE, run = 0.1, dynamics.Dynamics.run
 def stuck(self, steps, *alarm):
     while mpi.WORLD.rank == 1 and os.path.exists(sys.argv[-1] + "/summary.json"):
         run(self, 2**30)

@@ -2,68 +2,47 @@
 
 G. Henkelman and H. Jónsson, J. Chem. Phys. 115, 9657 (2001), with a catalogue of local events as in
 F. El-Mellouhi, N. Mousseau and L. J. Lewis, Phys. Rev. B 78, 153202 (2008). Saddle searches find
-the ways out of the state, each with the harmonic rate
+the ways out of the state, each with the rate
 
-    k_i = ν_i exp(-E_i / kT).
+    k_i = f_i ν_i exp(-E_i / kT),
 
-With K = Σ k_i, the clock advances by -ln(u) / K for a uniform u, and way i has the chance k_i / K.
+where the factor f_i corrects harmonic theory, by sampling at the temperature. With K = Σ k_i, the
+clock advances by -ln(u) / K for a uniform u, and way i has the chance k_i / K.
 """
 
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from pyamd.catalogue.rate_table import Candidate
 from pyamd.common.errors import PyamdError, TooCold
-from pyamd.common.events import Event, Outputs
+from pyamd.common.events import Event, Outputs, Rewind
 from pyamd.common.options import Limits, pick
-from pyamd.common.structure import generator, lengths
+from pyamd.common.parameters import AKMC, VARIANCE
+from pyamd.common.structure import element_name, generator, lengths
 from pyamd.engine import mpi
-from pyamd.kinetics.closed_set import ClosedSet
-from pyamd.kinetics.defects import Superbasins
+from pyamd.kinetics.closed_set import Explorer
+from pyamd.kinetics.counts import NET, RATE
+from pyamd.kinetics.defects import Drawn, Superbasins
 from pyamd.kinetics.selection import Selection
 from pyamd.kinetics.superbasin import Tally
+from pyamd.methods.akmc import results
 from pyamd.methods.akmc.growth import deposit
-from pyamd.methods.akmc.missed_paths import MissedPaths, SearchWork
+from pyamd.methods.akmc.missed_paths import MissedPaths
+from pyamd.methods.akmc.progress import AkmcProgress, FirstHop, Walk
+from pyamd.methods.akmc.review import Review
+from pyamd.methods.akmc.true_rates import TrueRates
 from pyamd.methods.base import Documents
-from pyamd.methods.deposition import Depositor, Film
-from pyamd.methods.history import History
+from pyamd.methods.deposition import Depositor
 from pyamd.methods.local_events import LocalMethod, template_rows
 from pyamd.methods.move_log import MoveLog
 from pyamd.methods.options import AkmcOptions, DepositionOptions, SuperbasinOptions
-from pyamd.rates.harmonic import HarmonicCheck
-from pyamd.states.decorrelation import Decorrelation
 from pyamd.states.definitions import PLAIN
 
 CALLS_BETWEEN_PAUSES, DRAWS_BETWEEN_PAUSES = 200, 25
-
-
-@dataclass(frozen=True)
-class FirstHop:
-    """Of those since the last state that lasted. It names their event."""
-
-    path: int
-    barrier: float
-    prefactor: float
-
-
-@dataclass
-class AkmcProgress:
-    history: History
-    move_log: MoveLog
-    force_calls: int = 0
-    search_work: SearchWork = field(default_factory=SearchWork)
-    harmonic: HarmonicCheck = field(default_factory=HarmonicCheck)
-    film: Film = field(default_factory=Film)
-    closed: ClosedSet = field(default_factory=ClosedSet)
-    decorrelation: Decorrelation = field(default_factory=Decorrelation)
-    first_hop: FirstHop | None = None
-    hops: int = 0
-    inner_hops: float = 0.0  # the others, in superbasins
-    staying: Tally = field(default_factory=Tally)  # in the stays that were under way at a pause
-    last_hop: float = 0.0  # its time
 
 
 class Akmc(LocalMethod[AkmcProgress]):
@@ -71,152 +50,242 @@ class Akmc(LocalMethod[AkmcProgress]):
     columns = ("path", "prefactor", "hops")
 
     def run(self, limits: Limits) -> Outputs:
-        history, progress, selection = self.history, self.progress, self.selection
         while not self.reached(limits):
-            # 1. Search each new environment for its saddles. A film can wait for the next atom.
+            # 1. Sample rates, or search again, while that narrows the results faster than walking.
+            if (has_ended := self._is_at_goal(limits)) or self.review.is_due():
+                yield from self._review(has_ended)
+                continue
+            # 2. Search each new environment for its saddles. A film can wait for the next atom.
             for _ in self.exits.searcher.explore(insist=not self.depositor):
                 yield from self._pause()
-            # 2. Bring the rate table up to date. A trapped defect enters it as one superbasin.
-            self.superbasins.begin_stays(history.time, self.random)
-            selection.tighten_bounds()
-            if selection.outlasts_searches():  # then higher paths matter too
+            # 3. Bring the rate table up to date. A trapped defect enters it as one superbasin.
+            self.superbasins.begin_stays(self.history.time, self.random)
+            self.selection.tighten_bounds()
+            if self.selection.outlasts_searches() or self._finds_missed_paths():
                 continue
-            self.missed_paths.search(progress.hops, progress.harmonic)
-            # 3. Draw the time to the next hop, and advance the clock.
-            wait = selection.draw_wait(history.time, self.random)
+            # 4. Draw the time to the next hop, and advance the clock.
+            wait = self.selection.draw_wait(self.history.time, self.random)
             has_lasted, is_due = self._advance_clock(wait.time, limits)
             if has_lasted:
-                # 4. A state that has lasted the correlation time makes an event, as it does in MD.
+                # 5. A state that has lasted the correlation time makes an event, as it does in MD.
                 yield from self._count_event()
             elif is_due:
-                # 5. Choose a hop in proportion to its rate, and move the atoms.
-                self._take(*selection.draw_hop(wait, history.time, self.random))
+                # 6. Choose a hop in proportion to its rate, and move the atoms.
+                self._take(self.selection.draw_hop(wait, self.history.time, self.random))
             elif self.depositor and self.depositor.is_due():
-                yield deposit(self.depositor, self.superbasins, progress.move_log, self.random)
+                yield deposit(self.depositor, self.superbasins, self.walk.move_log, self.random)
                 yield from self._pause()
-            if self._pause_is_due() or self.reached(limits):
+            if self._pause_is_due():
                 yield from self._pause()
+
+    @property
+    def walk(self) -> Walk:
+        return self.progress.walk
 
     def open(self, progress: AkmcProgress | None) -> None:
         if progress is None:
             history, calls = self.first_history()
             log = MoveLog(history.state.x.copy(), turn=self.model.user.turn)
-            progress = AkmcProgress(history, log, calls)
-        self.progress, history = progress, progress.history
-        self.exits = exits = self.open_exits(progress.force_calls)
-        exits.searcher.shares_templates = True
-        walker = functools.cache(lambda: self.open_walker(mpi.SELF, surface=self.surface))
-        t_high = pick(AkmcOptions, self.settings).t_high
-        self.missed_paths = MissedPaths(
-            exits, walker, self.md, t_high, progress.search_work, history
-        )
-        self.resources.callback(self.missed_paths.close)
-
+            progress = AkmcProgress(Walk(history, log), calls)
+        self.progress, self.given = progress, pick(AkmcOptions, self.settings)
+        self.service = self.open_service(progress.force_calls)
+        self.walker = functools.cache(lambda: self.open_walker(mpi.SELF, surface=self.surface))
         given, self.depositor = pick(DepositionOptions, self.settings), None
         if given.deposit or given.flux:
-            self.depositor = Depositor(walker(), self.md, given, history, progress.film)
+            self.depositor = Depositor(self.walker(), self.md, given, self.history, progress.film)
             progress.closed.is_open = True
-            exits.searcher.search_no_higher_than(self.depositor.sites / self.depositor.rate)
-
         self.merges = pick(SuperbasinOptions, self.settings).superbasins
-        self.superbasins = Superbasins(exits, self.md.t_corr, self._count_inner)
-        self._count_inner(progress.staying)  # a resumed run finds its superbasins again
-        progress.staying = Tally()
-        arrivals = self.depositor.rate if self.depositor else 0.0
-        self.selection = Selection(exits, self.superbasins, arrivals)
-        self._begin_stretch()
+        self.true_rates = TrueRates(self.service, self.md, progress.sampling_work)
+        self.resources.callback(self.true_rates.close)
+        samples = self.model.effort.samples_rates and not (self.given.harmonic or self.is_pilot)
+        self.review = Review(progress, self.true_rates, self.given.harmonic, samples)
+        self.explorer: Explorer | None = None
+        self._enter_state()
+        if not (self.walk.hops or progress.waypoints or self.depositor):  # impacts cannot be undone
+            progress.add_waypoint()
 
     def reached(self, limits: Limits) -> bool:
-        covered = self.depositor and self.depositor.coverage >= (limits.coverage or math.inf)
-        return covered or self.history.reached(limits)
+        return self._is_at_goal(limits) and self.progress.is_reviewed
 
     def results(self) -> dict[str, Any]:
-        progress, catalogue = self.progress, self.history.catalogue
-        variance = progress.harmonic.variance(self.model.is_rough)
-        return self.rate(variance, 0.0, progress.staying.transitions) | {
-            "hops": progress.hops + round(progress.inner_hops + progress.staying.hops),
+        progress, walk, catalogue = self.progress, self.walk, self.history.catalogue
+        budget = self.review.budget()
+        rate, net = (budget.results.get(name) for name in (RATE, NET))
+        solved = progress.closed.tensor, progress.closed.kinds
+        counted = self.rate(0.0, 0.0, walk.staying.transitions)
+        return results.widened(counted, rate.model_variance if rate else 0.0) | {
+            "hops": walk.hops + round(walk.inner_hops + walk.staying.hops),
             "saddle_searches": catalogue.searches,
             "environments": len(catalogue.environments),
             "templates": catalogue.templates_met,
             "t_high": catalogue.t_high or None,
             "unseen_barrier": self.missed_paths.unseen_barrier(),
-            "shallow_share": progress.harmonic.shallow_share,
-            "anharmonic_factor": progress.harmonic.anharmonic_factor,
+            "shallow_share": walk.counts.shallow_share,
+            "rewinds": progress.rewinds,
             "boost": None,
+            **results.of_budget(budget),
             **(self.depositor.results() if self.depositor else {}),
-            **self.solved_results(progress.closed.tensor, progress.closed.kinds, variance),
+            **self.solved_results(*solved, net.rates + net.missing if net else 0.0),
         }
 
     def documents(self) -> Documents:
-        rows = template_rows(self.history.catalogue, self.model.structure.elements)
+        errors = np.sqrt(self.review.budget().factors.variances)
+        rows = template_rows(self.history.catalogue, self.model.structure.elements, errors)
         paths: Documents = {"paths.csv": rows} if rows else {}
         return paths | (self.depositor.documents() if self.depositor else {})
 
+    def _enter_state(self) -> None:
+        """At the start of a sitting, and after going back. The superbasins are found again."""
+        history, walk = self.history, self.walk
+        self.exits = exits = self.service.exits(history.state)
+        exits.searcher.shares_templates = True
+        work, t_high = self.progress.search_work, self.given.t_high
+        self.missed_paths = MissedPaths(exits, self.walker, self.md, t_high, work, history)
+        self.resources.callback(self.missed_paths.close)
+        arrivals = self.depositor.rate if self.depositor else 0.0
+        if self.depositor:
+            exits.searcher.search_no_higher_than(self.depositor.sites / arrivals)
+        self.superbasins = Superbasins(
+            exits, self.md.t_corr, self._count_inner, walk.counts.flicker
+        )
+        self._count_inner(walk.staying)
+        walk.staying = Tally()
+        self.selection = Selection(exits, self.superbasins, arrivals)
+        self._begin_stretch()
+
+    def _is_at_goal(self, limits: Limits) -> bool:
+        covered = self.depositor and self.depositor.coverage >= (limits.coverage or math.inf)
+        return covered or self.history.reached(limits)
+
+    def _review(self, has_ended: bool) -> Outputs:
+        progress, review, closed = self.progress, self.review, self.progress.closed
+        review.pause_walk()
+        self.true_rates.note_untaken(self.exits)
+        if review.update_factors(VARIANCE.precision):  # as of a template whose prefactor is new
+            self._use_new_rates()
+        while work := review.best_work(self.exits, has_ended):
+            for _ in work:
+                yield from self._pause()
+            self._use_new_rates()
+        results.warn(review.budget(), self.model, self.history.warnings)
+        if (place := review.waypoint_to_go_back_to()) is not None:
+            yield from self._pause()
+            progress.go_back(place)
+            self._enter_state()
+            yield Rewind(self.history.events, self.walk.move_log.frames)
+        elif has_ended:
+            progress.is_reviewed = True
+            if closed.kinds and closed.templates < self.history.catalogue.templates_met:
+                self._solve_for_diffusion()
+        review.resume_walk()
+        yield from self._pause()
+        if place is None and progress.waypoints:
+            latest = progress.waypoints[-1].walk.history.events
+            if self.history.events > VARIANCE.growth**2 * latest:
+                progress.add_waypoint()
+
+    def _use_new_rates(self) -> None:
+        """A Markov chain has no memory, so any wait may be cut short and drawn again."""
+        self.superbasins.dissolve(self.history.time, self.random)
+        self.exits.table.renew()
+        if self.progress.closed.kinds:
+            self._solve_for_diffusion()
+
+    def _solve_for_diffusion(self) -> None:
+        self.superbasins.dissolve(self.history.time, self.random)
+        if not self.explorer or self.explorer.templates < self.history.catalogue.templates_met:
+            self.explorer = Explorer(self.exits)
+        self.progress.closed.solve(self.explorer, self.exits, self.walk.hops)
+
+    def _finds_missed_paths(self) -> bool:
+        catalogue, walk = self.history.catalogue, self.walk
+        known = catalogue.templates_met
+        self.missed_paths.search(walk.hops, walk.counts, self.progress.sampling_work.calls)
+        if is_found := catalogue.templates_met > known:
+            self.review.count_late_paths(self.exits, known)
+        return is_found
+
     def _advance_clock(self, wait: float, limits: Limits) -> tuple[bool, bool]:
         """To what comes first. Whether the state has then lasted, and whether a hop is due."""
-        history, progress = self.history, self.progress
+        history, decorrelation = self.history, self.walk.decorrelation
+        self.progress.is_reviewed = False
         if wait == math.inf and not self.depositor:
             raise TooCold if self.exits.table.known() else PyamdError(self._why_stuck())
-        left = min(history.time_left(limits), progress.film.next_arrival - history.time)
+        left = min(history.time_left(limits), self.progress.film.next_arrival - history.time)
         # Hops that never stop count as an event all the same.
-        if progress.decorrelation.is_endless and progress.decorrelation.stay(math.inf):
+        if decorrelation.is_endless and decorrelation.stay(math.inf):
             return True, False
-        elapsed = max(0.0, min(wait, left, progress.decorrelation.remaining or math.inf))
+        elapsed = max(0.0, min(wait, left, decorrelation.remaining or math.inf))
         history.time += elapsed
-        return progress.decorrelation.stay(elapsed), wait < left
+        self.walk.counts.wait(elapsed, self.exits.current.present_shapes())
+        return decorrelation.stay(elapsed), wait < left
 
-    def _take(self, hop: Candidate | None, height: float) -> None:
-        """`height` is that of the state above the usual one of its superbasin."""
-        if not (hop and (refined := hop.refined)):
+    def _take(self, drawn: Drawn) -> None:
+        self.review.count_low_bounds(self.exits)
+        if not ((hop := drawn.hop) and (refined := hop.refined)):
             return
-        progress, now, exits = self.progress, self.history.time, self.exits
-        life = now - progress.last_hop if progress.inner_hops else 1 / self.selection.known_rate()
-        hop.template.count_hop(refined.barrier, refined.prefactor)
+        walk, now, counts = self.walk, self.history.time, self.walk.counts
+        life = now - walk.last_hop if walk.inner_hops else 1 / self.selection.known_rate()
+        barrier = (refined.barrier + max(0.0, drawn.height)) / self.kt
+        counts.life, walk.last_hop = counts.life + life, now
+        counts.warmth += life / max(1.0, barrier)
+        counts.shallow_life += life * (barrier < AKMC.few_kt)
         self.missed_paths.note_leader(hop.atom, life)
-        barrier, terahertz = refined.barrier + max(0.0, height), self.model.units.terahertz
-        departure = exits.refiner.find_anharmonicity(hop)
-        progress.harmonic.add(life, barrier / self.kt, refined.prefactor / terahertz, departure)
-        progress.harmonic.check(self.history.warnings)
+        self.true_rates.note_place(self.exits, hop)
+        step = counts.hop(hop.template.number, drawn.climb)
+        first = FirstHop(hop.template.number, refined.barrier, refined.prefactor, step)
+        for each in self.selection.long_jump(hop, now, self.random):
+            self._move(each, first)
+        if self.progress.closed.is_due(self.exits, walk.hops):
+            self._solve_for_diffusion()
 
-        progress.last_hop = now
-        first = FirstHop(hop.template.number, refined.barrier, refined.prefactor)
+    def _move(self, hop: Candidate, first: FirstHop) -> None:
+        assert hop.refined
+        walk, now = self.walk, self.history.time
+        hop.template.count_hop(hop.refined.barrier, hop.refined.prefactor)
         if not self.merges:
-            exits.refiner.take(hop)
+            self.exits.refiner.take(hop)
         elif not self.superbasins.take(hop, now, self.random):
             self._count_inner(Tally(hops=1.0))
             return
-        progress.hops, progress.first_hop = progress.hops + 1, progress.first_hop or first
-        progress.decorrelation.cross(now, self.md.t_corr)
-        if progress.closed.is_due(exits, progress.hops):
-            self.superbasins.dissolve(now, self.random)
-            progress.closed.solve(exits, progress.hops)
+        walk.hops, walk.first_hop = walk.hops + 1, walk.first_hop or first
+        walk.decorrelation.cross(now, self.md.t_corr)
 
     def _count_inner(self, tally: Tally) -> None:
-        self.progress.inner_hops += tally.hops
+        self.walk.inner_hops += tally.hops
         self.history.count_inner(tally)
 
     def _count_event(self) -> Iterator[Event]:
         """None if the atoms are back where they last rested."""
-        progress, history, current = self.progress, self.history, self.exits.current
-        first, progress.first_hop, log = progress.first_hop, None, progress.move_log
+        walk, history, current = self.walk, self.history, self.exits.current
+        first, walk.first_hop, log, structure = (
+            walk.first_hop,
+            None,
+            walk.move_log,
+            current.structure,
+        )
         assert first
         log.touch(current.take_touched())
-        move, when = log.move_to(current.state), progress.decorrelation.crossed_at
-        if lengths(move.vectors[:1]).max(initial=0) >= PLAIN.tolerance(current.structure):
-            hops = progress.decorrelation.crossings + history.list_hops()
+        move, when = log.move_to(current.state), walk.decorrelation.crossed_at
+        if lengths(move.vectors[:1]).max(initial=0) >= PLAIN.tolerance(structure):
+            hops = walk.decorrelation.crossings + history.list_hops()
             columns = {"path": first.path, "prefactor": first.prefactor, "hops": hops}
-            yield history.record_local(current.state, move, when, first.barrier, log, **columns)
+            event = history.record_local(current.state, move, when, first.barrier, log, **columns)
+            types = set(structure.types[event.move.atoms].tolist())
+            walk.counts.event(first.step, {element_name(structure.elements, e) for e in types})
+            yield event
 
     def _pause_is_due(self) -> bool:
         self._draws += 1
-        calls = self.exits.current.pool.force_calls - self.progress.force_calls
+        calls = self.service.pool.force_calls - self.progress.force_calls
         return self._draws >= DRAWS_BETWEEN_PAUSES or calls > CALLS_BETWEEN_PAUSES
 
     def _pause(self) -> Iterator[None]:
-        progress, current = self.progress, self.exits.current
-        progress.force_calls, self.history.state = current.pool.force_calls, current.state
-        progress.staying = self.superbasins.uncounted(self.history.time)
-        progress.move_log.touch(current.take_touched())
+        current, history = self.exits.current, self.history
+        self.progress.force_calls, history.state = current.pool.force_calls, current.state
+        history.md_steps, self.true_rates.steps = history.md_steps + self.true_rates.steps, 0
+        self.walk.staying = self.superbasins.uncounted(history.time)
+        self.walk.move_log.touch(current.take_touched())
         yield None
         self._begin_stretch()
 
@@ -228,7 +297,7 @@ class Akmc(LocalMethod[AkmcProgress]):
     def _why_stuck(self) -> str:
         cause = (
             "Its defects may have annealed out, or an atom may have desorbed: see the last event"
-            if self.progress.hops
+            if self.walk.hops
             else "A perfect crystal has none: give it a defect"
         )
         ceiling = f"{self.exits.searcher.highest_ceiling:.3g} {self.model.units.energy}"

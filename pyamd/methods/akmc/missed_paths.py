@@ -16,11 +16,11 @@ from pyamd.catalogue.service import Exits
 from pyamd.common.options import MdOptions
 from pyamd.common.parameters import AKMC
 from pyamd.common.stopwatch import timed
-from pyamd.common.structure import generator
+from pyamd.common.structure import Move, generator
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import Bath, BlowUp, Dynamics
+from pyamd.kinetics.counts import WalkCounts
 from pyamd.methods.history import History
-from pyamd.rates.harmonic import HarmonicCheck
 from pyamd.saddles import guide
 from pyamd.saddles.active_volume import ActiveVolume, End, LocalSaddle
 from pyamd.saddles.band_search import first_leg
@@ -32,6 +32,7 @@ from pyamd.states.walker import Walker, history_steps
 class SearchWork:
     search_calls: int = 0
     md_calls: int = 0
+    again_calls: int = 0  # for paths that were found only once
     rounds: int = 0
     guided_rounds: int = 0
     led_by: dict[int, float] = field(default_factory=dict)  # time, by the leader's environment
@@ -42,6 +43,7 @@ class Round:
     steps: int = 0
     time: float = 0.0
     escapes: list[tuple[LocalSaddle, End]] = field(default_factory=list)  # with no template
+    known: list[Move] = field(default_factory=list)  # the others
 
 
 class MissedPaths:
@@ -71,13 +73,12 @@ class MissedPaths:
         shape = int(self.current.surroundings.shapes[atom])
         self.work.led_by[shape] = self.work.led_by.get(shape, 0) + life
 
-    def search(self, hops: int, usual: HarmonicCheck) -> None:
+    def search(self, hops: int, usual: WalkCounts, sampling_calls: int) -> None:
         """Around the fastest way out. Searches and MD each keep within their share of the work."""
         work, pool, effort = self.work, self.pool, self.model.effort
         walking = hops * effort.atom_calls_per_hop / min(len(self.current.x), 2000)
-        budget = AKMC.search_share * (
-            pool.force_calls - work.md_calls - work.search_calls + walking
-        )
+        others = work.md_calls + work.search_calls + work.again_calls + sampling_calls
+        budget = AKMC.search_share * (pool.force_calls - others + walking)
         if min(work.md_calls, work.search_calls) > budget or not (known := self.table.known()):
             return
         site = max(known, key=lambda each: each.rate)
@@ -127,7 +128,14 @@ class MissedPaths:
         for shape in np.unique(self.current.surroundings.shapes[atoms]).tolist():
             self.catalogue.environments[shape].hot_time += sum(each.time for each in rounds)
         for saddle, end in (escape for each in rounds for escape in each.escapes):
-            self._enter(saddle, end)
+            candidate, is_new = self.table.adopt(saddle, end, None)
+            candidate.template.from_hot_md |= is_new
+        # One that has only a bound may turn out to exceed it.
+        for move in (move for each in rounds for move in each.known):
+            for candidate in self.table.leading_to(move, keep=True):
+                candidate.template.sightings += 1
+                if candidate.is_open:
+                    self.exits.refiner.work_out(candidate)
 
     def _run_guided(self, volume: ActiveVolume) -> None:
         """It proposes paths, but bounds nothing of the user's potential."""
@@ -168,25 +176,10 @@ class MissedPaths:
             segment = walker.run(left, decide=True)
             done.steps += max(segment.steps, warming // 4)
             done.time += max(0.0, segment.time - warming * self.md.timestep)
-            end = segment.exit.state.x if segment.exit else None
-            if end is not None and not self.table.leading_to(volume.move_to(end), keep=False):
-                done.escapes += first_leg(volume, volume.move_to(end))
+            if segment.exit is None:
+                continue
+            if not self.table.leading_to(move := volume.move_to(segment.exit.state.x), keep=False):
+                done.escapes += first_leg(volume, move)
                 break
+            done.known.append(move)
         return done
-
-    def _enter(self, saddle: LocalSaddle, end: End) -> None:
-        others = self.table.settled_rate()
-        candidate, is_new = self.table.adopt(saddle, end, None)
-        if not (is_new and candidate.exists):
-            return
-        candidate.template.from_hot_md = True
-        self.exits.refiner.find_prefactor(candidate)
-        rate = candidate.rate * len(candidate.template.images)
-        if (share := rate / (others + rate)) > AKMC.missed_share:
-            self.history.warn(
-                "missed_path",
-                "Hot MD found a path that the searches had missed, with a barrier of "
-                f"{saddle.barrier:.3g} {self.model.units.energy} and {share:.0%} of its state's "
-                "rate. It is used from here on, but earlier events lacked it. Run again with "
-                "--catalogue and this folder.",
-            )

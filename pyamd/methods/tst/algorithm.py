@@ -22,20 +22,21 @@ from pyamd.common.options import Limits, pick
 from pyamd.common.parameters import TST
 from pyamd.common.structure import Move, generator
 from pyamd.engine import mpi
+from pyamd.engine.dynamics import Bath
 from pyamd.engine.pool import Pool
 from pyamd.methods.base import Documents, Method
 from pyamd.methods.history import History
 from pyamd.methods.options import TstOptions
-from pyamd.methods.tst.corrections import Corrections, total_flux
+from pyamd.methods.tst.corrections import TIMES, Corrections, face_chances, total_flux
+from pyamd.methods.tst.dividing_surface import Face, OtherWays, ascent_to, segment_steps
 from pyamd.methods.tst.faces import (
     face_through_saddle,
     faces_around_atom,
     keep_symmetries,
 )
 from pyamd.methods.tst.walk import Walk
-from pyamd.rates.dividing_surface import Face
-from pyamd.rates.swarm import Swarm
-from pyamd.rates.umbrella import GROUPS, Umbrella, segment_steps
+from pyamd.rates.swarm import Fates, Swarm
+from pyamd.rates.umbrella import GROUPS, Umbrella
 
 # On each rank. Shorter rounds lose time where the ranks meet, and a stop drops a longer one.
 PAIRS_IN_A_ROUND, ROUND_SECONDS = 40, 2.0
@@ -72,12 +73,16 @@ class Tst(Method[TstProgress]):
         if self.given.atom:
             keep_symmetries(self.kind, hops)
         segment = segment_steps(self.md.correlation_steps, self.given.precision)
-        self.umbrellas = [
-            Umbrella(walker, self.md, state, face, faces, segment, bool(self.given.atom))
-            for face in faces
-        ]
+        # Averages over positions do not depend on the friction, and converge sooner with more.
+        md, self.umbrellas = self.md, []
+        bath = Bath(md.temperature, segment / 8 * md.timestep)
+        for face in faces:
+            strays = OtherWays(self.quencher, state, face, faces, bool(self.given.atom)).were_taken
+            ascent = ascent_to(state, face, faces)
+            self.umbrellas.append(Umbrella(walker.dynamics, ascent, bath, segment, strays))
         progress.histograms = progress.histograms or [each.empty() for each in self.umbrellas]
-        self.swarm = Swarm(walker, self.md, self.umbrellas, self.given.damped_swarm)
+        bath = Bath(md.temperature, md.damping * self.given.damped_swarm)
+        self.swarm = Swarm(self.quencher, bath, max(1, md.correlation_steps // TIMES), TIMES)
         self._round = 1  # pairs, until their cost is known. No result depends on it
         self._last: tuple[Move, int] | None = None  # a trajectory repeats one move many times
 
@@ -162,9 +167,10 @@ class Tst(Method[TstProgress]):
             progress.sweeps += 1
         fourth = progress.sweeps // 4 > (progress.sweeps - pool.size) // 4
         if fourth and progress.sweeps >= TST.fewest_sweeps:
+            planes = map(Umbrella.flux, self.umbrellas, progress.histograms)
             progress.fluxes = [
-                umbrella.flux(counts)
-                for umbrella, counts in zip(self.umbrellas, progress.histograms, strict=True)
+                (len(face.normals) * flux, error)
+                for face, (flux, error) in zip(progress.faces, planes, strict=True)
             ]
             self._judge_sides()
             if progress.sweeps >= TST.most_sweeps:
@@ -192,12 +198,18 @@ class Tst(Method[TstProgress]):
         fates, pool, began = self.progress.fates, self.pool, time.monotonic()
         numbers = range(len(fates), min(goal, len(fates) + self._round * pool.size))
         fluxes = [flux for flux, _ in self.progress.fluxes]
-        for face, pair, steps in pool.map(self.swarm.pair, [(n, fluxes) for n in numbers]):
+        for face, pair, steps in pool.map(self._pair, [(n, fluxes) for n in numbers]):
             self.progress.starts.append(face)
             fates.append(np.array([[self._path_number(move) for move in each] for each in pair]))
             self.history.md_steps += steps
         fitting = self._round * ROUND_SECONDS / pool.comm.bcast(time.monotonic() - began)
         self._round = max(1, min(int(fitting), 4 * self._round, PAIRS_IN_A_ROUND))
+
+    def _pair(self, number: int, fluxes: list[float]) -> tuple[int, list[Fates], int]:
+        """A face, a trajectory that leaves through it with its reverse, and their steps."""
+        random = generator(self.md.seed, "swarm", number)
+        face = int(random.choice(len(fluxes), p=face_chances(fluxes)))
+        return face, *self.swarm.pair(self.umbrellas[face], random)
 
     def _path_number(self, move: Move | None) -> int:
         if move is None:

@@ -6,10 +6,16 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from pyamd.methods.tst.dividing_surface import Face
 from pyamd.methods.tst.walk import Walk
-from pyamd.rates.dividing_surface import Face
-from pyamd.rates.swarm import TIMES, face_chances
 from pyamd.theory.harmonic import harmonic_rate
+
+TIMES = 10  # at which each trajectory is quenched
+
+
+def face_chances(fluxes: list[float]) -> ndarray:
+    """Half of the swarm goes by flux, and half evenly, as a rare hop may carry the diffusion."""
+    return 0.5 * np.divide(fluxes, sum(fluxes)) + 0.5 / len(fluxes)
 
 
 def total_flux(fluxes: list[tuple[float, float]]) -> tuple[float, float]:

@@ -8,7 +8,7 @@ from pyamd.catalogue.service import CatalogueService
 from pyamd.common.errors import InputError
 from pyamd.common.parameters import TST
 from pyamd.common.structure import Move, State, lengths
-from pyamd.rates.dividing_surface import Face, face_of
+from pyamd.methods.tst.dividing_surface import Face, face_of
 from pyamd.saddles.band_search import NoSaddle, Saddle
 from pyamd.saddles.paths import Path
 from pyamd.saddles.pushes import sphere

@@ -14,7 +14,7 @@ from pyamd.catalogue.kinds import Kind
 from pyamd.catalogue.matching import Shape
 from pyamd.common.events import net_shift
 from pyamd.common.structure import Move, lengths
-from pyamd.rates.dividing_surface import Face
+from pyamd.methods.tst.dividing_surface import Face
 from pyamd.saddles.paths import Path
 
 LOPSIDED = 0.25  # the mean hop over the mean length of a hop, beyond the noise of the fluxes

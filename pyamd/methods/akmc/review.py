@@ -1,0 +1,160 @@
+"""Between stretches of the walk, does whatever narrows the results faster than walking would."""
+
+import math
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyamd.catalogue.service import Exits
+from pyamd.common import deadline
+from pyamd.common.parameters import VARIANCE
+from pyamd.kinetics import budget
+from pyamd.kinetics.budget import Budget
+from pyamd.kinetics.counts import padded
+from pyamd.methods.akmc.progress import AkmcProgress
+from pyamd.methods.akmc.true_rates import TrueRates
+from pyamd.theory import factors
+
+
+class Review:
+    def __init__(
+        self, progress: AkmcProgress, true_rates: TrueRates, is_harmonic: bool, samples: bool
+    ) -> None:
+        self.progress, self.true_rates = progress, true_rates
+        self.is_harmonic, self.samples = is_harmonic, samples
+        self.model, self.pool, self.kt = true_rates.model, true_rates.pool, true_rates.service.kt
+        self.catalogue = progress.history.catalogue
+        self.resume_walk()
+
+    def budget(self) -> Budget:
+        history, work = self.progress.history, self.progress.sampling_work
+        if self.is_harmonic:
+            known = factors.harmonic(self.catalogue.templates_met)
+        else:
+            known = budget.factors_of(self.catalogue.templates(), self.model, self.kt)
+        clustering = history.clustering_variance(history.time, self.kt)
+        return Budget(self.progress.walk.counts, self.catalogue, known, work.untaken, clustering)
+
+    def is_due(self) -> bool:
+        walk = self.progress.walk
+        return walk.history.events >= self._due_at or walk.counts.lacking > self._lacking
+
+    def resume_walk(self) -> None:
+        walk = self.progress.walk
+        self._due_at = math.ceil(VARIANCE.growth * walk.history.events) + 2
+        self._lacking = walk.counts.lacking
+        self._marks = self.pool.force_calls, walk.hops, time.monotonic()
+
+    def pause_walk(self) -> None:
+        """Adds the stretch's cost to the counts."""
+        walk, (calls, hops, began) = self.progress.walk, self._marks
+        effort, atoms = self.model.effort, min(len(walk.history.state.x), 2000)
+        overhead = (walk.hops - hops) * effort.atom_calls_per_hop / atoms
+        walk.counts.cost += max(
+            1.0, (self.pool.force_calls - calls + overhead) * effort.steps_per_call
+        )
+        walk.counts.seconds += self.pool.comm.bcast(time.monotonic() - began)
+
+    def best_work(self, exits: Exits, has_ended: bool) -> Iterator[None] | None:
+        """None if that is to walk on; or, where the walk has ended, if the results are known."""
+        now, counts = self.budget(), self.progress.walk.counts
+        if not now.results:
+            return None
+        best, work = 0.0 if has_ended else now.gain_of_walking(), None
+        if (atom := self._lucky_leader(exits, now)) is not None:
+            calls = self.progress.search_work.again_calls + VARIANCE.first_calls
+            gain = now.gain_of_searching(calls * self.model.effort.steps_per_call, has_ended)
+            if gain > best:
+                best, work = gain, self._search(exits, atom)
+        if self.samples:
+            precisions, costs = self.true_rates.next_rounds(now.templates)
+            precisions *= costs * counts.seconds / counts.cost < self._seconds_left()
+            gains = now.gains_of_sampling(precisions, costs, has_ended)
+            if gains.max() > best:
+                work = self._sample(int(gains.argmax()))
+        return work
+
+    def waypoint_to_go_back_to(self) -> int | None:
+        """The latest before which the walk's rates were nearly right, if it has to."""
+        now, earlier = self.budget(), self.progress.all_counts()[1:]
+        if not (earlier and now.results and now.is_outdated(now.counts)):
+            return None
+        place = max((k for k, each in enumerate(earlier) if not now.is_outdated(each)), default=0)
+        is_later = earlier[place].cost < now.counts.cost and not now.is_outdated(earlier[place])
+        return (
+            place
+            if is_later and now.pays_to_go_back(earlier[place], self._seconds_left())
+            else None
+        )
+
+    def count_late_paths(self, exits: Exits, first: int) -> None:
+        """Of the templates from that number on. Their environments have lacked them so far."""
+        table, owners, counts = (
+            exits.table,
+            budget.owners(self.catalogue),
+            self.progress.walk.counts,
+        )
+        for template in self.catalogue.templates()[first:]:
+            shape = owners[template.number]
+            own = [each for each in table.known() if each.template is template]
+            if not (
+                own
+                and padded(counts.exposures, shape + 1)[shape]
+                and exits.refiner.work_out(own[0])
+            ):
+                continue
+            alike = (exits.current.surroundings.shapes == shape) & exits.current.structure.mobile
+            ways, rate = len(template.images) * alike.sum(), own[0].rate
+            if ways * rate * counts.exposures[shape] > VARIANCE.least_gain:
+                self.true_rates.note_place(exits, own[0])
+                rate = template.factor * self.true_rates.lasting_rate(template)
+            for each in self.progress.all_counts():
+                each.lacking += ways * rate * padded(each.exposures, shape + 1)[shape]
+
+    def count_low_bounds(self, exits: Exits) -> None:
+        """The hops that thinning has lost are taken to have been lost evenly."""
+        lost, exits.refiner.lacking = exits.refiner.lacking, 0.0
+        for each in self.progress.all_counts() if lost else ():
+            each.lacking += lost * each.life / (self.progress.walk.counts.life or 1)
+
+    def _lucky_leader(self, exits: Exits, now: Budget) -> int | None:
+        """An atom of this state, with the busiest template that has been found only once."""
+        limit = self.model.effort.fruitless_searches
+        known = [
+            each
+            for each in exits.table.known()
+            if now.singles[each.template.number]
+            and exits.current.environment(each.atom).repeated_searches < limit
+        ]
+        return max(known, key=lambda e: now.singles[e.template.number]).atom if known else None
+
+    def _search(self, exits: Exits, atom: int) -> Iterator[None]:
+        calls, first = self.pool.force_calls, self.catalogue.templates_met
+        exits.searcher.search_again(atom)
+        self.progress.search_work.again_calls += self.pool.force_calls - calls
+        self.count_late_paths(exits, first)
+        yield None
+
+    def _sample(self, number: int) -> Iterator[None]:
+        yield from self.true_rates.sample(self.catalogue.templates()[number])
+        self.update_factors(0.0)
+
+    def update_factors(self, least: float) -> bool:
+        """Whether any changes by more than that share. If none does, all stay as they are."""
+        templates, owners = self.catalogue.templates(), budget.owners(self.catalogue)
+        known = budget.factors_of(templates, self.model, self.kt)
+        ratios = [each.factor for each in templates] / np.exp(known.logarithms)
+        if np.abs(ratios - 1).max(initial=0) <= least:
+            return False
+        for counts in self.progress.all_counts():
+            exposures = padded(counts.exposures, owners.max() + 1)[owners]
+            covered = exposures - padded(counts.shortfalls, len(templates))
+            counts.shortfalls = exposures - covered * ratios
+        for template, logarithm in zip(templates, known.logarithms.tolist(), strict=True):
+            template.factor = math.exp(logarithm)
+        self.catalogue.usual_factor = math.exp(known.mean)
+        return True
+
+    def _seconds_left(self) -> float:
+        return max(0.0, self.pool.comm.bcast(deadline.remaining()) - deadline.GRACE)
