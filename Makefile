@@ -20,7 +20,7 @@ install: .venv/installed
 	touch $@
 
 demo: install
-	$(BIN)/pyamd run inputs/ag100.lmp -T 400 --wall-time 10 -o runs/demo-$$(date +%Y%m%d-%H%M%S)
+	$(BIN)/pyamd run inputs/ag100.lmp -T 400 --wall-time 25 -o runs/demo-$$(date +%Y%m%d-%H%M%S)
 
 # Tests start many processes, which would each compile the source where Python writes no bytecode.
 test: .venv/installed-dev
@@ -63,6 +63,7 @@ validate-quick: install
 
 trial: install
 	$(BIN)/python -m validation.trial
+	$(BIN)/python -m validation.trial.harder
 
 sweep: install
 	$(BIN)/python -m validation.examples

@@ -37,6 +37,7 @@ def walk(name, temperature, events, **options):
         INPUTS / f"{name}.lmp",
         temperature,
         tools.scratch(),
+        harmonic=True,
         events=events,
         seed=1,
         progress=lambda summary: marks.append((summary["hops"], time.process_time() - began)),
@@ -50,7 +51,7 @@ def akmc_alloy():
     summary, _ = walk("cuni_vacancy", 800, 1000)
     hop = summary["cpu_seconds"] / summary["hops"]
     yield "akmc, a vacancy in CuNi: steps for each of 1,000 hops", hop / step, "≤ 300"
-    flags = "-T 800 --var n=29 --events 1 --seed 1".split()
+    flags = "-T 800 --var n=29 --events 1 --seed 1 --harmonic".split()
     yield (
         "the same in 97,555 atoms: GB",
         tools.alone("akmc", INPUTS / "cuni_vacancy.lmp", *flags)["memory"] / 1024,
@@ -71,7 +72,7 @@ def akmc_iron():
 
 
 def akmc_defects():
-    """With no option but the temperature."""
+    """With no option but the temperature, so the rates are sampled."""
     for what, name, temperature, events in (
         ("a dumbbell in Fe", "fe_interstitial", 400, 100),
         ("H in Ni", "ni_hydrogen", 700, 100),

@@ -13,7 +13,9 @@ def tiled(rows, columns):
 
 
 def seconds(system, temperature, **limits):
-    return pyamd.akmc(system, temperature, tools.scratch(), seed=1, **limits).summary["cpu_seconds"]
+    return pyamd.akmc(
+        system, temperature, tools.scratch(), harmonic=True, seed=1, **limits
+    ).summary["cpu_seconds"]
 
 
 def flickers():

@@ -13,6 +13,7 @@ from validation.heptamer import heptamer
 from validation.jobs import finish
 from validation.partad import partad_cost, partad_film
 from validation.rows import PER_SECOND, Row, above, agreement, rate, run, shown, within
+from validation.vacancies import vacancies
 
 # Events and their time, from python -m validation.direct_md NAME EVENTS SEED, by seed.
 DIRECT_MD = {
@@ -223,5 +224,11 @@ ALL = [
     *(partad_cost, partad_film, splice.splice, local_events.alloy_events, defects.defects),
     *(defects.alloy_dumbbell, defects.costly_vacancy, transport.correlation_factors),
     *(splice.unmixed_strip, defects.costly_walk, heptamer),
-    *(studies.cross_check, studies.iron_vacancy, studies.alloy_study, precision.single_precision),
+    *(
+        studies.anharmonic_guests,
+        studies.iron_vacancy,
+        vacancies,
+        studies.alloy_study,
+        precision.single_precision,
+    ),
 ]

@@ -24,7 +24,9 @@ def defects():
 
 def alloy_dumbbell(temperature=100, escapes=16):
     """No two of its states are alike, so both leave the same one, many times."""
-    walk = pyamd.akmc(INPUTS / "cuni_dumbbell.lmp", temperature, scratch(), events=2, seed=1)
+    walk = pyamd.akmc(
+        INPUTS / "cuni_dumbbell.lmp", temperature, scratch(), harmonic=True, events=2, seed=1
+    )
     start = walk.state(int(walk.events["barrier"].between(0.04, 0.06).argmax()))
     potential = pyamd.info()["potentials"] + "/CuNi.eam.alloy"
     ways = pyamd.saddle(start, output=scratch(), potential=potential, max_barrier=0.25)
@@ -41,7 +43,7 @@ def alloy_dumbbell(temperature=100, escapes=16):
 
 def costly_vacancy():
     system = INPUTS / "ta_snap_vacancy.lmp"
-    walk = pyamd.akmc(system, 1000, scratch(), events=1, seed=1)
+    walk = pyamd.akmc(system, 1000, scratch(), harmonic=True, events=1, seed=1)
     band = pyamd.saddle(system, walk.state(1), scratch()).summary
     for name, margin in (("barrier", 0.01), ("prefactor", 0.3)):
         what = f"a vacancy in Ta with SNAP: akmc's {name}"

@@ -104,7 +104,7 @@ def alloy_events():
 def _compared(case):
     jumps_of, temperature, hops_between, states = CASES[case]
     system, last = INPUTS / f"cuni_{case}.lmp", states * hops_between
-    run = pyamd.akmc(system, temperature, scratch(), events=last, seed=1)
+    run = pyamd.akmc(system, temperature, scratch(), harmonic=True, events=last, seed=1)
     begun, checkpoint = read_saved(run.path)
     progress = read_progress(run.path, begun, checkpoint, METHODS["akmc"].progress_type)
     catalogue = progress.history.catalogue

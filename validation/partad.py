@@ -31,7 +31,7 @@ def islands(run, substrate):
 def partad_film():
     """Cu(100) at 77 K, as in Shim et al. (2007). Both get the same arrivals."""
     system, counts = INPUTS / "cu100_growth.lmp", []
-    for method, more in ((pyamd.partad, {"t_high": 400}), (pyamd.akmc, {})):
+    for method, more in ((pyamd.partad, {"t_high": 400}), (pyamd.akmc, {"harmonic": True})):
         run = method(system, 77, scratch(), seed=1, **FILM, **more)
         counts.append(islands(run, run.state(0).positions[:, 2].max()))
     holds = abs(counts[0] - counts[1]) <= 2 * np.sqrt(sum(counts))

@@ -1,4 +1,4 @@
-"""pyamd run: its activation energies, and its cross-check where harmonic theory fails."""
+"""pyamd run: its activation energies, and its rates where harmonic theory fails."""
 
 import subprocess
 
@@ -31,18 +31,18 @@ def iron_vacancy():
     yield near(what, "pyamd hyper on 249", true, ours, 0.7, PER_SECOND)
 
 
-def cross_check():
+def anharmonic_guests():
     for seed, number in ((2024, 19), (2512, 21)):
         case = cases.generate(seed, number)
         (system := scratch("in.guest")).write_text(case.script(1))
         options = {"events": 1000, "timestep": 0.01, "seed": 1}
         summary = pyamd.run(system, case.temperature, scratch(), **options).summary
+        harmonic = pyamd.akmc(system, case.temperature, scratch(), harmonic=True, **options)
         true, ours = (
             (case.rates[0].events, case.rates[0].events * case.rates[0].error),
             rate_of(summary),
         )
-        harmonic = summary["cross_check"]["uncorrected"]["rate"]
         what = f"system {number} of trial {seed}: true rate over the harmonic one"
-        yield above(what, "", true[0] / harmonic, 3)
+        yield above(what, "", true[0] / harmonic.summary["rate"], 3)
         reference = f"{shown(true)}, the trial's"
-        yield Row("its rate by run", reference, shown(ours), "within 40%", within(ours, true, 0.4))
+        yield Row("its rate by run", reference, shown(ours), "within 30%", within(ours, true, 0.3))

@@ -22,7 +22,7 @@ pair_coeff * * {4}
 def correlation_factors(events=20_000):
     for crystal, (*words, exact) in CRYSTALS.items():
         (system := scratch("vacancy.lmp")).write_text(SCRIPT.format(crystal, *words))
-        run = pyamd.akmc(system, 400, scratch(), events=events, seed=1)
+        run = pyamd.akmc(system, 400, scratch(), harmonic=True, events=events, seed=1)
         net, tracer = run.transport().to_dict("records")
         factor = run.summary["system"]["atoms"] * tracer["diffusion"] / net["diffusion"]
         ours = factor, factor * tracer["sampling_error"]

@@ -49,6 +49,10 @@ def results_table(runs: Sequence[Results]) -> list[text.Row]:
             barrier, error = law["barrier"], 1.96 * law["barrier_error"]
             ends = f"{barrier - error:.3f} to {barrier + error:.3f}"
             rows.append((f"activation energy, {name}", f"{barrier:.3f} {units.energy}", ends))
+        for side in ("cold", "hot") if law.get("bends") else ():
+            rows.append(
+                (f"  it bends: {side} side", f"{law[side + '_barrier']:.3f} {units.energy}", "")
+            )
     return rows
 
 

@@ -109,6 +109,8 @@ def facts(summary: Summary) -> Iterator[tuple[str, str]]:
     if "sampled_share" in summary and summary["events"]:
         yield "rates", rates_in_words(summary)
         yield "missing paths", f"about {summary['missing_share']:.0%} of the rate"
+    if barrier := get("desorption_barrier"):
+        yield "left out", f"desorption, over {units.show_energy(barrier)}"
     if rewinds := get("rewinds"):
         yield "went back", f"{rewinds} time{'s' * (rewinds > 1)}, for better rates"
     if boost := get("boost"):

@@ -205,6 +205,7 @@ def _from_walk(
     model, timing = summary.get("rate_model_variance") or 0.0, 1 / max(1, total) + clustering
     if parts := summary.get("budget", {}).get(what):
         model = sum(variance for part, variance in parts.items() if part != "sampling")
+        timing = max(timing, summary["budget"]["net"].get("sampling", 0.0))
     track = Track(x, MOVED * spacing, dimensions, is_summed=count is None)
     scale = tables.clock_factor(summary, what) / (2 * dimensions * (count or 1))
     unknown = np.full((3, 3), math.nan)

@@ -40,6 +40,7 @@ class Catalogue:
     searches: int = 0  # from a minimum
     missed_in: list[int] = field(default_factory=list)  # families where those missed a path
     t_high: float = 0.0  # of the environments' hot times
+    desorption_barrier: float | None = None  # the lowest that a walk has drawn, and left out
     usual_factor: float = 1.0  # of a rate over its harmonic value, for a new template
     clock: int = 0  # counts the uses of refined events
     stored: int = 0  # of those

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.catalogue.rate_table import Candidate, RateTable
-from pyamd.common.parameters import VOLUME
+from pyamd.common.parameters import CATALOGUE, SEARCH, VOLUME
 from pyamd.common.structure import Move, lengths
 from pyamd.saddles.active_volume import ActiveVolume, End, LocalSaddle
 from pyamd.saddles.converge import InverseHessian
@@ -93,6 +93,11 @@ class Refiner:
                 step(candidate)
                 if candidate.rate <= least:
                     return False
+            if candidate.is_whole and self._desorbs(candidate):
+                catalogue = self.current.catalogue
+                lowest = catalogue.desorption_barrier or math.inf
+                catalogue.desorption_barrier = min(lowest, candidate.barrier)
+                break
             if candidate.is_whole:
                 self.lacking += max(0.0, candidate.rate / bound - 1) if least else 0.0
                 return True
@@ -143,6 +148,16 @@ class Refiner:
     def crossing(self, candidate: Candidate) -> Move | None:
         volume, saddle = self._in_place(candidate)
         return self.pool.run(volume.crossing, saddle) if saddle else None
+
+    def _desorbs(self, candidate: Candidate) -> bool:
+        """Whether it leaves its atom with no neighbour, on a plateau that has no states."""
+        current, refined = self.current, candidate.refined
+        assert refined and refined.end
+        if refined.barrier - refined.energy_change > SEARCH.fragile * self.table.typical_energy:
+            return False
+        end = current.placed(refined.end, candidate.atom, candidate.rotation, 1)
+        place, reach = current.x[end.atoms] + end.vectors, CATALOGUE.desorbed * current.spacing
+        return set(current.surroundings.near(place, reach)[0].tolist()) <= set(end.atoms.tolist())
 
     def hop_of(self, candidate: Candidate) -> Hop:
         current, refined, end = self.current, candidate.refined, candidate.end

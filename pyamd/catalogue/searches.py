@@ -179,8 +179,13 @@ class Searcher:
             return
         self.catalogue.searches += 1
         found = pool.run(volume.search_from_ridge, move, ceiling)
-        if not (self._adopt(volume, [found], ceiling, sightings=2) or height > ceiling):
-            # It has no saddle on its straight way, but perhaps one to the side.
+        if self._adopt(volume, [found], ceiling, sightings=2) or height > ceiling:
+            return
+        # It has no saddle on its straight way, but perhaps one to the side.
+        if (
+            self.lowest_barrier(current.present_shapes())
+            > SEARCH.fragile * self.table.typical_energy
+        ):
             for saddle, leg in pool.run(first_leg, volume, end.move):
                 if saddle.barrier <= ceiling:
                     self.table.adopt(saddle, leg, None)[0].template.sightings += 1

@@ -62,6 +62,7 @@ class Searches:
     angle: float = math.radians(48)  # between an atom's pushes: finer ones lead to the same saddles
     site_neighbours: int = 12  # whose distances tell a vacancy from a hole between the atoms
     longest_jump: float = 1.5  # length into a void, which takes in the like ions of rock salt
+    fragile: float = 0.1  # energy: a band out of a state with a lower barrier finds only that one
     overshoot: float = 1.25  # times its saddle's height, that a search may reach on the way
     patience: int = 5  # concerted pushes in a row that find nothing new, at first
     unguided: int = 2  # pushes that check each batch of a guide's
@@ -75,6 +76,7 @@ class Catalogues:
     shape_radius: float = 1.8  # length of an environment: three shells of fcc or bcc
     shape_tolerance: float = 0.12  # length: an alloy's distortions stay within it
     neighbour: float = 1.1  # length to the nearest neighbours, short of the second ones of bcc
+    desorbed: float = 1.5  # length: an atom with no other so near has left the surface
     first_shell: float = 1.25  # length: environments that agree so far are one family
     fruitless_members: int = 3  # in a row, after which a family's searches thin out
     matters: float = 0.3  # energy above a family's lowest barrier, for a find to count
@@ -117,6 +119,7 @@ class VarianceBudget:
     first_calls: int = 1000  # the same for a first round of repeated searches
     most_failures: int = 2  # places, or rounds for each place, in which a path shows no rate
     stale: float = 0.5  # share of the variance from outdated rates, above which the walk goes back
+    most_undone: float = 2.0  # times the work that is kept, so that going back has an end
     growth: float = 1.25  # of the walk, between two reviews
     waypoints: int = 3  # recent ones that the walk can go back to, beside its start
     kept_atoms: int = 1_000_000  # in all the states that are kept as places to sample in

@@ -95,12 +95,12 @@ class Budget:
         missing = math.log(1 - min(self.missing_share, MOST_MISSING)) ** 2
         self.results: dict[str, Result] = {}
         found = counts.sensitivities(len(templates))
-        self.events = found[NET][0] if found else 0.0
-        for name, (count, weights) in found.items():
+        self.events = found[NET].events if found else 0.0
+        for name, (count, weights, counting) in found.items():
             for number, share in untaken.items() if name in (RATE, NET) else ():
                 weights[number] = weights[number] or share
             rates = float(weights @ known.covariances(weights))
-            sampling = max(1 / count + clustering, 1 / count)
+            sampling = max(1 / count + clustering, 1 / count, counting)
             stale = self.bias(counts, weights) ** 2
             self.results[name] = Result(weights, sampling, rates, missing, stale)
 

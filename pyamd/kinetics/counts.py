@@ -4,7 +4,9 @@ The sensitivity of a result Q to template p is s_p = ∂ ln Q / ∂ ln k_p. It c
 of the walk's own hops, in which a state is known by the template that led into it.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -12,6 +14,14 @@ from numpy import ndarray
 from pyamd.theory import network
 
 RATE, NET = "rate", "net"  # results, beside the D of each element
+
+
+class Dependence(NamedTuple):
+    """Of a result on the walk."""
+
+    events: float  # that it rests on
+    sensitivities: ndarray  # by template
+    variance: float  # Σ s² / n over the steps, each of which was taken a Poisson number n of times
 
 
 @dataclass
@@ -22,7 +32,7 @@ class Step:
     template: int
     climb: tuple[tuple[int, int], ...]  # in its superbasin: the templates up to its start, and back
     count: int = 0
-    events: dict[str, int] = field(default_factory=dict)  # that began so, by the D that they add to
+    events: dict[str, int] = field(default_factory=dict)  # that it ended, by the D that they add to
 
 
 @dataclass
@@ -30,7 +40,9 @@ class WalkCounts:
     steps: dict[str, Step] = field(default_factory=dict)
     waits: dict[int, float] = field(default_factory=dict)  # the time after each template
     flicker: dict[int, float] = field(default_factory=dict)  # transitions in superbasins
+    begun: dict[int, int] = field(default_factory=dict)  # events, by their first template
     latest: int = -1  # template
+    latest_step: str = ""
     exposures: ndarray = field(default_factory=lambda: np.zeros(0))  # time, by environment
     # By template: the integral over time of 1 - (its factor then) / (its factor now).
     shortfalls: ndarray = field(default_factory=lambda: np.zeros(0))
@@ -51,29 +63,27 @@ class WalkCounts:
         self.exposures = padded(self.exposures, environments[-1] + 1)
         self.exposures[environments] += time
 
-    def hop(self, template: int, climb: tuple[tuple[int, int], ...]) -> str:
-        """Gives the key of its step."""
+    def hop(self, template: int, climb: tuple[tuple[int, int], ...]) -> None:
         key = f"{self.latest} {template} {climb}"
         self.steps.setdefault(key, Step(self.latest, template, climb)).count += 1
-        self.latest = template
-        return key
+        self.latest, self.latest_step = template, key
 
-    def event(self, key: str, elements: set[str]) -> None:
-        if step := self.steps.get(key):
+    def event(self, first: int, elements: set[str]) -> None:
+        """It counts for the latest hop, without which the atoms might have gone back."""
+        if step := self.steps.get(self.latest_step):
+            self.begun[first] = self.begun.get(first, 0) + 1
             for name in (NET, *sorted(elements)):
                 step.events[name] = step.events.get(name, 0) + 1
 
     def event_shares(self, templates: int) -> ndarray:
         """By the template of the first hop."""
-        counts = np.zeros(templates)
-        for step in self.steps.values():
-            counts[step.template] += step.events.get(NET, 0)
+        counts = _by_place(self.begun, templates)
         return counts / (counts.sum() or 1)
 
-    def sensitivities(self, templates: int) -> dict[str, tuple[float, ndarray]]:
-        """For each result, the count that it rests on and its sensitivity to each template."""
-        steps, found = list(self.steps.values()), dict[str, tuple[float, ndarray]]()
-        times = np.bincount(np.array([*self.waits], int) + 1, [*self.waits.values()], templates + 1)
+    def sensitivities(self, templates: int) -> dict[str, Dependence]:
+        """Of each result."""
+        steps, found = list(self.steps.values()), dict[str, Dependence]()
+        times = np.roll(_by_place(self.waits, templates + 1), 1)  # the start comes first
         origins, targets, counts = (
             np.array([(e.after + 1, e.template + 1, e.count) for e in steps], int).reshape(-1, 3).T
         )
@@ -85,13 +95,24 @@ class WalkCounts:
                 for up, down in step.climb:
                     weights[up] += weight
                     weights[down] -= weight
-            found[name] = float(counted.sum()), weights
+            found[name] = Dependence(
+                float(counted.sum()), weights, float(of_steps**2 @ (1 / counts))
+            )
         if found:
-            events, weights = found[NET]
-            inner = np.bincount(np.array([*self.flicker], int), [*self.flicker.values()], templates)
+            events, weights, variance = found[NET]
+            inner = _by_place(self.flicker, templates)
             total = events + inner.sum()
-            found = {RATE: (total, (events * weights + inner) / total)} | found
+            rate = Dependence(
+                total, (events * weights + inner) / total, variance * (events / total) ** 2
+            )
+            found = {RATE: rate} | found
         return found
+
+
+def _by_place(values: Mapping[int, float], size: int) -> ndarray:
+    found = np.zeros(size)
+    found[list(values)] = list(values.values())
+    return found
 
 
 def padded(values: ndarray, size: int) -> ndarray:

@@ -63,7 +63,9 @@ def read(name: str, system: Any, given: Settings, calculator: str) -> Intake:
         model = _model(system, options, calculator, listener)
     if hasattr(final, "positions") or isinstance(final, ndarray):
         given = given | {"final": "ase.Atoms"}
-    is_auto = name in REPLICAS.split() and given.get("t_corr") == "auto"
+    # The user's function may make a state of any width, which no fixed time would mix.
+    default = "auto" if given.get("state_function") else None
+    is_auto = name in REPLICAS.split() and (given.get("t_corr") or default) == "auto"
     given = given | {"t_corr": None} if is_auto else given
     settings = read_options(setting_groups(), name, given, model.units)
     settings |= {"adapts_t_corr": True} if is_auto else {}

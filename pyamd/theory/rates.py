@@ -104,6 +104,8 @@ def arrhenius_fit(
     design = np.column_stack([-1 / np.asarray(kt), np.ones(len(weights))]) * weights[:, None]
     covariance = np.linalg.inv(design.T @ design)
     barrier, logarithm = covariance @ design.T @ (np.log(rates) * weights)
+    misfit = ((design @ (barrier, logarithm) - np.log(rates) * weights) ** 2).sum()
+    covariance *= max(1.0, misfit / max(1, len(weights) - 2))  # Birge's ratio
     errors = np.hypot(
         np.sqrt(covariance.diagonal()), common_error * np.array([np.asarray(kt).mean(), 2])
     )

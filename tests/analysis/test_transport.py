@@ -33,7 +33,9 @@ def first_rate(run):
 
 @pytest.mark.long
 def test_a_vacancy_has_a_squared_k_and_its_tracers_the_correlation_factor(tmp_path):
-    run = pyamd.akmc(script(tmp_path, VACANCY), 500, tmp_path / "run", events=1500, seed=1)
+    run = pyamd.akmc(
+        script(tmp_path, VACANCY), 500, tmp_path / "run", harmonic=True, events=1500, seed=1
+    )
     table = run.transport().set_index("what")
     net, tracer = table.loc["net"], table.loc["Cu"]
     assert net["diffusion"] == pytest.approx(3.615**2 * first_rate(run), rel=0.005)
@@ -54,7 +56,9 @@ def test_hydrogen_has_half_of_a_squared_k_and_an_arrhenius_law(tmp_path):
     for temperature in (300, 400, 500):
         options = {"events": 30, "seed": 1, "catalogue": runs[0] if runs else None}
         system = INPUTS / "ni_hydrogen.lmp"
-        runs.append(pyamd.akmc(system, temperature, tmp_path / str(temperature), **options))
+        runs.append(
+            pyamd.akmc(system, temperature, tmp_path / str(temperature), harmonic=True, **options)
+        )
     table = runs[1].transport().set_index("what")
     assert table.loc["H", "diffusion"] == pytest.approx(3.52**2 / 2 * first_rate(runs[1]), rel=0.02)
     assert table.loc["Ni", "bound"] and table.loc["Ni", "diffusion_low"] == 0
@@ -137,11 +141,11 @@ def test_the_defects_of_a_first_state_are_counted(tmp_path, name, expected):
     assert first[list(expected)].to_dict() == expected
 
 
-def test_a_correction_at_one_temperature_only_is_no_common_error():
+def test_sampled_rates_have_no_common_error():
     rows = pd.DataFrame({"temperature": [1.0, 0.5], "diffusion": [1.0, 0.1], "bound": False})
     rows = rows.assign(diffusion_low=0.0, diffusion_high=9.0, sampling_error=0.04, model_error=0.3)
     alike, mixed = (
         transport.fitted(rows.assign(model=["akmc", other]), 1.0).attrs["barrier_error"]
-        for other in ("akmc", "corrected akmc")
+        for other in ("akmc", "akmc at 0.5")
     )
     assert mixed == pytest.approx(2**0.5 * np.hypot(0.05, 0.3)) and alike < 0.6 * mixed

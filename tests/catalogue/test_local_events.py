@@ -84,7 +84,7 @@ def test_the_eam_hessian_is_that_of_the_forces(name):
 def test_a_dumbbell_s_flat_saddle_on_a_cutoff_is_found_and_has_the_prefactor_of_md(tmp_path):
     """MD leaves this state at 0.0065 /ps at 100 K, which is a prefactor of 1.0 ± 0.4 /ps."""
     system = INPUTS / "cuni_dumbbell.lmp"
-    run = pyamd.akmc(system, 100, tmp_path, events=2, seed=1)
+    run = pyamd.akmc(system, 100, tmp_path, harmonic=True, events=2, seed=1)
     assert run.events["barrier"][1] == pytest.approx(0.0436, abs=5e-4)
     assert 0.7 < run.events["prefactor"][1] < 2.2
     quencher, first = relaxed(system)
@@ -240,6 +240,8 @@ def test_an_interstitial_in_a_large_cell_keeps_its_barrier_and_energy(tmp_path):
         pair_style eam/alloy
         pair_coeff * * Cu_mishin1.eam.alloy Cu
     """
-    events = pyamd.akmc(script(tmp_path, text), 100, tmp_path / "run", events=150, seed=1).events
+    events = pyamd.akmc(
+        script(tmp_path, text), 100, tmp_path / "run", harmonic=True, events=150, seed=1
+    ).events
     assert events["barrier"].to_numpy() == pytest.approx(0.098, abs=2e-3)
     assert np.ptp(events["energy"]) < 1e-3

@@ -12,6 +12,7 @@ import pyamd
 from pyamd.catalogue.catalogue import Catalogue
 from pyamd.catalogue.current_state import CurrentState
 from pyamd.catalogue.order import is_ordered
+from pyamd.catalogue.rate_table import RateTable
 from pyamd.catalogue.searches import Searcher
 from pyamd.catalogue.service import CatalogueService
 from pyamd.common import moves
@@ -20,7 +21,9 @@ from pyamd.common.structure import State
 from pyamd.engine import mpi
 from pyamd.engine.pool import Pool
 from pyamd.engine.surface import Surface
+from pyamd.kinetics.selection import Selection
 from pyamd.methods import move_log
+from pyamd.methods.akmc.progress import AkmcProgress
 from pyamd.systems.reading import read_model
 
 HYDROGEN, ALLOY = INPUTS / "ni_hydrogen.lmp", INPUTS / "cuni_vacancy.lmp"
@@ -31,13 +34,16 @@ KT = 8.617343e-5
 def silver(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(move_log, "MOVES_OVER_FRAMES", 2)
-        return pyamd.akmc(AG, 400, tmp_path_factory.mktemp("silver"), events=900, seed=1)
+        return pyamd.akmc(
+            AG, 400, tmp_path_factory.mktemp("silver"), harmonic=True, events=900, seed=1
+        )
 
 
-def test_an_adatom_has_its_harmonic_rate_and_an_interval_that_covers_the_true_one(silver):
+def test_an_adatom_has_its_harmonic_rate_and_says_that_it_is_harmonic(silver):
     found = silver.summary
     assert found["rate"] == pytest.approx(1.65e-5, rel=0.1)  # the count is good to 3.3%
-    assert found["rate_low"] < 1.46e-5 < found["rate_high"] < 2.5 * found["rate"]
+    assert found["rate_low"] < 1.65e-5 < found["rate_high"] < 1.3 * found["rate"]
+    assert found["harmonic"] and "harmonic rate" in str(silver).splitlines()[3]
     assert codes(silver) == [] and 0 < found["unseen_barrier"] < 0.478
     assert found["md_steps"] < 0.3 * found["force_calls"] + 1e4
     ways = np.sign(silver.events[["dx", "dy"]]).value_counts()
@@ -64,17 +70,17 @@ def test_any_state_is_put_together_from_moves_and_is_a_minimum(silver):
 
 def test_a_catalogue_serves_another_temperature_and_cell_but_no_other_potential(silver, tmp_path):
     larger = script(tmp_path, AG.read_text().replace("0 3 0 3", "0 4 0 5"))
-    run = pyamd.akmc(larger, 300, tmp_path / "a", events=3, seed=1, catalogue=silver)
+    run = pyamd.akmc(larger, 300, tmp_path / "a", harmonic=True, events=3, seed=1, catalogue=silver)
     assert run.summary["saddle_searches"] < 15 < silver.summary["saddle_searches"]
     assert run.events["barrier"].tolist() == pytest.approx([0.478] * 3, abs=4e-3)
     other = script(tmp_path, AG.read_text().replace("Ag_u3", "Au_u3"))
     with pytest.raises(pyamd.InputError, match="another potential"):
-        pyamd.akmc(other, 300, tmp_path / "b", events=1, catalogue=silver)
+        pyamd.akmc(other, 300, tmp_path / "b", harmonic=True, events=1, catalogue=silver)
 
 
 @pytest.mark.long
 def test_hydrogen_passes_its_tetrahedral_site_within_one_event(tmp_path):
-    run = pyamd.akmc(HYDROGEN, 400, tmp_path, events=400, seed=1)
+    run = pyamd.akmc(HYDROGEN, 400, tmp_path, harmonic=True, events=400, seed=1)
     k = run.events["prefactor"][0] * math.exp(-0.466 / (KT * 400))
     # Of eight ways in, a quarter come back.
     assert run.summary["rate"] == pytest.approx(6 * k, rel=0.16)
@@ -87,7 +93,7 @@ def test_hydrogen_passes_its_tetrahedral_site_within_one_event(tmp_path):
 
 def test_a_silicon_vacancy_finds_its_true_minimum_over_a_ridge_that_is_hardly_there(tmp_path):
     """It has a shallow state on the way down, which by chance may last and be an event."""
-    run = pyamd.akmc(INPUTS / "si_vacancy.lmp", 300, tmp_path, events=6, seed=1)
+    run = pyamd.akmc(INPUTS / "si_vacancy.lmp", 300, tmp_path, harmonic=True, events=6, seed=1)
     is_down = run.events["energy"] < run.state(0).get_potential_energy() - 1.6
     assert is_down[1:].all()
     hops = run.events["barrier"][is_down][1:]
@@ -95,7 +101,13 @@ def test_a_silicon_vacancy_finds_its_true_minimum_over_a_ridge_that_is_hardly_th
 
 
 def test_an_alloy_on_two_ranks_has_the_whole_cell_s_energies_and_barriers(tmp_path):
-    done = cli("akmc", ALLOY, *"-T 800 --var n=4 --events 6 --seed 1 -o".split(), tmp_path, ranks=2)
+    done = cli(
+        "akmc",
+        ALLOY,
+        *"-T 800 --var n=4 --events 6 --harmonic --seed 1 -o".split(),
+        tmp_path,
+        ranks=2,
+    )
     assert done.returncode == 0, done.stderr
     run, (quencher, first) = pyamd.load(tmp_path), relaxed(ALLOY, var=("n=4",))
     rest = quencher.quench(first.structure, run.state(6).positions)
@@ -106,13 +118,42 @@ def test_an_alloy_on_two_ranks_has_the_whole_cell_s_energies_and_barriers(tmp_pa
     assert run.events["prefactor"][0] == pytest.approx(whole["prefactor"], rel=0.2)
 
 
-def test_hot_md_finds_what_the_searches_missed_and_the_run_warns(tmp_path, monkeypatch):
-    search = Searcher._is_unknown
-    monkeypatch.setattr(Searcher, "_is_unknown", lambda *a: a[1].barrier > 0.6 and search(*a))
-    run = pyamd.akmc(AG, 500, tmp_path, events=150, seed=1, t_high=900, timestep="5fs")
+def test_hot_md_finds_what_the_searches_missed_and_the_walk_goes_back(tmp_path, monkeypatch):
+    """Without the hop, the adatom would wait 4,000 times longer for each exchange."""
+    adopt = Searcher._adopt
+
+    def blind(self, volume, saddles, *more, **options):
+        high = [each for each in saddles if each and each.barrier > 0.6]
+        return adopt(self, volume, high, *more, **options) or True
+
+    monkeypatch.setattr(Searcher, "_adopt", blind)
+    options = {"events": 150, "seed": 1, "t_high": 900, "timestep": "5fs"}
+    run = pyamd.akmc(AG, 500, tmp_path, harmonic=True, **options)
     paths = run.table("paths")
-    assert "missed_path" in codes(run)
     assert paths["barrier"][paths["from_hot_md"] == 1].min() == pytest.approx(0.478, abs=2e-3)
+    assert run.summary["rewinds"] and not codes(run) and run.events["barrier"].max() < 0.5
+    assert run.summary["rate"] == pytest.approx(4 * 4.36 * math.exp(-0.478 / (KT * 500)), rel=0.25)
+    way = run.events[["dx", "dy", "dz"]].sum().to_numpy()
+    assert run.state(150).positions[-1] - run.state(0).positions[-1] == pytest.approx(way, abs=0.1)
+
+
+@pytest.mark.parametrize("is_mended", [True, False])
+def test_a_bound_that_was_too_low_sends_the_walk_back(tmp_path, monkeypatch, is_mended):
+    """Thinning draws from bounds that are far below the rates: until it goes back, or for good."""
+    bound, go_back, rewinds = RateTable._bound, AkmcProgress.go_back, []
+
+    def low(self, template):
+        is_low = template.highest_prefactor and not (is_mended and rewinds)
+        return bound(self, template) * (1e-3 if is_low else 1)
+
+    monkeypatch.setattr(RateTable, "_bound", low)
+    monkeypatch.setattr(AkmcProgress, "go_back", lambda *given: rewinds.append(go_back(*given)))
+    monkeypatch.setattr(Selection, "tighten_bounds", lambda _: None)
+    monkeypatch.setattr(Selection, "outlasts_searches", lambda _: False)
+    found = pyamd.akmc(AG, 500, tmp_path, harmonic=True, events=100, seed=1, wall_time=30).summary
+    exact = 4 * 4.36 * math.exp(-0.478 / (KT * 500))
+    assert rewinds and found["events"] == 100 and found["rate_low"] < exact < found["rate_high"]
+    assert (found["rate_high"] < 2 * found["rate_low"]) == is_mended
 
 
 def test_a_well_with_a_flat_floor_is_left_at_a_rate_and_not_at_a_bound(tmp_path):
@@ -143,18 +184,27 @@ def test_desorption_gets_no_prefactor_from_the_room_of_a_free_atom(tmp_path):
     case = cases.generate(2512, 17)
     system = script(tmp_path, case.script(1))
     options = {"events": 300, "timestep": 0.01, "seed": case.seed}
-    paths = pyamd.akmc(system, case.temperature, tmp_path / "run", **options).table("paths")
+    paths = pyamd.akmc(system, case.temperature, tmp_path / "run", harmonic=True, **options).table(
+        "paths"
+    )
     away = paths[paths["barrier"] > 0.5]
     assert len(away) and not away["taken"].any() and paths["prefactor"].max() < 100
 
 
+def test_a_desorption_is_left_out_and_the_walk_goes_on(tmp_path):
+    system = INPUTS.parent / "tests" / "physics" / "lid.lmp"
+    run = pyamd.akmc(system, 0.35, tmp_path, events=100, harmonic=True, seed=1, wall_time=30)
+    assert len(run.events) == 100 and run.events["dz"].max() < 0.1
+    assert run.summary["desorption_barrier"] == pytest.approx(3.135, abs=0.01)
+
+
 def test_low_barriers_are_named_with_the_method_that_suits_them(tmp_path):
-    run = pyamd.akmc(INPUTS / "lj111.lmp", 0.1, tmp_path, events=3, seed=1)
+    run = pyamd.akmc(INPUTS / "lj111.lmp", 0.1, tmp_path, harmonic=True, events=3, seed=1)
     assert "not_harmonic" in codes(run) and "md or parrep" in str(run).replace("\n ", "")
 
 
 def test_a_killed_run_resumes_with_its_catalogue_whole(tmp_path):
-    words = "-T 400 --events 1000000 --seed 1 -o".split()
+    words = "-T 400 --events 1000000 --harmonic --seed 1 -o".split()
     process = launch("akmc", AG, *words, tmp_path, hasty=True)
     wait_for(
         lambda: (tmp_path / "summary.json").exists() and summary(tmp_path)["events"] > 50, process
@@ -222,7 +272,7 @@ def test_no_closed_set_is_sought_in_a_random_alloy(tmp_path, second, expected):
     assert is_ordered(current.structure, current.surroundings) == expected
 
 
-def test_a_prefactor_far_from_any_vibration_is_not_trusted(tmp_path):
+def test_a_prefactor_far_from_any_vibration_is_mended_or_else_named(tmp_path):
     """hyper gives 4.8e7 /s, and harmonic theory 5,000 times less."""
     text = """
         units metal
@@ -235,7 +285,11 @@ def test_a_prefactor_far_from_any_vibration_is_not_trusted(tmp_path):
         pair_style eam/fs
         pair_coeff * * VFe_mm.eam.fs V
     """
-    summary = pyamd.akmc(script(tmp_path, text), 900, tmp_path / "run", events=20, seed=1).summary
+    summary = pyamd.akmc(
+        script(tmp_path, text), 900, tmp_path / "run", harmonic=True, events=20, seed=1
+    ).summary
     (warning,) = summary["warnings"]
     assert warning["code"] == "not_harmonic" and "prefactors" in warning["message"]
-    assert summary["rate_high"] > 10 * summary["rate"]
+    true = pyamd.akmc(tmp_path / "in.system", 900, tmp_path / "true", events=20, seed=1).summary
+    assert true["rate_low"] < 4.8e-5 < true["rate_high"] < 4 * true["rate_low"]
+    assert not true["warnings"]

@@ -147,7 +147,7 @@ def test_a_stalled_worker_holds_nothing_up(tmp_path):
 
 @pytest.mark.parametrize("method", [pyamd.parrep, pyamd.splice])
 def test_auto_finds_that_a_wide_strip_does_not_mix(tmp_path, method):
-    given = LID | {"t_corr": "auto", "replicas": 16, "seed": 1}
+    given = LID | {"replicas": 16, "seed": 1}  # with a state function, auto is the default
     run = method(PHYSICS / "lid.lmp", 0.2, tmp_path / "run", events=15, **given)
     assert codes(run) == ["no_mixing"] and run.summary["efficiency"] < 0.1
     assert pyamd.resume(run, events=17).summary["events"] == 17

@@ -30,7 +30,7 @@ def harmonic(path, temperature):
 
 @pytest.mark.parametrize("temperature", [0.05, 0.01])
 def test_a_flicker_is_left_in_one_event_and_keeps_its_rate_and_its_tensor(tmp_path, temperature):
-    run = pyamd.akmc(STRIPED, temperature, tmp_path, events=600, seed=1)
+    run = pyamd.akmc(STRIPED, temperature, tmp_path, harmonic=True, events=600, seed=1)
     easy, along = harmonic(EASY, temperature), harmonic(ALONG, temperature)
     exits = run.events[run.events["barrier"] > 1.2]
     assert len(exits) > 170 and codes(run) == []
@@ -45,7 +45,7 @@ def test_a_flicker_is_left_in_one_event_and_keeps_its_rate_and_its_tensor(tmp_pa
 
 
 def test_a_defect_that_migrates_is_no_trap(tmp_path):
-    run = pyamd.akmc(INPUTS / "lj111.lmp", 0.02, tmp_path, events=600, seed=1)
+    run = pyamd.akmc(INPUTS / "lj111.lmp", 0.02, tmp_path, harmonic=True, events=600, seed=1)
     assert run.summary["hops"] == 600 and "transitions" not in run.summary
 
 
@@ -59,7 +59,9 @@ def flickers(tmp_path, rows, columns):
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_separate_flickers_keep_separate_superbasins(tmp_path, seed):
     """Each has a stripe to itself, as two on one would meet and bind."""
-    run = pyamd.akmc(flickers(tmp_path, 20, 1), 0.03, tmp_path / "run", events=400, seed=seed)
+    run = pyamd.akmc(
+        flickers(tmp_path, 20, 1), 0.03, tmp_path / "run", harmonic=True, events=400, seed=seed
+    )
     exits = run.events[run.events["barrier"] > 1.2]
     assert len(exits) > 80 and (exits["n_moved"] == 1).mean() > 0.9
     assert run.summary["rate"] == within(20 * harmonic(EASY, 0.03), rel=0.05)
@@ -73,7 +75,9 @@ def test_flickers_that_meet_walk_as_they_do_without_superbasins(tmp_path):
         STRIPED.read_text() + "create_atoms 3 single 2.5 3.5 0.7\npair_coeff 3 3 0.02 1.0\n",
     )
     runs = [
-        pyamd.akmc(system, 0.08, tmp_path / str(on), time=1.5e9, seed=1, superbasins=on)
+        pyamd.akmc(
+            system, 0.08, tmp_path / str(on), harmonic=True, time=1.5e9, seed=1, superbasins=on
+        )
         for on in (True, False)
     ]
     assert (
@@ -123,7 +127,15 @@ def test_two_ranks_leave_superbasins_and_grow_a_film_together(tmp_path):
     growth = "-T 210 --var n=4 --deposit Cu --flux 1 --coverage 0.06"
     for system, words in ((STRIPED, "-T 0.03 --events 40"), (INPUTS / "cu100_growth.lmp", growth)):
         done = cli(
-            "akmc", system, *words.split(), "--seed", 1, "-o", tmp_path / system.stem, ranks=2
+            "akmc",
+            system,
+            *words.split(),
+            "--harmonic",
+            "--seed",
+            1,
+            "-o",
+            tmp_path / system.stem,
+            ranks=2,
         )
         assert done.returncode == 0, done.stderr
     assert pyamd.load(tmp_path / "striped").summary["rate"] == within(
@@ -168,7 +180,7 @@ def test_a_flicker_that_permutes_atoms_still_moves_them():
 
 def test_a_film_grows_and_each_of_its_states_is_a_minimum(tmp_path):
     system, options = INPUTS / "cu100_growth.lmp", {"var": "n=4", "deposit": "Cu", "flux": 1}
-    first = pyamd.akmc(system, 210, tmp_path, coverage=0.06, seed=1, **options)
+    first = pyamd.akmc(system, 210, tmp_path, harmonic=True, coverage=0.06, seed=1, **options)
     run = pyamd.resume(first, coverage=0.12)
     last, impacts = run.summary["events"], run.table("impacts")
     assert run.summary["impacts"] == 4 and last > 0

@@ -160,7 +160,9 @@ def test_the_plane_of_one_saddle_has_the_transmission_of_the_trials_reference(tm
     """Hops along the plane are easy here."""
     case = cases.generate(2512, 51)
     system = script(tmp_path, case.script(1))
-    walk = pyamd.akmc(system, case.temperature, tmp_path / "walk", events=1, seed=case.seed)
+    walk = pyamd.akmc(
+        system, case.temperature, tmp_path / "walk", harmonic=True, events=1, seed=case.seed
+    )
     band = pyamd.saddle(system, walk.state(1), tmp_path / "band", neb="serial")
     options = {"timestep": 0.01, "damping": 1, "trajectories": 400, "precision": 0.1, "seed": 1}
     run = pyamd.tst(system, case.temperature, tmp_path / "tst", saddle=str(band.path), **options)
@@ -183,7 +185,7 @@ def test_the_plane_of_one_saddle_keeps_to_its_own_row_of_sites(tmp_path):
     for i, j in np.ndindex(4, 4):
         text += f"create_atoms {1 + i % 2} single {1.1 * i} {1.1 * j} 0 units box\n"
     system = script(tmp_path, text + "group frozen id 1:16\ncreate_atoms 3 single 0.55 2.75 0.77\n")
-    after = pyamd.akmc(system, 0.12, tmp_path / "walk", events=1, seed=1).state(1)
+    after = pyamd.akmc(system, 0.12, tmp_path / "walk", harmonic=True, events=1, seed=1).state(1)
     band = pyamd.saddle(system, after, tmp_path / "band", neb="serial")
     options = {"timestep": 0.01, "damping": 1, "trajectories": 400, "seed": 1}
     run = pyamd.tst(system, 0.15, tmp_path / "tst", saddle=str(band.path), **options)
@@ -195,7 +197,7 @@ def test_a_dumbbell_that_turns_on_its_site_does_not_count_as_a_hop(tmp_path):
     """The well of the turned one lies on the hop's plane, and would make k_TST ten times higher."""
     text = (ROOT / "inputs" / "fe_interstitial.lmp").read_text()
     system = script(tmp_path, text.replace("0 6 0 6 0 6", "1 6 1 6 1 6"))
-    walk = pyamd.akmc(system, 200, tmp_path / "walk", events=1, seed=1)
+    walk = pyamd.akmc(system, 200, tmp_path / "walk", harmonic=True, events=1, seed=1)
     band = pyamd.saddle(system, walk.state(1), tmp_path / "band", neb="serial")
     options = {"timestep": "5fs", "precision": 0.5, "trajectories": 40, "seed": 1}
     run = pyamd.tst(system, 300, tmp_path / "tst", saddle=band, **options)

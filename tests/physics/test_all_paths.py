@@ -17,7 +17,7 @@ HERE = Path(__file__).parent
 
 def test_a_solute_leaves_a_terrace_although_it_has_the_hosts_shape(tmp_path):
     """In plain LAMMPS it leaves after about 190 tau, over a barrier of 0.74."""
-    run = pyamd.akmc(HERE / "terrace_solute.lmp", 0.1, tmp_path, events=1, seed=1)
+    run = pyamd.akmc(HERE / "terrace_solute.lmp", 0.1, tmp_path, harmonic=True, events=1, seed=1)
     first = run.table("paths").set_index("path").loc[run.events["path"][0]]
     assert first["element"] == "type 2" and run.events["barrier"][0] == pytest.approx(
         0.74, abs=0.01
@@ -51,7 +51,15 @@ def test_the_voids_are_the_vacancy_and_no_hole_between_the_atoms(tmp_path, syste
 @pytest.mark.parametrize(("jumps", "seed"), [(0, 1), (2, 2)])
 def test_a_compound_has_the_same_paths_from_either_start(tmp_path, jumps, seed):
     """The barriers are those of bands on stock LAMMPS forces. D is good to a factor of 3 or 4."""
-    run = pyamd.akmc(HERE / "coal.lmp", 900, tmp_path, events=3000, seed=seed, var={"jumps": jumps})
+    run = pyamd.akmc(
+        HERE / "coal.lmp",
+        900,
+        tmp_path,
+        harmonic=True,
+        events=3000,
+        seed=seed,
+        var={"jumps": jumps},
+    )
     taken = run.table("paths").query("taken > 0")["barrier"]
     for barrier in (1.895, 2.036, 2.153, 2.371 - 1.563):
         assert abs(taken - barrier).min() < 0.005, (barrier, taken)
@@ -63,7 +71,9 @@ def test_a_compound_has_the_same_paths_from_either_start(tmp_path, jumps, seed):
 def test_a_pair_that_can_part_is_no_closed_set(tmp_path):
     """By Boltzmann's weights it is apart for 70% of the time, so the bound pair's D is too high."""
     pair = VACANCY.format(cells=4).replace("group gone id 1", "group gone id 1 2")
-    run = pyamd.akmc(script(tmp_path, pair), 800, tmp_path / "run", events=600, seed=1)
+    run = pyamd.akmc(
+        script(tmp_path, pair), 800, tmp_path / "run", harmonic=True, events=600, seed=1
+    )
     assert "closed_set" not in run.summary and run.transport()["sampling_error"][0] > 0.1
 
 
@@ -71,5 +81,5 @@ def test_a_pair_that_can_part_is_no_closed_set(tmp_path):
 def test_each_guest_gets_its_own_correction(tmp_path):
     """By quadrature their D are 1.14e-7 and 2.88e-9 in TST, and the transmission is 0.92."""
     run = pyamd.run(HERE / "two_guests.lmp", 0.22, tmp_path, events=3000, seed=1)
-    found = run.transport().set_index("what")["diffusion"]
-    assert found[["type 2", "type 3"]].tolist() == pytest.approx([1.05e-7, 2.65e-9], rel=0.3)
+    found = run.transport().set_index("what").loc[["type 2", "type 3"]]
+    assert found["diffusion"].tolist() == pytest.approx([1.05e-7, 2.65e-9], rel=0.3)

@@ -143,8 +143,9 @@ def test_a_slab_that_is_periodic_through_its_vacuum_has_two_dimensions(tmp_path)
         assert row.diffusion == pytest.approx(1.25e-8, abs=2.5 * row.diffusion_error)
 
 
-def test_a_superstate_that_does_not_mix_is_reported(tmp_path):
+def test_a_superstate_that_does_not_mix_in_a_given_time_is_reported(tmp_path):
     options = {"state_function": f"{HERE / 'strip.py'}:strip", "check_every": 200, "seed": 1}
+    options |= {"t_corr": 2}
     run = pyamd.parrep(HERE / "lid.lmp", 0.2, tmp_path, replicas=64, events=12, **options, **STEP)
     assert "not_mixed" in codes(run) and run.summary["most_useful_replicas"] is None
 

@@ -83,4 +83,8 @@ def test_tst(go):
 
 
 def test_akmc(go):
-    assert_right(go("akmc", COLD, events=1000))
+    assert_right(go("akmc", COLD, events=200))
+
+
+def test_akmc_on_harmonic_rates(go):
+    assert_right(go("akmc", COLD, events=1000, harmonic=True))

@@ -18,17 +18,32 @@ import numpy as np
 
 import pyamd
 from pyamd.common.errors import WriteError
+from pyamd.methods.akmc.review import Review
 from pyamd.runs import folder as run_folder
 from pyamd.runs import runner
-from pyamd.study import choice, cross_check, stages
+from pyamd.study import choice, stages
 
 ATOM = Path(__file__).parent / "cases" / "one_atom.lmp"
 TOY = {"timestep": 0.01, "t_corr": 0.5, "seed": 1}
 WARM, COLD = 0.25, 0.1
+
+
+def walk(folder):
+    return pyamd.akmc(ATOM, COLD, folder, events=8, harmonic=True, **TOY)
+
+
+def once_after_five_events(review):
+    return 1 if review.progress.history.events > 5 and not review.progress.rewinds else None
+
+
 SCENARIOS = {
-    "akmc": (lambda folder: pyamd.akmc(ATOM, COLD, folder, events=8, **TOY), 8),
+    "akmc": (walk, 8),
+    "rewinding": (walk, 8),
     "splice": (lambda folder: pyamd.splice(ATOM, WARM, folder, events=4, **TOY), 4),
-    "run": (lambda folder: pyamd.run(ATOM, [WARM, COLD], folder, events=3, **TOY), 3),
+    "run": (
+        lambda folder: pyamd.run(ATOM, [WARM, COLD], folder, events=3, harmonic=True, **TOY),
+        3,
+    ),
 }
 TAKING_ROOM = ("open", "os.mkdir", "os.rename", "write")
 
@@ -127,7 +142,7 @@ def stop_at_every_write(start, folder):
 
 def saved_events(folder):
     """By folder and method. Whatever has a summary must open."""
-    runs = [path.parent for path in folder.rglob("summary.json") if "checks" not in path.parts]
+    runs = [path.parent for path in folder.rglob("summary.json")]
     is_moving = any(not (each / "start.zip").exists() for each in folder.glob("*/first-*"))
     is_moving |= any(not (each / "start.zip").exists() for each in runs if each != folder)
     opened = [] if is_moving else [pyamd.load(each) for each in runs]
@@ -152,27 +167,28 @@ def go_on(start, folder, count):
     for (path, method), events in saved.items():
         places = path, path / f"first-{method}", path.parent
         kept = next(now[each, method] for each in places if (each, method) in now)
-        assert not len(events) or kept[: len(events)].equals(events)
+        stays = 2 if done.summary.get("rewinds") else len(events)  # those before the waypoint
+        assert not len(events) or kept[:stays].equals(events[:stays]) or len(events) < stays
     return done
 
 
-def second_choice(model, run, seen, is_late):
-    """The real one depends on the clock. So one run is set aside, and the other checked by TST."""
+def second_choice(run, seen, is_late):
+    """The real one depends on the clock. So one run is set aside, and the other goes on."""
     return ("md", "It is warm.") if run.summary["temperature"] == WARM else None
 
 
 def main(scenario, folder):
     start, count = SCENARIOS[scenario]
     mock.patch.object(choice, "second_choice", second_choice).start()
-    mock.patch.multiple(cross_check, PRECISION=0.4, FINE=0.4).start()
+    if scenario == "rewinding":
+        mock.patch.object(Review, "waypoint_to_go_back_to", once_after_five_events).start()
     with contextlib.ExitStack() as stack:
         if scenario != "run":  # whose stretches end in checkpoints anyway
             stack.enter_context(mock.patch.multiple(runner, SAVE_EVERY=0, SHOW_EVERY=0))
         stopper = stop_at_every_write(start, folder)
     methods = [run.method for run in pyamd.load(folder).runs]
-    assert any(folder.glob("*/checks/*-tst")) == (scenario == "run")
-    if not IS_THOROUGH:  # they would take most of the time
-        mock.patch.object(cross_check, "cross_check", return_value={"not_made": "-"}).start()
+    assert pyamd.load(folder).summary.get("rewinds", 0) == (scenario == "rewinding")
+    if not IS_THOROUGH:  # it would take most of the time
         mock.patch.object(stages, "write_report").start()
     for state in stopper.states.values():
         shutil.rmtree(folder, ignore_errors=True)

@@ -8,7 +8,6 @@ import subprocess
 import sys
 from unittest import mock
 
-import numpy as np
 import pytest
 from driving import AG, VACANCY, cli, codes, launch, script, summary, wait_for
 from plain_lammps import BIN, ROOT
@@ -53,15 +52,14 @@ def test_several_temperatures_give_the_barrier(study):
     assert law["barrier_error"] < 0.03 and pyamd.arrhenius(study).attrs == pytest.approx(law)
     assert set(study.transport()["temperature"]) == {350, 450}
     for run in study.runs:
-        check = run.summary["cross_check"]
         assert run.summary["ranks"] == 1  # they went side by side
-        assert run.summary["events"] >= 400 and 0.6 < check["found"] < 1.4
-        assert run.summary["rate_model_variance"] < check["uncorrected"]["rate_model_variance"]
+        assert run.summary["events"] >= 400 and run.summary["sampled_share"] > 0.99
+        assert run.summary["rate_model_variance"] < 0.1**2
 
 
 def test_the_printed_command_is_that_run(study, tmp_path):
     words = shlex.split(study.runs[1].summary["choice"]["command"])
-    done = cli(*words[1:-1], tmp_path / "again")
+    done = cli(*words[1:-1], tmp_path / "again", "--events", 1)
     assert done.returncode == 0, done.stderr
     assert summary(tmp_path / "again")["settings"] == study.runs[1].summary["settings"]
 
@@ -84,77 +82,8 @@ def test_the_report_opens_with_the_answer_and_its_scenes_turn(study):
         scene = json.loads(canvas.get_attribute("data-scene"))
         assert len(scene["ways"]) == 1 and len(scene["sites"]) == 2
         text = browser.find_element("tag name", "body").text
-        assert "Not checked" in text and "times the harmonic rate" in text
+        assert "Not checked" in text and "The error budget" in text
         assert browser.get_log("browser") == []
-
-
-def test_the_cross_check_corrects_harmonic_theory(tmp_path):
-    """The trial's reference, which shares no code with pyamd."""
-    from validation.trial import cases
-
-    case = cases.generate(2024, 19)
-    system, (rates,) = script(tmp_path, case.script(1)), case.rates
-    run = pyamd.run(system, case.temperature, tmp_path / "run", events=400, **TOY)
-    before = run.summary["cross_check"]["uncorrected"]["rate"]
-    assert rates.events / before > 3 and not codes(run)
-    assert (
-        run.summary["rate_low"]
-        < rates.events
-        < run.summary["rate_high"]
-        < 3 * run.summary["rate_low"]
-    )
-    solved = run.transport().set_index("what")["diffusion"]["net"]
-    plain = pyamd.akmc(system, case.temperature, tmp_path / "plain", events=400, **TOY)
-    ratio = solved / plain.transport().set_index("what")["diffusion"]["net"]
-    by_hops = run.diffusion()["diffusion"].iloc[-1] / plain.diffusion()["diffusion"].iloc[-1]
-    assert [ratio, by_hops] == pytest.approx([run.summary["cross_check"]["factor"]] * 2, rel=0.3)
-
-
-@pytest.mark.long
-def test_a_large_cell_is_checked_in_the_region_of_its_event(tmp_path):
-    """hyper gives 1.0e9 /s for this vacancy, whose harmonic prefactor is 180 THz."""
-    system = ROOT / "inputs" / "fe_vacancy.lmp"
-    run = pyamd.run(system, 600, tmp_path / "run", events=200, seed=1)
-    (tst,) = map(pyamd.load, (run.path / "checks").glob("*-tst"))
-    assert tst.summary["system"]["mobile_atoms"] < 500
-    assert run.summary["rate"] == pytest.approx(1.0e-3, rel=0.5)
-    harmonic = run.summary["cross_check"]["uncorrected"]
-    assert harmonic["rate"] > 3e-3 and harmonic["rate_low"] < 1.0e-3
-
-
-def test_with_no_wall_time_the_check_takes_the_time_that_it_needs(tmp_path):
-    with mock.patch.object(schedule, "for_check", return_value=0.01):
-        free, timed = (
-            pyamd.run(AG, 400, tmp_path / str(limit), events=50, seed=1, wall_time=limit).summary
-            for limit in (None, 600)
-        )
-    assert free["cross_check"]["found"] == pytest.approx(1, rel=0.5)
-    assert "--wall-time" in timed["cross_check"]["not_made"]
-
-
-@pytest.mark.long
-def test_direct_md_checks_a_body_that_tst_cannot_hold(tmp_path):
-    """An adatom on a free cluster, whose hops md can reach."""
-    text = """
-        units lj
-        boundary f f f
-        region box block -6 6 -6 6 -6 6
-        create_box 1 box
-        mass 1 1
-        pair_style lj/cut 3.5
-        pair_coeff 1 1 1 1
-    """
-    golden = (1 + 5**0.5) / 2
-    corners = [
-        np.roll([0, a, b * golden], k) * 0.57 for a in (-1, 1) for b in (-1, 1) for k in range(3)
-    ]
-    for x in ([0, 0, 0], *corners, [1, 1, 1]):
-        text += "create_atoms 1 single {} {} {} units box\n".format(*x)
-    run = pyamd.run(script(tmp_path, text), 0.11, tmp_path / "run", wall_time=20, **TOY)
-    check, plain = run.summary["cross_check"], pyamd.load(run.path / "checks" / "md").summary
-    assert run.method == "akmc" and check["method"] == "md" and plain["events"] > 10
-    assert run.summary["rate_low"] < plain["rate"] < run.summary["rate_high"]
-    assert "Direct MD gave" in (run.path / "report.html").read_text()
 
 
 def test_dynamics_that_never_settles_has_not_stalled(tmp_path):
@@ -178,7 +107,7 @@ def test_a_shallow_start_does_not_leave_the_run_with_md(tmp_path):
     system = script(tmp_path, text.replace("Cu_mishin1.eam.alloy Cu", "NiAlH_jea.eam.alloy Al H"))
     # The first stretch is judged as if its time had run out after the fall.
     hasty = mock.patch.object(choice, "second_choice", return_value=("md", "It fell."))
-    with hasty, mock.patch.multiple(schedule, PILOT_SECONDS=2, LEAST_CHECK=0.1):
+    with hasty, mock.patch.multiple(schedule, PILOT_SECONDS=2):
         run = pyamd.run(system, 250, tmp_path / "run", events=20, seed=1)
     assert run.method == "akmc" and "too rare for md" in run.summary["choice"]["reasons"][-1]
     assert len(run.events) == 20 and run.summary["choice"]["command"].startswith("pyamd akmc")

@@ -29,6 +29,7 @@ CASES = HERE / "cases"
     ("scenario", "methods"),
     [
         ("akmc", "akmc"),
+        ("rewinding", "akmc"),
         ("splice", "splice"),
         ("run", "akmc md"),
         pytest.param(
@@ -48,7 +49,7 @@ def test_a_kill_or_a_failed_write_at_every_point(tmp_path, scenario, methods):
 def test_one_lock_and_one_handler_cover_a_study(tmp_path):
     words = [AG, "-T", 500, "-T", 600, "--events", 300, "--seed", 1, "-o", tmp_path]
     process = launch("run", *words)
-    next(line for line in process.stderr if "Checking the rates" in line)
+    next(line for line in process.stderr if "Going on at" in line)
     process.send_signal(signal.SIGSTOP)  # so that it is between two of its runs
     with mock.patch("time.sleep"):
         for folder in (tmp_path, tmp_path / "T500"):
@@ -58,10 +59,9 @@ def test_one_lock_and_one_handler_cover_a_study(tmp_path):
     process.send_signal(signal.SIGCONT)
     process.communicate()
     assert process.returncode == 3 and summary(tmp_path)["status"] == "stopped"
-    full = [sys.executable, CASES / "full.py", "600", "resume", tmp_path]
+    full = [sys.executable, CASES / "full.py", "20", "resume", tmp_path]
     done = subprocess.run(full, capture_output=True, text=True)
-    assert done.returncode == 1 and "checks" in done.stderr and "make room" in done.stderr
-    assert all("cross_check" not in summary(tmp_path / name) for name in ("T500", "T600"))
+    assert done.returncode == 1 and "make room" in done.stderr
 
 
 def test_a_terminal_that_closes_stops_a_run_unless_it_is_under_nohup(tmp_path):
@@ -80,7 +80,7 @@ def test_a_run_that_could_not_write_its_start_starts_again(tmp_path):
     words = ["akmc", AG, "-T", "500", "--events", "2", "-o", tmp_path]
     done = subprocess.run([sys.executable, CASES / "full.py", "40", *words], capture_output=True)
     assert done.returncode == 1 and b"give the command again" in done.stderr
-    assert len(pyamd.akmc(AG, 500, tmp_path, events=2).events) == 2
+    assert len(pyamd.akmc(AG, 500, tmp_path, harmonic=True, events=2).events) == 2
 
 
 @pytest.mark.parametrize("name", ["checkpoint.zip", "study.json"])
@@ -94,7 +94,14 @@ def test_a_users_file_is_not_taken_for_what_a_kill_left(tmp_path, name):
 def vacancy(folder, element, constant, temperature, **more):
     variables = {"el": element, "a": constant}
     return pyamd.akmc(
-        CASES / "in.vac", temperature, folder, var=variables, events=40, seed=1, **more
+        CASES / "in.vac",
+        temperature,
+        folder,
+        harmonic=True,
+        var=variables,
+        events=40,
+        seed=1,
+        **more,
     )
 
 
@@ -121,7 +128,9 @@ def test_a_model_is_known_by_itself_and_not_by_its_files(tmp_path, nickel):
         atoms = nickel.state(3)
         atoms.set_cell(strain * atoms.cell, scale_atoms=True)
         atoms.rotate(40, (1, 2, 3), rotate_cell=True)
-        return pyamd.akmc(atoms, 600, tmp_path / name, potential=table, events=40, seed=2)
+        return pyamd.akmc(
+            atoms, 600, tmp_path / name, harmonic=True, potential=table, events=40, seed=2
+        )
 
     fit = pyamd.arrhenius(nickel, other("same")).attrs
     assert abs(fit["barrier"] - 0.83) < 3 * fit["barrier_error"]
@@ -222,7 +231,7 @@ def test_a_search_that_is_stopped_lists_the_paths_so_far(tmp_path):
 
 
 def test_a_cold_system_gives_a_result_or_the_cause(tmp_path):
-    run = pyamd.akmc(AG, 15, tmp_path / "akmc", events=3, seed=1)
+    run = pyamd.akmc(AG, 15, tmp_path / "akmc", harmonic=True, events=3, seed=1)
     assert run.summary["time"] > 1e155 and "Mechanisms" in pyamd.report(run).read_text()
     for name, options in (("run", {}), ("hyper", {}), ("tad", {"t_high": 700, "neb": "serial"})):
         with pytest.raises(pyamd.InputError, match="temperature is too low"):

@@ -77,12 +77,22 @@ def test_an_array_tells_like_atoms_apart_only_if_the_calculator_reads_it(tmp_pat
 def test_the_tensor_is_in_the_frame_of_the_file(tmp_path):
     options = {"events": 200, "seed": 1, "calculator": "toy.py:Morse"}
     plain, turned = (
-        pyamd.akmc(f"{name}.xyz", 300, tmp_path / name, **options).transport().iloc[0]
+        pyamd.akmc(f"{name}.xyz", 300, tmp_path / name, harmonic=True, **options)
+        .transport()
+        .iloc[0]
         for name in ("rows", "rows_turned")
     )
     assert [turned["xx"], turned["yy"]] == pytest.approx([plain["xx"], plain["yy"]], rel=0.02)
     assert turned["xx"] > 20 * turned["yy"] > 0
-    run = pyamd.akmc(FILES / "turned_cell.vasp", 400, tmp_path, events=50, seed=1, potential=COPPER)
+    run = pyamd.akmc(
+        FILES / "turned_cell.vasp",
+        400,
+        tmp_path,
+        harmonic=True,
+        events=50,
+        seed=1,
+        potential=COPPER,
+    )
     net = run.transport().iloc[0]
     assert [1e7 * net[name] for name in ("xx", "yy", "zz")] == pytest.approx(
         [8.47, 8.47, 1.2], 0.02
@@ -92,7 +102,7 @@ def test_the_tensor_is_in_the_frame_of_the_file(tmp_path):
 
 def test_a_left_handed_slab_is_not_turned_over(tmp_path):
     options = {"deposit": "Cu", "flux": 1e6, "coverage": 0.0625, "seed": 2}
-    pyamd.akmc("slab_left.xyz", 100, tmp_path, potential=COPPER, **options)
+    pyamd.akmc("slab_left.xyz", 100, tmp_path, harmonic=True, potential=COPPER, **options)
     film = ase.io.read(tmp_path / "film.extxyz", parallel=False)
     assert film.positions[-1, 2] == pytest.approx(18.96, abs=0.01)
 
@@ -314,7 +324,7 @@ class Printed(Eam):
 
 def test_a_walk_on_coarse_energies_has_the_rates_of_fine_ones(tmp_path):
     fine, coarse = (
-        pyamd.akmc(vacancy(), 600, tmp_path / name, events=20, seed=1, **options)
+        pyamd.akmc(vacancy(), 600, tmp_path / name, harmonic=True, events=20, seed=1, **options)
         for name, options in (("a", {"potential": "Cu_u3.eam"}), ("b", {"calculator": Printed()}))
     )
     # This table's forces jump at its cutoff, which the quadrature resolves only roughly.

@@ -57,14 +57,16 @@ def walk(request, tmp_path_factory):
     atoms = slab() if request.param == "slab" else vacancy()
     if request.param == "crystal":
         atoms.set_cell(atoms.cell * [0.995, 1.005, 1.015], scale_atoms=True)
-    return atoms, pyamd.akmc(atoms, 400, tmp_path_factory.mktemp("walk"), events=300, **COPPER)
+    return atoms, pyamd.akmc(
+        atoms, 400, tmp_path_factory.mktemp("walk"), harmonic=True, events=300, **COPPER
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_walk_turns_with_its_system(tmp_path, walk, seed):
     atoms, plain = walk
     rewrite = Rewriting(seed, atoms)
-    run = pyamd.akmc(rewrite(atoms), 400, tmp_path, events=300, **COPPER)
+    run = pyamd.akmc(rewrite(atoms), 400, tmp_path, harmonic=True, events=300, **COPPER)
     ours, theirs = (each.transport().iloc[0] for each in (run, plain))
     # Both are solved from the rates, whose saddles are converged to a few tenths of a meV.
     assert "solved" in ours["note"] and ours["dimensions"] == theirs["dimensions"]
@@ -117,26 +119,32 @@ def test_a_path_turns_with_its_system(tmp_path, hop, seed):
 def test_a_film_grows_on_the_free_side_however_the_slab_lies(tmp_path, seed):
     rewrite = Rewriting(seed, atoms := slab()[:-1])
     options = {"deposit": "Cu", "flux": 1e6, "coverage": 1 / 16}
-    run = pyamd.akmc(rewrite(atoms), 100, tmp_path, **options, **COPPER)
+    run = pyamd.akmc(rewrite(atoms), 100, tmp_path, harmonic=True, **options, **COPPER)
     landed = ase.io.read(tmp_path / "film.extxyz", parallel=False).positions[-1]
     assert run.table("impacts")[[*"xyz"]].to_numpy()[0] == pytest.approx(landed, abs=1e-3)
     assert 1 < (landed @ rewrite.turn.T)[2] - atoms.positions[:, 2].max() < 2
 
 
-def test_a_study_checks_a_turned_system(tmp_path, monkeypatch):
-    """Its check starts from the frames that the run has written."""
-    monkeypatch.setattr("pyamd.study.cross_check.PRECISION", 0.3)
-    monkeypatch.setattr("pyamd.study.cross_check.FINE", 0.3)
+def test_a_study_samples_the_rates_of_a_turned_system(tmp_path):
     run = pyamd.run(Rewriting(1, vacancy(2))(vacancy(2)), 500, tmp_path, events=20, **COPPER)
-    check = run.summary["cross_check"]
-    assert check["method"] == "tst" and abs(np.log(check["found"])) < 3 * check["error"] + 0.3
+    path = run.table("paths").query("taken > 0").iloc[0]
+    assert path["sampled"] and abs(np.log(path["factor"])) < 3 * path["factor_error"] + 0.3
 
 
 def test_an_upside_down_slab_gets_no_film_on_its_frozen_side(tmp_path):
     atoms = slab()[:-1]
     atoms.set_constraint(FixAtoms(range(32, 48)))
     with pytest.raises(pyamd.InputError, match="top is frozen"):
-        pyamd.akmc(atoms, 100, tmp_path / "run", deposit="Cu", flux=1e6, coverage=0.1, **COPPER)
+        pyamd.akmc(
+            atoms,
+            100,
+            tmp_path / "run",
+            harmonic=True,
+            deposit="Cu",
+            flux=1e6,
+            coverage=0.1,
+            **COPPER,
+        )
 
 
 def test_a_strain_is_along_the_users_axis(tmp_path):
@@ -162,7 +170,7 @@ def test_all_that_goes_in_comes_out(tmp_path):
     atoms.arrays |= {"label": np.array(["5%", "a"] * 25)[:49], "remark": np.array(["a b"] * 49)}
     atoms.info |= {"field": np.array([0.1, 0, 0]), "name": 'Å "%s"\n', "code": "007", "spin": 2}
     atoms.constraints += [FixCartesian([17], [0, 0, 1]), FixedLine([18], atoms.cell[0])]
-    run = pyamd.akmc(atoms, 400, tmp_path / "first", events=2, **COPPER)
+    run = pyamd.akmc(atoms, 400, tmp_path / "first", harmonic=True, events=2, **COPPER)
     again = pyamd.md(run.path / "initial.extxyz", 10, tmp_path / "again", steps=1, **COPPER)
     for found in (run.state(0), run.state(2), again.state(0)):
         for name in atoms.arrays.keys() - {"positions"}:

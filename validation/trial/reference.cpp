@@ -224,6 +224,16 @@ void shoot(const System *system, int seed, const int *sites, const Vec *face, co
   }
 }
 
+// Plain dynamics from the start. Keeps all positions after each `stride` steps, in `frames`.
+void track(const System *system, int seed, int count, int stride, Vec *frames) {
+  Model m(*system, seed);
+  m.thermalise();
+  for (int frame = 0; frame < count; ++frame) {
+    for (int step = 0; step < stride; ++step) m.step();
+    std::copy(m.x.begin(), m.x.end(), frames + frame * system->atoms);
+  }
+}
+
 // Direct dynamics, which checks all the above. Gives the time of so many events.
 double walk(const System *system, int seed, int events) {
   Model m(*system, seed);

@@ -25,7 +25,7 @@ BINS, BATCHES = 121, 10
 PRECISION = 0.03
 
 
-class _System(ctypes.Structure):
+class System(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_int) for name in "atoms types sites floats".split()),
         *((name, ctypes.c_void_p) for name in "type mobile mass pair start site weight".split()),
@@ -84,9 +84,7 @@ class Landscape:
         self._arrays = types, self.mobile.astype(np.intc), masses, pairs, self.start
         self._arrays += host.sites, host.weights
         counts = len(self.start), 3, len(host.sites), bool(self.mobile.all())
-        self.system = _System(
-            *counts, *(each.ctypes.data for each in self._arrays), tuple(host.box)
-        )
+        self.system = System(*counts, *(each.ctypes.data for each in self._arrays), tuple(host.box))
         self.faces, self.edges = [], []  # an edge is two sites, a face, and whether it is reversed
         self._find_faces()
 

@@ -48,7 +48,7 @@ def host_pair(host):
     return 1.0, 1.0, 1.5 if host.box[2] else 2.0
 
 
-def _grid(cell, counts, basis):
+def grid(cell, counts, basis):
     corners = np.array(list(itertools.product(*map(range, counts))))
     return ((corners[:, None] + np.array(basis)) * cell).reshape(-1, 3)
 
@@ -61,7 +61,7 @@ def _host(lattice, frozen, mobile, box, sites, hop, weights=None):
 
 
 def square_surface(soft):
-    layer = _grid((BOND, BOND, 0), (4, 4, 1), [(0, 0, 0)])
+    layer = grid((BOND, BOND, 0), (4, 4, 1), [(0, 0, 0)])
     below, sites = layer + BOND * np.array([0.5, 0.5, -math.sqrt(0.5)]), layer + [0.55, 0.55, 0.6]
     parts = ([below], [layer]) if soft else ([layer], [])
     return _host("square surface", *parts, (4 * BOND, 4 * BOND, 0), [sites], BOND)
@@ -70,7 +70,7 @@ def square_surface(soft):
 def close_packed_surface(soft):
     cell = BOND, BOND * math.sqrt(3), 0
     counts = 4, 2, 1
-    layer, hop = _grid(cell, counts, [(0, 0, 0), (0.5, 0.5, 0)]), BOND / math.sqrt(3)
+    layer, hop = grid(cell, counts, [(0, 0, 0), (0.5, 0.5, 0)]), BOND / math.sqrt(3)
     below = layer + np.array([0, hop, -BOND * math.sqrt(2 / 3)])
     sites = [layer + np.array([0, side * hop, 0.7]) for side in (1, -1)]
     parts = ([below], [layer]) if soft else ([layer], [])
@@ -79,14 +79,14 @@ def close_packed_surface(soft):
 
 def cubic_bulk(soft):
     """It holds together only when rigid."""
-    atoms = _grid([BOND] * 3, (4, 4, 3), [(0, 0, 0)])
+    atoms = grid([BOND] * 3, (4, 4, 3), [(0, 0, 0)])
     return _host("cubic bulk", [atoms], [], BOND * np.array([4, 4, 3]), [atoms + BOND / 2], BOND)
 
 
 def close_packed_bulk(soft):
     """The guest goes by turns through the octahedral and the tetrahedral holes of fcc."""
     edge = BOND * math.sqrt(2)
-    atoms = _grid([edge] * 3, (2, 2, 2), [(0, 0, 0), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)])
+    atoms = grid([edge] * 3, (2, 2, 2), [(0, 0, 0), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)])
     sites, hop = [atoms + edge * each for each in (0.5, 0.25, -0.25)], edge * math.sqrt(3) / 4
     weights = np.repeat([hop**2 / 3, 0, 0], len(atoms))  # which puts the faces between three atoms
     parts = ([], [atoms]) if soft else ([atoms], [])

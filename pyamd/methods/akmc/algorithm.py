@@ -121,6 +121,7 @@ class Akmc(LocalMethod[AkmcProgress]):
             "t_high": catalogue.t_high or None,
             "unseen_barrier": self.missed_paths.unseen_barrier(),
             "shallow_share": walk.counts.shallow_share,
+            "desorption_barrier": catalogue.desorption_barrier,
             "rewinds": progress.rewinds,
             "boost": None,
             **results.of_budget(budget),
@@ -232,8 +233,8 @@ class Akmc(LocalMethod[AkmcProgress]):
         counts.shallow_life += life * (barrier < AKMC.few_kt)
         self.missed_paths.note_leader(hop.atom, life)
         self.true_rates.note_place(self.exits, hop)
-        step = counts.hop(hop.template.number, drawn.climb)
-        first = FirstHop(hop.template.number, refined.barrier, refined.prefactor, step)
+        counts.hop(hop.template.number, drawn.climb)
+        first = FirstHop(hop.template.number, refined.barrier, refined.prefactor)
         for each in self.selection.long_jump(hop, now, self.random):
             self._move(each, first)
         if self.progress.closed.is_due(self.exits, walk.hops):
@@ -272,7 +273,7 @@ class Akmc(LocalMethod[AkmcProgress]):
             columns = {"path": first.path, "prefactor": first.prefactor, "hops": hops}
             event = history.record_local(current.state, move, when, first.barrier, log, **columns)
             types = set(structure.types[event.move.atoms].tolist())
-            walk.counts.event(first.step, {element_name(structure.elements, e) for e in types})
+            walk.counts.event(first.path, {element_name(structure.elements, e) for e in types})
             yield event
 
     def _pause_is_due(self) -> bool:
@@ -296,7 +297,7 @@ class Akmc(LocalMethod[AkmcProgress]):
 
     def _why_stuck(self) -> str:
         cause = (
-            "Its defects may have annealed out, or an atom may have desorbed: see the last event"
+            "Its defects may have annealed out: see the last event"
             if self.walk.hops
             else "A perfect crystal has none: give it a defect"
         )

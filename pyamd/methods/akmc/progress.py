@@ -25,7 +25,6 @@ class FirstHop:
     path: int
     barrier: float
     prefactor: float
-    step: str = ""  # its key in the counts
 
 
 @dataclass
@@ -64,6 +63,7 @@ class AkmcProgress:
     closed: ClosedSet = field(default_factory=ClosedSet)
     waypoints: list[Waypoint] = field(default_factory=list)
     rewinds: int = 0
+    undone_cost: float = 0.0  # of the stretches that it went back over, in MD steps
     is_reviewed: bool = False  # since the walk came to its goal
 
     @property
@@ -83,6 +83,7 @@ class AkmcProgress:
     def go_back(self, place: int) -> None:
         waypoint, later = self.waypoints[place], self.history
         del self.waypoints[place + 1 :]
+        self.undone_cost += self.walk.counts.cost - waypoint.walk.counts.cost
         self.walk, self.rewinds = waypoint.walk.copy(), self.rewinds + 1
         history = self.history
         history.starts, history.md_steps = later.starts, later.md_steps

@@ -78,7 +78,9 @@ class Review:
     def waypoint_to_go_back_to(self) -> int | None:
         """The latest before which the walk's rates were nearly right, if it has to."""
         now, earlier = self.budget(), self.progress.all_counts()[1:]
-        if not (earlier and now.results and now.is_outdated(now.counts)):
+        useful = now.counts.cost + self.progress.sampling_work.calls
+        is_affordable = self.progress.undone_cost <= VARIANCE.most_undone * useful
+        if not (is_affordable and earlier and now.results and now.is_outdated(now.counts)):
             return None
         place = max((k for k, each in enumerate(earlier) if not now.is_outdated(each)), default=0)
         is_later = earlier[place].cost < now.counts.cost and not now.is_outdated(earlier[place])

@@ -39,6 +39,7 @@ class Corrections:
         self.walk, self.kind, self.faces = walk, walk.kind, faces
         self.interval = interval
         self.kt = kt
+        self.sites_differ = any(abs(face.path.energy_change) > 0.02 * kt for face in faces)
         self.k, self.k_error = total_flux(fluxes)
         self.fates = np.reshape(fates, (-1, 2, TIMES)).astype(int)
         shares, self.face_errors = np.transpose(fluxes) / [[self.k], [1]]
@@ -80,7 +81,7 @@ class Corrections:
             "rate": self.k * total,
             "rate_error": self.k * math.hypot(total_error, total * self.k_error),
         }
-        if self.face_squares.any():
+        if self.face_squares.any() and not (self.walk.is_bound or self.sites_differ):
             square, dimensions = self.face_squares.sum(), len(self.walk.axes)
             ratio, error = (
                 each * square / self.tst_square for each in self._mean(self._spread()[:, -1])
@@ -133,8 +134,7 @@ class Corrections:
         if self.walk.is_bound:
             warnings["correlated_hops"] = (
                 "The hops from this site favour one direction, and lead to unlike sites. The rates "
-                "hold, but the next hop may undo the last, so D is at best an upper bound. Take D "
-                "from a tad or hyper run."
+                "hold, but the next hop may undo the last, so they give no D. Take that from akmc."
             )
         warnings.pop("few_escapes", None)
         total, error = self._mean(totals[:, -1])
@@ -150,11 +150,10 @@ class Corrections:
                 "not separate and a rate constant describes it poorly. Use plain MD at this "
                 "temperature."
             )
-        if any(abs(face.path.energy_change) > 0.02 * self.kt for face in self.faces):
+        if self.sites_differ:
             warnings["sites_differ"] = (
-                "A neighbouring site has another energy than this one. The rates hold, but the "
-                "diffusion coefficient assumes that all sites are alike: run tst from the other "
-                "site too."
+                "A neighbouring site has another energy than this one. The rates hold, but D needs "
+                "those of both sites: take it from akmc."
             )
 
     def _check_plateau(self, what: str, values: ndarray, warnings: dict[str, str]) -> None:

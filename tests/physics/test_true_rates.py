@@ -1,0 +1,97 @@
+"""akmc's rates where harmonic theory fails, against references that share no code with pyamd."""
+
+import math
+
+import numpy as np
+import pytest
+from driving import AG, cli, codes, script, summary
+from plain_lammps import INPUTS
+
+import pyamd
+from validation.trial import cases, mixtures, systems
+from validation.trial.reference import Landscape
+
+TOY = {"timestep": 0.01, "seed": 1}
+
+
+def test_a_flat_well_gets_its_true_rate_in_the_clock_and_in_every_d(tmp_path):
+    case = cases.generate(2024, 19)
+    system, (rates,) = script(tmp_path, case.script(1)), case.rates
+    run = pyamd.akmc(system, case.temperature, tmp_path / "run", events=200, **TOY)
+    found, path = run.summary, run.table("paths").query("taken > 100").iloc[0]
+    assert path["factor"] > 2.5 and path["factor_error"] < 0.1 and not codes(run)
+    assert found["rate_low"] < rates.events < found["rate_high"] < 1.6 * found["rate_low"]
+    assert found["rate"] == pytest.approx(200 / run.events["time"].iloc[-1], rel=0.01)
+    waits = np.diff(run.events["time"], prepend=0.0)
+    assert waits[:20].mean() * rates.events == pytest.approx(1, rel=0.75)  # from its start
+    net = run.transport().iloc[0]
+    exact = rates.events * case.host.hop**2 / (2 * net["dimensions"])
+    assert net["diffusion"] == pytest.approx(exact, rel=0.3)
+
+
+def test_a_path_and_its_reverse_give_the_sites_their_weights_in_equilibrium(tmp_path):
+    """A guest in fcc. Its octahedral site is so flat that harmonic weights are far off."""
+    host = systems.close_packed_bulk(False)
+    guest = systems.Guest(1.0, (1.0, 0.62, 1.5), (1.0, 0.62, 1.5))
+    landscape = Landscape(host, guest)
+    kt = min(landscape.faces[0].barriers) / 7
+    system = script(tmp_path, systems.script(host, [guest], [host.sites[0]]))
+    paths = pyamd.akmc(system, kt, tmp_path / "run", events=200, **TOY).table("paths")
+    paths = paths.query("taken > 50").sort_values("images")
+    back, forth = paths["factor"] * paths["prefactor"] * np.exp(-paths["barrier"] / kt)
+    weights = landscape.rates(kt, 1).weights
+    assert forth / back == pytest.approx(weights[-1] / weights[0], rel=0.35)  # 3 standard errors
+    assert paths["factor"].iloc[1] > 3 * paths["factor"].iloc[0]
+
+
+def test_long_jumps_add_to_d(tmp_path):
+    """A light guest loses so little energy in a hop that it often makes two."""
+    host = systems.square_surface(False)
+    types = np.append(host.types, 1)
+    parts = np.vstack([host.x, host.sites[0] + (0, 0, 0.2)]), types, types > 0, host.box
+    mixture = mixtures.Mixture("", *parts, [1.0, 0.1], {(0, 1): (1.0, 1.1, 2.09)}, [1])
+    (*_, direct), (*_, error) = mixture.diffusion(0.13, 1, pairs=5e8)[1]
+    run = pyamd.akmc(script(tmp_path, mixture.script()), 0.13, tmp_path / "run", events=150, **TOY)
+    net, plain = run.transport().iloc[0], run.summary["rate"] * 1.1**2 / 4
+    doubt = math.hypot(net["model_error"], error / direct)
+    assert abs(math.log(net["diffusion"] / direct)) < 3 * doubt < 0.45
+    assert net["diffusion"] > 1.25 * plain
+    assert (np.linalg.norm(run.events[["dx", "dy"]], axis=1) > 2).sum() > 5
+
+
+def test_two_ranks_share_the_sampling(tmp_path):
+    done = cli("akmc", AG, *"-T 400 --events 60 --seed 1 -o".split(), tmp_path, ranks=2)
+    assert done.returncode == 0, done.stderr
+    found = summary(tmp_path)
+    assert found["rate_low"] < 1.5e-5 < found["rate_high"] and found["sampled_share"] == 1
+
+
+@pytest.mark.long
+def test_a_large_cell_is_sampled_in_the_region_of_its_event(tmp_path):
+    """hyper gives 1.0e9 /s for this vacancy. It passes a ledge, and its prefactor is 180 THz."""
+    run = pyamd.akmc(INPUTS / "fe_vacancy.lmp", 600, tmp_path, events=50, seed=1)
+    assert run.summary["rate_low"] < 1.0e-3 < run.summary["rate_high"] < 2.5e-3
+
+
+@pytest.mark.long
+def test_a_free_body_has_the_rate_of_direct_md(tmp_path):
+    """An adatom on a free cluster, whose hops md can reach."""
+    text = """
+        units lj
+        boundary f f f
+        region box block -6 6 -6 6 -6 6
+        create_box 1 box
+        mass 1 1
+        pair_style lj/cut 3.5
+        pair_coeff 1 1 1 1
+    """
+    golden = (1 + 5**0.5) / 2
+    corners = [
+        np.roll([0, a, b * golden], k) * 0.57 for a in (-1, 1) for b in (-1, 1) for k in range(3)
+    ]
+    for x in ([0, 0, 0], *corners, [1, 1, 1]):
+        text += "create_atoms 1 single {} {} {} units box\n".format(*x)
+    system = script(tmp_path, text)
+    walk = pyamd.akmc(system, 0.11, tmp_path / "walk", events=200, **TOY).summary
+    plain = pyamd.md(system, 0.11, tmp_path / "md", events=200, **TOY).summary
+    assert walk["sampled_share"] > 0.9 and walk["rate"] == pytest.approx(plain["rate"], rel=0.35)
