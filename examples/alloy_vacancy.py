@@ -11,7 +11,9 @@ import numpy as np
 import pyamd
 
 system = Path(__file__).parent.parent / "inputs" / "cuni_vacancy.lmp"
-run = pyamd.akmc(system, 800, sys.argv[1], events=int((sys.argv[2:] or [200])[0]), seed=1)
+run = pyamd.akmc(
+    system, 800, sys.argv[1], events=int((sys.argv[2:] or [200])[0]), harmonic=True, seed=1
+)
 print(run)
 states = (run.state(event) for event in run.events["event"])
 jumpers = [

@@ -9,7 +9,9 @@ from pathlib import Path
 import pyamd
 
 system = Path(__file__).parent.parent / "inputs" / "fe_five_vacancies.lmp"
-run = pyamd.akmc(system, 323, sys.argv[1], wall_time=(sys.argv[2:] or ["15min"])[0], seed=1)
+run = pyamd.akmc(
+    system, 323, sys.argv[1], wall_time=(sys.argv[2:] or ["15min"])[0], harmonic=True, seed=1
+)
 print(run)
 net = run.transport().set_index("what").loc["net"]
 # The cluster's centre moves a fifth as far as all the atoms together.

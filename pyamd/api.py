@@ -20,7 +20,7 @@ System = Any  # the path of a LAMMPS script or a structure file, or ase.Atoms
 def run(
     system: System, temperature: float | Iterable[float], output: Folder, **options: Any
 ) -> Run:
-    """Chooses a method, runs it at each temperature, and checks its answer by another."""
+    """Chooses a method, and runs it at each temperature."""
     from pyamd.study import stages
 
     progress = options.pop("progress", None)

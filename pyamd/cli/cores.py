@@ -10,7 +10,7 @@ from pyamd.common import machine
 from pyamd.common.options import wall_time
 from pyamd.runs import layout
 
-LEAST_SECONDS = 120.0  # a shorter study is mostly looks and checks, which go in turn
+LEAST_SECONDS = 120.0  # a shorter study is mostly surveys and pilots, which go in turn
 # Under a launcher or a batch system, the user has already said how many processes to use.
 MANAGED = ("PMI", "OMPI_COMM", "MV2_COMM", "SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "SGE_O_HOST")
 

@@ -20,7 +20,7 @@ from pyamd.methods.options import all_groups
 FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 
 RUNS = {
-    "run": "Start here: chooses a method, checks it, and reports.",
+    "run": "Start here: chooses a method, runs it, and reports.",
     "md": "Plain MD, with events detected.",
     "hyper": "Hyperdynamics: a bias that tunes and audits itself.",
     "parrep": "Parallel-replica dynamics on MPI ranks.",

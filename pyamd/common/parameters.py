@@ -113,7 +113,7 @@ class VarianceBudget:
 
     precision: float = 0.05  # relative error to which rates are sampled, once the walk has ended
     roughest: float = 0.3  # the same where the walk itself is rougher, as a prior may be far off
-    least_gain: float = 0.02  # share of their variance that a round must then remove
+    least_gain: float = 0.02  # share of a result's variance that a round must then remove
     first_error: float = 0.25  # relative, that a path's first round of sampling is expected to give
     first_steps: int = 20_000  # that this round is expected to take
     first_calls: int = 1000  # the same for a first round of repeated searches

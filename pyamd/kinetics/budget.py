@@ -127,7 +127,7 @@ class Budget:
             covariances = self.factors.covariances(each.sensitivities)
             falls = covariances**2 * precisions / (1 + precisions * self.factors.variances)
             if has_ended:
-                falls *= (each.rates > each.goal) & (falls > VARIANCE.least_gain * each.rates)
+                falls *= (each.rates > each.goal) & (falls > VARIANCE.least_gain * each.variance)
             gains += falls / each.variance
         return gains / costs
 

@@ -90,6 +90,8 @@ class WalkCounts:
         for name in dict.fromkeys(name for step in steps for name in step.events):
             counted = np.array([step.events.get(name, 0) for step in steps])
             of_steps = network.sensitivities(origins, targets, counts, times, counted)
+            # They must add up to 1, as all rates together only set the unit of time.
+            of_steps += (1 - of_steps.sum()) * counts / counts.sum()
             weights = np.bincount(targets - 1, of_steps, templates)
             for step, weight in zip(steps, of_steps, strict=True):
                 for up, down in step.climb:

@@ -1,5 +1,6 @@
 """The rules by which a method is chosen, and given up. docs/how-to/choose.md has them in words."""
 
+import math
 import shlex
 from typing import Any
 
@@ -50,6 +51,7 @@ def second_choice(
     if summary["settings"].get("deposit"):
         return None
     is_sure = is_out_of_time or summary["hops"] >= ENOUGH_HOPS or summary["status"] == "failed"
+    is_sure |= summary["events"] >= (summary["limits"]["events"] or math.inf)
     if summary["shallow_share"] > AKMC.most_shallow and is_sure:
         return _dynamics(
             seen

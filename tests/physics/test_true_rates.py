@@ -50,7 +50,7 @@ def test_long_jumps_add_to_d(tmp_path):
     types = np.append(host.types, 1)
     parts = np.vstack([host.x, host.sites[0] + (0, 0, 0.2)]), types, types > 0, host.box
     mixture = mixtures.Mixture("", *parts, [1.0, 0.1], {(0, 1): (1.0, 1.1, 2.09)}, [1])
-    (*_, direct), (*_, error) = mixture.diffusion(0.13, 1, pairs=5e8)[1]
+    (*_, direct), (*_, error) = mixture.diffusion(0.13, 1, pairs=5e8, spreading=0.1)[1]
     run = pyamd.akmc(script(tmp_path, mixture.script()), 0.13, tmp_path / "run", events=150, **TOY)
     net, plain = run.transport().iloc[0], run.summary["rate"] * 1.1**2 / 4
     doubt = math.hypot(net["model_error"], error / direct)

@@ -59,7 +59,7 @@ def test_several_temperatures_give_the_barrier(study):
 
 def test_the_printed_command_is_that_run(study, tmp_path):
     words = shlex.split(study.runs[1].summary["choice"]["command"])
-    done = cli(*words[1:-1], tmp_path / "again", "--events", 1)
+    done = cli(*words[1:-1], tmp_path / "again")
     assert done.returncode == 0, done.stderr
     assert summary(tmp_path / "again")["settings"] == study.runs[1].summary["settings"]
 

@@ -69,7 +69,9 @@ def judge(seed, number):
     name, script, kt, tensors = case(seed, number)
     with tempfile.TemporaryDirectory() as folder:
         (system := Path(folder) / "in.mixture").write_text(script)
-        run = pyamd.run(system, kt, Path(folder) / "run", wall_time=SECONDS, timestep=0.01, seed=number)
+        run = pyamd.run(
+            system, kt, Path(folder) / "run", wall_time=SECONDS, timestep=0.01, seed=number
+        )
         codes = [each["code"] for each in run.summary["warnings"]]
         found = list(outcomes(run, tensors))
     words = (

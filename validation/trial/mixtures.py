@@ -74,9 +74,9 @@ class Mixture:
             kt, count = (kt, 60) if ratio > 0.3 else (1.15 * kt, 5)
         return None
 
-    def diffusion(self, kt, seed, pairs=PAIRS):
+    def diffusion(self, kt, seed, pairs=PAIRS, spreading=SPREADING):
         """By type: D along each periodic axis and their mean, with errors. None if one left."""
-        stride = round(1 / (SPREADING * STEP))
+        stride = round(1 / (spreading * STEP))
         steps = pairs / (20 * self.mobile.sum() + np.flatnonzero(self.mobile).sum())
         frames = self.track(kt, seed, int(steps / stride), stride)
         found = {}

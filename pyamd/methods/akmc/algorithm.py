@@ -100,12 +100,13 @@ class Akmc(LocalMethod[AkmcProgress]):
         samples = self.model.effort.samples_rates and not (self.given.harmonic or self.is_pilot)
         self.review = Review(progress, self.true_rates, self.given.harmonic, samples)
         self.explorer: Explorer | None = None
+        self._is_reviewed = False  # since the walk came to its goal
         self._enter_state()
         if not (self.walk.hops or progress.waypoints or self.depositor):  # impacts cannot be undone
             progress.add_waypoint()
 
     def reached(self, limits: Limits) -> bool:
-        return self._is_at_goal(limits) and self.progress.is_reviewed
+        return self._is_at_goal(limits) and self._is_reviewed
 
     def results(self) -> dict[str, Any]:
         progress, walk, catalogue = self.progress, self.walk, self.history.catalogue
@@ -175,7 +176,7 @@ class Akmc(LocalMethod[AkmcProgress]):
             self._enter_state()
             yield Rewind(self.history.events, self.walk.move_log.frames)
         elif has_ended:
-            progress.is_reviewed = True
+            self._is_reviewed = True
             if closed.kinds and closed.templates < self.history.catalogue.templates_met:
                 self._solve_for_diffusion()
         review.resume_walk()
@@ -209,7 +210,7 @@ class Akmc(LocalMethod[AkmcProgress]):
     def _advance_clock(self, wait: float, limits: Limits) -> tuple[bool, bool]:
         """To what comes first. Whether the state has then lasted, and whether a hop is due."""
         history, decorrelation = self.history, self.walk.decorrelation
-        self.progress.is_reviewed = False
+        self._is_reviewed = False
         if wait == math.inf and not self.depositor:
             raise TooCold if self.exits.table.known() else PyamdError(self._why_stuck())
         left = min(history.time_left(limits), self.progress.film.next_arrival - history.time)

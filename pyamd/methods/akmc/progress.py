@@ -64,7 +64,6 @@ class AkmcProgress:
     waypoints: list[Waypoint] = field(default_factory=list)
     rewinds: int = 0
     undone_cost: float = 0.0  # of the stretches that it went back over, in MD steps
-    is_reviewed: bool = False  # since the walk came to its goal
 
     @property
     def history(self) -> History:
