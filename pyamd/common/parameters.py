@@ -122,7 +122,7 @@ class VarianceBudget:
     most_undone: float = 2.0  # times the work that is kept, so that going back has an end
     growth: float = 1.25  # of the walk, between two reviews
     waypoints: int = 3  # recent ones that the walk can go back to, beside its start
-    kept_atoms: int = 1_000_000  # in all the states that are kept as places to sample in
+    kept_atoms: int = 200_000  # in all the states that are saved as places to sample in
 
 
 @dataclass(frozen=True)

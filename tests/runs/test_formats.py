@@ -34,6 +34,14 @@ def test_a_released_folder_opens_whole_and_goes_on(tmp_path, folder):
     assert pyamd.resume(copy).events.equals(after.events)
 
 
+def test_an_older_study_keeps_the_correction_of_its_cross_check():
+    run = pyamd.load(HERE / "format-2" / "run")
+    plain = len(run.events) / run.summary["time"]
+    assert pyamd.arrhenius(run)["rate"][0] == pytest.approx(0.6728 * plain, rel=1e-3)
+    assert run.transport()["diffusion"][0] == pytest.approx(0.6728 * 3.1785e-7, rel=1e-3)
+    assert "harmonic" not in str(run)
+
+
 def test_a_format_2_calculator_still_sees_the_users_atoms(tmp_path):
     """Its cell is a primitive one, and it has magnetic moments and info."""
 

@@ -1,7 +1,6 @@
 """Measures the factors of a walk's templates, in states where the walk has met them."""
 
 import math
-from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -21,15 +20,6 @@ from pyamd.kinetics.budget import has_unlike_places, oddity
 from pyamd.rates.passage import Measurement, Passage, Sampler
 
 
-@dataclass
-class SamplingWork:
-    calls: int = 0
-    samplers: int = 0
-    failures: dict[int, int] = field(default_factory=dict)  # by template
-    # The share of the rate that a template might have, where the walk has not yet taken it.
-    untaken: dict[int, float] = field(default_factory=dict)
-
-
 @dataclass(eq=False)
 class Place:
     """A state in which a template leads out."""
@@ -38,6 +28,16 @@ class Place:
     atom: int
     rotation: ndarray
     is_used: bool = False
+
+
+@dataclass
+class SamplingWork:
+    calls: int = 0
+    samplers: int = 0
+    places: dict[int, Place] = field(default_factory=dict)  # by template, the latest last
+    failures: dict[int, int] = field(default_factory=dict)  # by template
+    # The share of the rate that a template might have, where the walk has not yet taken it.
+    untaken: dict[int, float] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -54,7 +54,7 @@ class TrueRates:
         self.service, self.md, self.work = service, md, work
         self.model, self.pool = service.surface.model, service.pool
         self.steps = 0  # of MD, that the run has yet to count
-        self._places: OrderedDict[int, Place] = OrderedDict()
+        self._places = work.places
         self._campaigns: dict[int, Campaign] = {}
         self._dynamics: Dynamics | None = None
 
@@ -66,12 +66,12 @@ class TrueRates:
     def note_place(self, exits: Exits, candidate: Candidate) -> None:
         """Of one in the present state, unless its template has a place that is still unused."""
         number, state = candidate.template.number, exits.current.state
-        if number not in self._places or self._places[number].is_used:
-            kept = replace(state, x=state.x.copy())
-            self._places[number] = Place(kept, candidate.atom, candidate.rotation)
-        self._places.move_to_end(number)
+        place = self._places.pop(number, None)
+        if place is None or place.is_used:
+            place = Place(replace(state, x=state.x.copy()), candidate.atom, candidate.rotation)
+        self._places[number] = place
         if len(self._places) > max(3, VARIANCE.kept_atoms // len(state.x)):
-            self._places.popitem(last=False)
+            del self._places[next(iter(self._places))]
 
     def note_untaken(self, exits: Exits) -> None:
         """A path whose harmonic rate is far too low would never be taken, and so never sampled."""
