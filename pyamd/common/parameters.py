@@ -134,6 +134,7 @@ class Sampling:
     reach: float = 1.3  # length from the atoms that hop, within which other ways out compete
     negligible: float = 0.01  # chance of a hop within a trajectory, below which its bound will do
     alignment: float = 0.5  # cosine: an unstable mode that is further off the hop is no guide
+    walled: float = 12.0  # kT: a lower way out of other atoms might be taken, and so gets a wall
     clearance: float = 0.1  # of its distance: a wall that is nearer to the route would cut it
     tube: float = 0.5  # length that an atom may stray from its route: half way to the next site
     steps_in_a_period: int = 14  # of the fastest vibration: BAOAB samples well with so few
@@ -143,6 +144,8 @@ class Sampling:
     damping: float = 0.5  # time of the windows' thermostat, in stretches
     overshoot: float = 0.5  # of a hop: an atom that is further from its end has made a long jump
     growth: float = 1.5  # of the samples in a round; a stop loses the unfinished one
+    most_steps: int = 5_000_000  # in one place: an error that has not fallen by then will not
+    restart: int = 12  # sweeps, after which the windows start afresh, at the cost of one
     first_sweeps: int = 8  # the fewest that give an error
     first_pairs: int = 16  # of trajectories
 

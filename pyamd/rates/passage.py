@@ -38,6 +38,7 @@ class Side:
 class Passage:
     sides: list[Side]  # one, if the way back has the same template
     end: ndarray  # positions
+    frame: ndarray  # the atoms that drift and turning are measured on
     other_saddles: list[ndarray]  # of the ways out of the first side that the same atoms take
     jumper: int | None  # the atom that may run on past the end, unless a ledge lies on the way
     timestep: float
@@ -77,23 +78,29 @@ class Sampler:
         self.pairs: list[tuple[int, ndarray]] = []
         self._fluxes: list[tuple[float, float]] = []
 
-    def extend(self) -> Iterator[None]:
-        """One more round, with a pause after each batch. It raises BlowUp on all ranks alike."""
+    def extend(self) -> Iterator[int]:
+        """One more round. It pauses with each batch's steps, and raises BlowUp on all ranks."""
         sweeps, pairs = self._targets()
-        while self.sweeps < sweeps:
-            for found in self._batch(self._sweep, self.sweeps, 1):
-                for histogram, (counts, steps, _) in zip(self.histograms, found, strict=True):
-                    histogram[self.sweeps % GROUPS] += counts
-                    self.steps += steps
-                self.sweeps += 1
-            yield None
-        while len(self.pairs) < pairs:
-            for crossing, overshoots, steps in self._batch(self._pair, len(self.pairs), 4):
-                self.pairs.append((crossing, overshoots))
-                self.steps += steps
-            yield None
+        while self.sweeps < sweeps or len(self.pairs) < pairs:
+            steps = self._add_sweeps() if self.sweeps < sweeps else self._add_pairs()
+            self.steps += steps
+            yield steps
         with timed("true rates"):
             self._fluxes = list(map(Umbrella.flux, self.umbrellas, self.histograms))
+
+    def _add_sweeps(self) -> int:
+        steps = 0
+        for found in self._batch(self._sweep, self.sweeps, 1):
+            for histogram, (counts, own, _) in zip(self.histograms, found, strict=True):
+                histogram[self.sweeps % GROUPS] += counts
+                steps += own
+            self.sweeps += 1
+        return steps
+
+    def _add_pairs(self) -> int:
+        found = self._batch(self._pair, len(self.pairs), 4)
+        self.pairs += [(crossing, overshoots) for crossing, overshoots, _ in found]
+        return sum(steps for *_, steps in found)
 
     def _batch(self, work: Callable[[int], Any], first: int, for_each_rank: int) -> list[Any]:
         @timed("true rates")
@@ -158,6 +165,8 @@ class Sampler:
 
     def _sweep(self, number: int) -> list[tuple[ndarray, int, float]]:
         random = generator(self.seed, "windows", self.number, number)
+        for umbrella in self.umbrellas if number // self.pool.size % SAMPLING.restart == 0 else ():
+            umbrella.restart()
         return [umbrella.sweep(random) for umbrella in self.umbrellas]
 
     def _pair(self, number: int) -> tuple[int, ndarray, int]:
@@ -174,9 +183,8 @@ class Sampler:
         normal, temperature = planes.normals[0], self.bath.temperature
         for frame in dynamics.crossing(home.structure, x, normal, temperature, random):
             dynamics.start(home, frame, self.bath)
-            ends.append(
-                home.x + home.structure.displacement(home.x, dynamics.advance(self.duration).x)
-            )
+            end = dynamics.advance(self.duration).x
+            ends.append(home.x + home.structure.displacement(home.x, end, passage.frame))
         crossing = int(planes.heights(ends[0])[0] > 0) - int(planes.heights(ends[1])[0] > 0)
         if crossing and (atom := passage.jumper) is not None:
             sites = np.array([passage.end[atom], home.x[atom]])

@@ -75,6 +75,10 @@ class Umbrella:
     def empty(self) -> ndarray:
         return np.zeros((GROUPS, 1 + len(self.centres), len(self.edges) - 1))
 
+    def restart(self) -> None:
+        """From the route. A window that has fallen into another well would otherwise stay there."""
+        self._latest.clear()
+
     def sweep(self, random: np.random.Generator) -> tuple[ndarray, int, float]:
         """A histogram of heights for each window, the steps that they took, and the stretches that
         were run again, as a share of the windows.

@@ -49,8 +49,8 @@ def test_long_jumps_add_to_d(tmp_path):
     host = systems.square_surface(False)
     types = np.append(host.types, 1)
     parts = np.vstack([host.x, host.sites[0] + (0, 0, 0.2)]), types, types > 0, host.box
-    mixture = mixtures.Mixture("", *parts, [1.0, 0.1], {(0, 1): (1.0, 1.1, 2.09)}, [1])
-    (*_, direct), (*_, error) = mixture.diffusion(0.13, 1, pairs=5e8, spreading=0.1)[1]
+    mixture = mixtures.Mixture("", *parts, [1.0, 0.1], {(0, 1): (1.0, 1.1, 2.09)}, [1], 0.1)
+    (*_, direct), (*_, error) = mixture.diffusion(0.13, 1, pairs=5e8)[1]
     run = pyamd.akmc(script(tmp_path, mixture.script()), 0.13, tmp_path / "run", events=150, **TOY)
     net, plain = run.transport().iloc[0], run.summary["rate"] * 1.1**2 / 4
     doubt = math.hypot(net["model_error"], error / direct)
@@ -68,12 +68,11 @@ def test_two_ranks_share_the_sampling(tmp_path):
 
 @pytest.mark.long
 def test_a_large_cell_is_sampled_in_the_region_of_its_event(tmp_path):
-    """hyper gives 1.0e9 /s for this vacancy. It passes a ledge, and its prefactor is 180 THz."""
+    """Its harmonic rate is 3.6e9 /s, and hyper's is (1.74 ± 0.21)e9 in 249 atoms."""
     run = pyamd.akmc(INPUTS / "fe_vacancy.lmp", 600, tmp_path, events=50, seed=1)
-    assert run.summary["rate_low"] < 1.0e-3 < run.summary["rate_high"] < 2.5e-3
+    assert run.summary["rate_low"] < 1.74e-3 < run.summary["rate_high"] < 3.6e-3
 
 
-@pytest.mark.long
 def test_a_free_body_has_the_rate_of_direct_md(tmp_path):
     """An adatom on a free cluster, whose hops md can reach."""
     text = """
@@ -93,5 +92,5 @@ def test_a_free_body_has_the_rate_of_direct_md(tmp_path):
         text += "create_atoms 1 single {} {} {} units box\n".format(*x)
     system = script(tmp_path, text)
     walk = pyamd.akmc(system, 0.11, tmp_path / "walk", events=200, **TOY).summary
-    plain = pyamd.md(system, 0.11, tmp_path / "md", events=200, **TOY).summary
+    plain = pyamd.md(system, 0.11, tmp_path / "md", events=100, **TOY).summary
     assert walk["sampled_share"] > 0.9 and walk["rate"] == pytest.approx(plain["rate"], rel=0.35)

@@ -17,7 +17,7 @@ from validation.trial import mixtures, reference
 
 SECONDS = 45  # of each run, with its report
 MINOR = 0.1  # of the mean D: a smaller component of the tensor is not judged
-ROUGH = 0.3  # relative error of a reference that can judge nothing
+ROUGH = 0.2  # relative error of a reference that can judge nothing
 
 
 @dataclass

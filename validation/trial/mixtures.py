@@ -15,8 +15,7 @@ from validation.trial.reference import System, library
 from validation.trial.systems import BOND
 
 STEP = 0.01
-SPREADING = 0.003  # of the summed square displacement, in a unit of time
-PAIRS = 4e9  # that a reference evaluates, in about half a minute
+PAIRS = 9e9  # that a reference evaluates, in about a minute
 LAG, BATCHES = 6, 16  # in the time of a hop
 
 
@@ -30,6 +29,7 @@ class Mixture:
     masses: list[float]  # by type
     pairs: dict[tuple[int, int], tuple[float, float, float]]  # epsilon, sigma and cutoff
     tracers: list[int]  # the types that diffuse
+    spreading: float = 0.003  # the summed square displacement in a unit of time, that is wanted
 
     def script(self):
         low = np.array([-0.01, -0.01, -0.01 if self.box[2] else -3.0])
@@ -68,26 +68,27 @@ class Mixture:
         while kt < 1 and self.is_intact(frames := self.track(kt, seed, count + 1, 10_000)):
             ways = np.diff(frames, axis=0)
             squares = (ways**2).sum(2)
-            ratio = squares[squares > 0.3].sum() / (count * 10_000 * STEP) / SPREADING
+            ratio = squares[squares > 0.3].sum() / (count * 10_000 * STEP) / self.spreading
             if ratio and count > 5:
                 return kt / (1 + np.clip(math.log(ratio) / 7, -0.2, 0.3))
             kt, count = (kt, 60) if ratio > 0.3 else (1.15 * kt, 5)
         return None
 
-    def diffusion(self, kt, seed, pairs=PAIRS, spreading=SPREADING):
-        """By type: D along each periodic axis and their mean, with errors. None if one left."""
-        stride = round(1 / (spreading * STEP))
-        steps = pairs / (20 * self.mobile.sum() + np.flatnonzero(self.mobile).sum())
-        frames = self.track(kt, seed, int(steps / stride), stride)
-        found = {}
+    def diffusion(self, kt, seed, pairs=PAIRS):
+        """By type: D along each periodic axis and their mean, with errors. Each batch is a run of
+        its own, and one in which an atom has left the layer does not count.
+        """
+        stride = round(1 / (self.spreading * STEP))
+        steps = pairs / (20 * self.mobile.sum() + np.flatnonzero(self.mobile).sum()) / BATCHES
+        runs = (self.track(kt, seed + k, int(steps / stride), stride) for k in range(BATCHES))
+        frames, found = np.array([each[LAG:] for each in runs if self.is_intact(each)]), {}
         for kind in self.tracers:
-            x = frames[:, self.types == kind][..., self.box > 0]
-            short, long = (((x[lag:] - x[:-lag]) ** 2).mean(1) for lag in (LAG, 2 * LAG))
-            growth = (long - (short[LAG:] + short[:-LAG]) / 2) / (2 * LAG * stride * STEP)
-            growth = np.column_stack([growth, growth.mean(1)])
-            batches = np.array([each.mean(0) for each in np.array_split(growth, BATCHES)])
-            found[kind] = batches.mean(0), batches.std(0, ddof=1) / math.sqrt(BATCHES)
-        return found if self.is_intact(frames) else None
+            x = frames[:, :, self.types == kind][..., self.box > 0]
+            short, long = (((x[:, n:] - x[:, :-n]) ** 2).mean(2) for n in (LAG, 2 * LAG))
+            growth = (long - (short[:, LAG:] + short[:, :-LAG]) / 2).mean(1)
+            growth = np.column_stack([growth, growth.mean(1)]) / (2 * LAG * stride * STEP)
+            found[kind] = growth.mean(0), growth.std(0, ddof=1) / math.sqrt(len(growth))
+        return found
 
 
 def _mass(random):
@@ -124,14 +125,14 @@ def _adsorbed(name, host, sites, kinds, bonds, random):
         pairs[pair] = bond * epsilons[0], 0.95, 1.9
     types = np.append(host.types, kinds)
     parts = np.vstack([host.x, sites + (0, 0, 0.18)]), types, types > 0, host.box
-    return Mixture(name, *parts, [1.0, _mass(random), _mass(random)], pairs, [1, 2])
+    return Mixture(name, *parts, [1.0, _mass(random), _mass(random)], pairs, [1, 2], 0.01)
 
 
 def solute(random):
-    """It is bound more weakly than the layer's own atoms, and so draws the vacancy."""
+    """Three are bound more weakly than the layer's own atoms, and so draw the vacancy."""
     host, bond = systems.square_surface(False), random.uniform(0.25, 0.45)
     bonds = bond, bond * random.uniform(0.1, 0.6), bond
-    return _adsorbed("solute and vacancy", host, host.sites[1:], [2] + [1] * 14, bonds, random)
+    return _adsorbed("solute and vacancy", host, host.sites[1:], [2, 1, 1, 1, 1] * 3, bonds, random)
 
 
 def guests(random):
@@ -147,6 +148,6 @@ def generate(seed, number):
         (compound, hcp, solute, guests)[number % 4],
     )
     while True:
-        mixture, own = make(random), int(random.integers(2**31))
-        if (kt := mixture.temperature(own)) and (reference := mixture.diffusion(kt, own + 1)):
-            return mixture, kt, reference
+        mixture, own = make(random), int(random.integers(2**30))
+        if kt := mixture.temperature(own):
+            return mixture, kt, mixture.diffusion(kt, own + 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyamd.catalogue.service import Exits
 from pyamd.common import deadline
-from pyamd.common.parameters import VARIANCE
+from pyamd.common.parameters import SAMPLING, VARIANCE
 from pyamd.kinetics import budget
 from pyamd.kinetics.budget import Budget
 from pyamd.kinetics.counts import padded
@@ -51,9 +51,8 @@ class Review:
         walk, (calls, hops, began) = self.progress.walk, self._marks
         effort, atoms = self.model.effort, min(len(walk.history.state.x), 2000)
         overhead = (walk.hops - hops) * effort.atom_calls_per_hop / atoms
-        walk.counts.cost += max(
-            1.0, (self.pool.force_calls - calls + overhead) * effort.steps_per_call
-        )
+        work = self.pool.force_calls - calls + overhead
+        walk.counts.cost += max(1.0, work * effort.steps_per_call)
         walk.counts.seconds += self.pool.comm.bcast(time.monotonic() - began)
 
     def best_work(self, exits: Exits, has_ended: bool) -> Iterator[None] | None:
@@ -82,37 +81,27 @@ class Review:
         is_affordable = self.progress.undone_cost <= VARIANCE.most_undone * useful
         if not (is_affordable and earlier and now.results and now.is_outdated(now.counts)):
             return None
-        place = max((k for k, each in enumerate(earlier) if not now.is_outdated(each)), default=0)
-        is_later = earlier[place].cost < now.counts.cost and not now.is_outdated(earlier[place])
-        return (
-            place
-            if is_later and now.pays_to_go_back(earlier[place], self._seconds_left())
-            else None
-        )
+        sound = [place for place, each in enumerate(earlier) if not now.is_outdated(each)]
+        if sound and now.pays_to_go_back(earlier[sound[-1]], self._seconds_left()):
+            return sound[-1]
+        return None
 
     def count_late_paths(self, exits: Exits, first: int) -> None:
         """Of the templates from that number on. Their environments have lacked them so far."""
-        table, owners, counts = (
-            exits.table,
-            budget.owners(self.catalogue),
-            self.progress.walk.counts,
-        )
+        current, owners = exits.current, budget.owners(self.catalogue)
         for template in self.catalogue.templates()[first:]:
-            shape = owners[template.number]
-            own = [each for each in table.known() if each.template is template]
-            if not (
-                own
-                and padded(counts.exposures, shape + 1)[shape]
-                and exits.refiner.work_out(own[0])
-            ):
+            shape, all_counts = owners[template.number], self.progress.all_counts()
+            times = [padded(each.exposures, shape + 1)[shape] for each in all_counts]
+            own = next((each for each in exits.table.known() if each.template is template), None)
+            if not (own and times[0] and exits.refiner.work_out(own)):
                 continue
-            alike = (exits.current.surroundings.shapes == shape) & exits.current.structure.mobile
-            ways, rate = len(template.images) * alike.sum(), own[0].rate
-            if ways * rate * counts.exposures[shape] > VARIANCE.least_gain:
-                self.true_rates.note_place(exits, own[0])
+            alike = (current.surroundings.shapes == shape) & current.structure.mobile
+            ways, rate = len(template.images) * alike.sum(), own.rate
+            if ways * rate * times[0] > SAMPLING.negligible:  # unless it only leads onto a ledge
+                self.true_rates.note_place(exits, own)
                 rate = template.factor * self.true_rates.lasting_rate(template)
-            for each in self.progress.all_counts():
-                each.lacking += ways * rate * padded(each.exposures, shape + 1)[shape]
+            for counts, exposure in zip(all_counts, times, strict=True):
+                counts.lacking += ways * rate * exposure
 
     def count_low_bounds(self, exits: Exits) -> None:
         """The hops that thinning has lost are taken to have been lost evenly."""

@@ -16,7 +16,7 @@ from pyamd.common.parameters import FACTOR, SAMPLING, VARIANCE
 from pyamd.common.structure import State
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import BlowUp, Dynamics
-from pyamd.kinetics.budget import has_unlike_places, oddity
+from pyamd.kinetics.budget import has_unlike_places, measured, oddity
 from pyamd.rates.passage import Measurement, Passage, Sampler
 
 
@@ -41,7 +41,7 @@ class SamplingWork:
 
 
 @dataclass(eq=False)
-class Campaign:
+class Sampling:
     """The sampling in one place, with the measurement of each side as its template has it."""
 
     sampler: Sampler
@@ -55,13 +55,13 @@ class TrueRates:
         self.model, self.pool = service.surface.model, service.pool
         self.steps = 0  # of MD, that the run has yet to count
         self._places = work.places
-        self._campaigns: dict[int, Campaign] = {}
+        self._samplings: dict[int, Sampling] = {}
         self._dynamics: Dynamics | None = None
 
     def close(self) -> None:
         if self._dynamics:
             self._dynamics.close()
-        self._dynamics, self._campaigns = None, {}
+        self._dynamics, self._samplings = None, {}
 
     def note_place(self, exits: Exits, candidate: Candidate) -> None:
         """Of one in the present state, unless its template has a place that is still unused."""
@@ -75,17 +75,15 @@ class TrueRates:
 
     def note_untaken(self, exits: Exits) -> None:
         """A path whose harmonic rate is far too low would never be taken, and so never sampled."""
-        total, shares = exits.table.settled_rate(), dict[int, float]()
+        total, rates = exits.table.settled_rate(), dict[int, float]()
         for each in exits.table.known():
-            template = each.template
+            template, number = each.template, each.template.number
             if not template.taken and template.highest_prefactor and each.rate:
                 room = 0.0 if template.measurements else max(0.0, -oddity(template, self.model))
-                shares[template.number] = shares.get(template.number, 0) + each.rate * math.exp(
-                    room
-                )
-            if template.number not in self._places and each.is_whole:
+                rates[number] = rates.get(number, 0.0) + each.rate * math.exp(room)
+            if number not in self._places and each.is_whole:
                 self.note_place(exits, each)
-        self.work.untaken = {number: rate / (total + rate) for number, rate in shares.items()}
+        self.work.untaken = {number: rate / (total + rate) for number, rate in rates.items()}
 
     def next_rounds(self, templates: list[Template]) -> tuple[ndarray, ndarray]:
         """What each template's would add to the inverse of its variance, and its cost in steps."""
@@ -93,31 +91,30 @@ class TrueRates:
         return precisions, costs
 
     def _next_round(self, template: Template) -> tuple[float, float]:
-        number, first = template.number, VARIANCE.first_error**2
-        differ = has_unlike_places(template, self.service.kt) * FACTOR.places**2
-        if campaign := self._to_continue(template):
-            variance = campaign.entered[number].variance if campaign.entered else first
-            more = 1 / (variance / SAMPLING.growth + differ) - bool(campaign.entered) / (
-                variance + differ
-            )
-            return more, (SAMPLING.growth - 1) * campaign.sampler.steps / self.pool.size
-        is_hopeless = self.work.failures.get(number, 0) >= VARIANCE.most_failures
-        if (
-            number not in self._places
-            or is_hopeless
-            or (template.leaves_ledge and not template.measurements)
-        ):
-            return 0.0, 1.0
-        return 1 / (first + differ), VARIANCE.first_steps / self.pool.size
+        number, kt, known = template.number, self.service.kt, template.measurements
+        sampling, (mean, variance) = self._to_continue(template), measured(template, kt)
+        after = [*known, Measurement(mean, VARIANCE.first_error**2, 0, 0.0, np.zeros((0, 3)))]
+        if sampling and (own := sampling.entered.get(number)):
+            better = replace(own, variance=own.variance / SAMPLING.growth)
+            after = [better if each is own else each for each in known]
+        if sampling:
+            steps = (SAMPLING.growth - 1) * sampling.sampler.steps
+            is_futile = sampling.sampler.steps > SAMPLING.most_steps
+        else:
+            steps = VARIANCE.first_steps
+            is_futile = self.work.failures.get(number, 0) >= VARIANCE.most_failures
+            is_futile |= number not in self._places or (template.leaves_ledge and not known)
+        more = 1 / measured(replace(template, measurements=after), kt)[1] - 1 / variance
+        return 0.0 if is_futile else max(0.0, more), steps / self.pool.size
 
-    def _to_continue(self, template: Template) -> Campaign | None:
+    def _to_continue(self, template: Template) -> Sampling | None:
         """Among unlike places, a new one soon tells more than further samples of the last."""
-        campaign, place = self._campaigns.get(template.number), self._places.get(template.number)
-        if campaign and campaign.entered and place and not place.is_used:
-            is_known = campaign.entered[template.number].variance < FACTOR.places**2
+        sampling, place = self._samplings.get(template.number), self._places.get(template.number)
+        if sampling and sampling.entered and place and not place.is_used:
+            is_known = sampling.entered[template.number].variance < FACTOR.places**2
             if is_known and has_unlike_places(template, self.service.kt):
                 return None
-        return campaign
+        return sampling
 
     def lasting_rate(self, template: Template) -> float:
         """The harmonic rate at which it leads to another state that lasts, in its latest place."""
@@ -132,42 +129,37 @@ class TrueRates:
 
     def sample(self, template: Template) -> Iterator[None]:
         """One round, with pauses."""
-        calls = self.pool.force_calls
-        campaign = self._to_continue(template) or self._begin(template)
-        steps = campaign.sampler.steps if campaign else 0
+        calls, failures = self.pool.force_calls, self.work.failures
+        sampling = self._to_continue(template) or self._begin(template)
         try:
-            for _ in campaign.sampler.extend() if campaign else ():
-                assert campaign
+            for steps in sampling.sampler.extend() if sampling else ():
                 self.work.calls += self.pool.force_calls - calls
-                self.steps += campaign.sampler.steps - steps
-                calls, steps = self.pool.force_calls, campaign.sampler.steps
+                self.steps, calls = self.steps + steps, self.pool.force_calls
                 yield None
         except BlowUp:  # after which the instance may have lost atoms
             self.close()
-            campaign = None
+            sampling = None
         self.work.calls += self.pool.force_calls - calls
-        if not (campaign and self._enter(campaign)):
-            self._campaigns.pop(template.number, None)
-            self.work.failures[template.number] = self.work.failures.get(template.number, 0) + 1
+        if not (sampling and self._enter(sampling)):
+            self._samplings.pop(template.number, None)
+            failures[template.number] = failures.get(template.number, 0) + 1
 
-    def _begin(self, template: Template) -> Campaign | None:
+    def _begin(self, template: Template) -> Sampling | None:
         self._places[template.number].is_used = True
         if (passage := self._passage(template)) is None:
             return None
         self._dynamics = self._dynamics or Dynamics(self.model, mpi.SELF, passage.timestep)
         self.work.samplers += 1
-        campaign = Campaign(
-            Sampler(passage, self._dynamics, self.md, self.pool, self.work.samplers)
-        )
-        self._campaigns |= {side.template: campaign for side in passage.sides}
-        return campaign
+        sampler = Sampler(passage, self._dynamics, self.md, self.pool, self.work.samplers)
+        self._samplings |= dict.fromkeys((e.template for e in passage.sides), Sampling(sampler))
+        return self._samplings[template.number]
 
-    def _enter(self, campaign: Campaign) -> bool:
+    def _enter(self, sampling: Sampling) -> bool:
         """Whether it is worth going on with."""
-        templates, found = self.service.catalogue.templates(), campaign.sampler.measurements()
-        for side, new in zip(campaign.sampler.passage.sides, found, strict=False):
-            own, old = templates[side.template], campaign.entered.get(side.template)
+        templates, found = self.service.catalogue.templates(), sampling.sampler.measurements()
+        for side, new in zip(sampling.sampler.passage.sides, found, strict=False):
+            own, old = templates[side.template], sampling.entered.get(side.template)
             own.measurements = [each for each in own.measurements if each is not old] + [new]
-            campaign.entered[side.template] = new
-        campaign.fruitless += not found
-        return campaign.fruitless <= VARIANCE.most_failures
+            sampling.entered[side.template] = new
+        sampling.fruitless += not found
+        return sampling.fruitless <= VARIANCE.most_failures
