@@ -95,7 +95,7 @@ def vacancies():
     for metal, reference in DIRECT_MD.items():
         (system := scratch("in.vacancy")).write_text(script(metal))
         run = pyamd.run(system, METALS[metal][-1], scratch(), wall_time=300, seed=1)
-        net, what = run.transport().iloc[0], f"{metal}, {METALS[metal][-1]:,} K"
+        net, what = run.transport().iloc[0], f"{metal}, {METALS[metal][-1]:,} K, by {run.method}"
         error = math.hypot(net["sampling_error"], net["model_error"])
         found = {"in the plane": (net["xx"] + net["yy"]) / 2, "along c": net["zz"]}
         found = found if metal == "Zr" else {"": net["diffusion"]}

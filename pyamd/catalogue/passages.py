@@ -16,6 +16,7 @@ from pyamd.engine.dynamics import Planes
 from pyamd.rates.passage import Passage, Side, duration
 from pyamd.rates.umbrella import Ascent
 from pyamd.saddles.active_volume import ActiveVolume
+from pyamd.states import regions
 from pyamd.systems.probing import shortest_period
 
 
@@ -35,18 +36,40 @@ def passage_from(
         return None
     transmission = _transmission(legs, top, normal, duration(md))
     frame = _frame_atoms(hop, volume.structure)
-    sides = [_side(exits, volume, legs[: top + 1], normal, frame, transmission)]
-    if legs[-1].back.candidate.template is not template:
-        returning = [leg.reversed() for leg in reversed(legs[top:])]
-        sides.append(_side(exits, volume, returning, -normal, frame, transmission))
+    sides = [_side(exits, volume, legs, top, normal, frame, transmission)]
+    # Where saddles lie side by side, the two states may share out the ridge differently.
+    is_single = not any(way.ends_like(legs[top].forth) for way in legs[top].start.others)
+    if is_single and legs[-1].back.candidate.template is not template:
+        returning, top_back = [leg.reversed() for leg in reversed(legs)], len(legs) - 1 - top
+        sides.append(_side(exits, volume, returning, top_back, -normal, frame, transmission))
     if not all(side.harmonic_rate > 0 for side in sides):
         return None
-    ends = legs[top].start, legs[top].end
-    rivals = [e.x + way.saddle for e in ends for way in e.others if way.shares_atoms_with(hop)]
-    jumper = int(lengths(hop).argmax()) if len(legs) == 1 else None
-    return Passage(
-        sides, legs[-1].end.x, frame, rivals, jumper, _timestep(exits, volume, sides, md)
-    )
+    rivals = _rival_saddles(legs[top])
+    minima = [legs[0].start.x, *(leg.end.x for leg in legs)]
+    minima += [
+        e.start.x + way.end
+        for e in legs[1:]
+        for way in e.start.others
+        if way.shares_atoms_with(hop)
+    ]
+    leeway, timestep = _leeway(volume.home, hop), _timestep(exits, volume, sides, md)
+    return Passage(sides, minima, rivals, frame, leeway, timestep)
+
+
+def _rival_saddles(leg: Leg) -> list[ndarray]:
+    """Of the same atoms' other ways out of both ends. One between the two counts only once."""
+    onward = [way for way in leg.end.others if not way.ends_like(leg.back)]
+    ways = [(leg.start, way) for way in leg.start.others] + [(leg.end, way) for way in onward]
+    return [here.x + way.saddle for here, way in ways if way.shares_atoms_with(leg.forth.hop)]
+
+
+def _leeway(state: State, hop: ndarray) -> ndarray:
+    """Far atoms have no limit, as their hops are their own."""
+    structure, movers = state.structure, hop.any(1)
+    distances = regions.distance_to(structure, state.x, state.x[movers] + hop[movers] / 2)
+    leeway = np.where(distances < SAMPLING.followers * structure.spacing, structure.spacing, np.inf)
+    leeway[movers] = min(lengths(hop).max(), structure.spacing)
+    return SAMPLING.overshoot * leeway
 
 
 def _points(legs: list[Leg]) -> ndarray:
@@ -99,21 +122,26 @@ def _transmission(legs: list[Leg], top: int, normal: ndarray, time: float) -> fl
 def _side(
     exits: Exits,
     volume: ActiveVolume,
-    climb: list[Leg],
+    legs: list[Leg],
+    top: int,
     normal: ndarray,
     frame: ndarray,
     transmission: float,
 ) -> Side:
-    """Its last leg has the plane. The ledges before that are in equilibrium with its state."""
-    first, points, kt = climb[0].forth, _points(climb), exits.table.kt
-    template, barrier = first.candidate.template, climb[-1].height - climb[0].start.energy
+    """The ledges before the top are in equilibrium with its state."""
+    first, climb, kt = legs[0].forth, legs[: top + 1], exits.table.kt
+    template, barrier = first.candidate.template, legs[top].height - legs[0].start.energy
     flux = math.prod(e.forth.rate for e in climb) / math.prod(e.back.rate for e in climb[:-1])
+    rate, points = flux * transmission / template.factor, _points(climb)
     if exits.current.is_divided:  # what the frozen shell adds is no effect of temperature
-        flux *= math.exp((barrier - exits.current.pool.run(_barrier_within, volume, points)) / kt)
+        rate *= math.exp((barrier - exits.current.pool.run(_barrier_within, volume, points)) / kt)
     planes = _planes(climb, normal, frame, volume.structure, kt)
     ascent = Ascent(State(volume.structure, points[0], 0.0), points, barrier, planes)
-    rate = flux * transmission / template.factor
-    return Side(template.number, first.candidate.rotation, ascent, rate)
+    completion, shift = (
+        flux * transmission / first.rate,
+        np.sum([e.forth.hop for e in legs], (0, 1)),
+    )
+    return Side(template.number, first.candidate.rotation, ascent, rate, completion, shift)
 
 
 def _barrier_within(volume: ActiveVolume, points: ndarray) -> float:
@@ -135,6 +163,7 @@ def _planes(
         offset = np.vdot(wall, leg.start.x + way.saddle)
         clearance = offset - max(np.vdot(wall, x) for x in points)
         matters = way.barrier < SAMPLING.walled * kt or way.shares_atoms_with(leg.forth.hop)
+        matters = matters and not way.ends_like(leg.forth)
         if matters and clearance > SAMPLING.clearance * abs(np.vdot(wall, way.saddle)):
             normals.append(wall)
             offsets.append(offset)

@@ -249,7 +249,7 @@ class RateTable:
 
     def resembling(self, move: Move) -> Candidate | None:
         """A candidate whose saddle is about there, or is guessed to be."""
-        current, best, nearest = self.current, None, self._tolerance(CATALOGUE.same_template, move)
+        current, best, nearest = self.current, None, self._tolerance(move)
         for atom in _leaders(move):
             for each in self.of(atom):
                 guess = current.placed(each.template.saddle, atom, each.rotation, LEADING)
@@ -278,7 +278,7 @@ class RateTable:
         for other in others:
             assert other.refined and other.lead
             alike = abs(other.refined.barrier - barrier) < 0.02 * self.typical_energy
-            if alike and _distance(other.lead, move) < self._tolerance(CATALOGUE.same_saddle, move):
+            if alike and _distance(other.lead, move) < self._tolerance(move):
                 return other
         return None
 
@@ -317,7 +317,7 @@ class RateTable:
 
     def _with_end_of(self, saddle: LocalSaddle, end: End) -> Candidate | None:
         """A flat saddle is found in slightly different places, but its height and end are sharp."""
-        current, near = self.current, CATALOGUE.same_template * self.current.spacing
+        current, near = self.current, CATALOGUE.same_saddle * self.current.spacing
         for other in (
             each for atom in saddle.move.atoms[:4].tolist() for each in self._by_mover.get(atom, ())
         ):
@@ -329,9 +329,9 @@ class RateTable:
                     return other
         return None
 
-    def _tolerance(self, in_bonds: float, move: Move) -> float:
+    def _tolerance(self, move: Move) -> float:
         """Saddles that are close to the minimum are close to one another too."""
-        return min(in_bonds * self.current.spacing, 6 * in_bonds * math.hypot(*move.vectors[0]))
+        return CATALOGUE.same_saddle * min(self.current.spacing, 6 * math.hypot(*move.vectors[0]))
 
     def _new_template(self, saddle: LocalSaddle, end: End) -> Candidate:
         """Its leader has the rarest environment: the last atom of a chain may see no defect."""
@@ -347,7 +347,7 @@ class RateTable:
             distinct_images(
                 stored,
                 environment.symmetries,
-                self._tolerance(CATALOGUE.same_template, saddle.move),
+                self._tolerance(saddle.move),
                 0.3 * current.spacing,
             ),
             current.points_around(atom, rotation)[0],

@@ -29,6 +29,11 @@ class Way:
     end: ndarray
     hop: ndarray  # the end, without the atoms that only relax
 
+    def ends_like(self, other: "Way", sign: int = 1) -> bool:
+        """With a sign of -1, whether it undoes the other."""
+        miss = lengths(self.end - sign * other.end).max()
+        return bool(miss < SAMPLING.overshoot * lengths(other.end).max())
+
     def shares_atoms_with(self, hop: ndarray) -> bool:
         return bool(self.hop[hop.any(1)].any())
 
@@ -81,7 +86,7 @@ class RouteFinder:
                 return legs
             for way in (each for each in ways if each.shares_atoms_with(leg.forth.hop)):
                 way.candidate.template.leaves_ledge = True
-            if not (onward := [each for each in here.others if not _undoes(each, leg.forth)]):
+            if not (onward := [each for each in here.others if not each.ends_like(leg.forth, -1)]):
                 break
             candidate = max(onward, key=lambda each: each.rate).candidate
         return []
@@ -94,7 +99,7 @@ class RouteFinder:
         here.others = [each for each in here.others if each.candidate is not candidate]
         refiner.take(candidate)
         ways, saddle = self._ways_near(move), forth.saddle - forth.end
-        returns = (each for each in ways if _undoes(each, forth))
+        returns = (each for each in ways if each.ends_like(forth, -1))
         back = min(returns, key=lambda each: np.abs(each.saddle - saddle).max(), default=None)
         if back is None or not refiner.work_out(back.candidate):
             return None
@@ -129,7 +134,3 @@ class RouteFinder:
     def _is_ledge(self, ways: list[Way]) -> bool:
         low = (each for each in ways if each.barrier < SAMPLING.ledge * self.kt)
         return any(each.energy_change < -self.kt for each in low)
-
-
-def _undoes(way: Way, other: Way) -> bool:
-    return bool(lengths(way.end + other.end).max() < SAMPLING.overshoot * lengths(other.end).max())

@@ -8,12 +8,12 @@ same.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy import ndarray
 
-from pyamd.rates.passage import Measurement
+from pyamd.rates.passage import LongJumps, Measurement
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,14 +80,14 @@ class Template:
         self.barrier_sum += barrier
         self.log_prefactor_sum += math.log(prefactor)
 
-    def long_jumps(self) -> tuple[float, ndarray]:
-        """The chance that a hop runs on, and how much further those that were seen went."""
-        jumps = np.concatenate([np.zeros((0, 3)), *(e.long_jumps for e in self.measurements)])
-        if not len(jumps):
-            return 0.0, jumps
-        shares, counts = np.transpose([(e.long_share, e.crossings) for e in self.measurements])
-        share = np.average(shares, weights=counts)
-        return share / (1 - share), jumps
+    def long_jumps(self) -> LongJumps | None:
+        """Of all its measurements together."""
+        seen = [(each.long_jumps, each.crossings) for each in self.measurements if each.long_jumps]
+        if not any(len(jumps.further) for jumps, _ in seen):
+            return None
+        chance = sum(jumps.chance * count for jumps, count in seen) / sum(n for _, n in seen)
+        further = np.concatenate([jumps.further for jumps, _ in seen])
+        return replace(seen[-1][0], chance=chance, further=further)
 
 
 @dataclass(frozen=True, eq=False)

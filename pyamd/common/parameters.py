@@ -82,8 +82,7 @@ class Catalogues:
     matters: float = 0.3  # energy above a family's lowest barrier, for a find to count
     largest_miss: float = 0.01  # length, of any atom: a stored rate then holds to a few meV
     typical_miss: float = 0.002  # length: the same for the root mean square
-    same_saddle: float = 0.05  # length within which two saddles are one
-    same_template: float = 0.1  # length within which they have one template
+    same_saddle: float = 0.1  # length within which two saddles are one: a flat one scatters so far
     margin: float = 0.2  # energy: a rate's bound allows for a barrier so far below any seen
     strain: float = 0.06  # energy by which a hop beyond its environment may lower a barrier
 
@@ -142,7 +141,8 @@ class Sampling:
     duration: float = 0.5  # correlation times, in which a crossing loses its energy
     fewest_steps: int = 150  # of a window's stretch, beside which setting it up costs little
     damping: float = 0.5  # time of the windows' thermostat, in stretches
-    overshoot: float = 0.5  # of a hop: an atom that is further from its end has made a long jump
+    overshoot: float = 0.5  # of a hop: an atom that is further from its end has hopped again
+    followers: float = 2.0  # length from a hop, within which an atom may follow into its site
     growth: float = 1.5  # of the samples in a round; a stop loses the unfinished one
     most_steps: int = 5_000_000  # in one place: an error that has not fallen by then will not
     restart: int = 12  # sweeps, after which the windows start afresh, at the cost of one
@@ -161,7 +161,8 @@ class AdaptiveKmc:
     hot_barrier: float = 7.0
     lindemann: float = 0.0015  # kT over an atom's stiffness × length², at 3/4 of the melting point
     guide_cost: float = 0.02  # of a force call of the user's potential, roughly
-    few_kt: float = 5.0  # barrier in kT, below which a state hardly thermalises between hops
+    few_kt: float = 5.0  # barrier in kT, below which a state may not thermalise between hops
+    long_life: float = 10.0  # correlation times: one that lasts so long has, and can be sampled
     most_shallow: float = 0.25  # share of the time that may be spent behind such barriers
 
 

@@ -71,8 +71,11 @@ class Explorer:
             self._match()
         for edge in self.edges[kind]:
             template, rotation, harmonic = edge.note
-            chance, jumps = template.long_jumps()
-            edge.rate, edge.long_jumps = harmonic * template.factor, (chance, jumps @ rotation)
+            jumps = template.long_jumps()
+            edge.rate, edge.long_jumps = (
+                harmonic * template.factor,
+                jumps and jumps.turned(rotation),
+            )
         return self.edges[kind]
 
     def _find_edges(self, kind: Kind) -> list[network.Edge]:

@@ -10,6 +10,7 @@ from numpy import ndarray
 
 from pyamd.catalogue.kinds import Kind, Place
 from pyamd.common.structure import Move, lengths
+from pyamd.rates.passage import LongJumps
 from pyamd.theory import transport
 
 LEFT_OUT = 0.01  # the share of D's hops that may lead to unknown kinds, and of the time spent there
@@ -23,10 +24,7 @@ class Edge:
     end: Place | None
     energy_change: float
     note: Any = None
-    long_jumps: tuple[float, ndarray] = (
-        0.0,
-        np.zeros((0, 3)),
-    )  # their chance, and their further ways
+    long_jumps: LongJumps | None = None
 
 
 @dataclass(frozen=True)
@@ -115,10 +113,12 @@ def _solved(
     shares = [
         (edge, part / (parts.sum() or 1)) for (_, edge, _), part in zip(inner, parts, strict=True)
     ]
-    rows = [(flows * [1 - edge.long_jumps[0] for _, edge, _ in inner], hops)]
-    for flow, hop, (_, edge, _) in zip(flows, hops, inner, strict=True):
-        chance, further = edge.long_jumps
-        rows.append((np.full(len(further), flow * chance) / len(further), hop + further))
+    rows = [(flows, hops)]
+    for flow, (_, edge, _) in zip(flows, inner, strict=True):
+        if jumps := edge.long_jumps:  # each takes the place of a plain passage
+            flow, count = flow * jumps.completion * jumps.chance, len(jumps.further)
+            rows.append((np.full(count, flow / count), jumps.shift + jumps.further))
+            rows.append((np.array([-flow]), jumps.shift[None]))
     flows, hops = map(np.concatenate, zip(*rows, strict=True))
     return Solution(transport.diffusion_tensor(flows, hops, turns), len(graph), shares)
 

@@ -6,15 +6,12 @@ This is thinning (Lewis and Shedler 1979), and it is exact as long as no bound i
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from pyamd.catalogue.rate_table import Candidate
 from pyamd.catalogue.service import Exits
-from pyamd.common.parameters import AKMC, SAMPLING
-from pyamd.common.structure import lengths
+from pyamd.common.parameters import AKMC
 from pyamd.kinetics.defects import Defect, Drawn, Superbasins
 from pyamd.theory.first_passage import one_of
 
@@ -66,40 +63,6 @@ class Selection:
             least = random.random() * hop.rate * bounds[atom] / self.table.rates[atom]
             drawn = Drawn(hop if self.refiner.work_out(hop, least) else None)
         return drawn._replace(hop=drawn.hop and self.superbasins.clear_way(drawn.hop, now, random))
-
-    def long_jump(
-        self, hop: Candidate, now: float, random: np.random.Generator
-    ) -> Iterator[Candidate]:
-        """The hop, and any by which its atom runs on at once, as one of the swarm has done. Each
-        must be taken before the next is asked for.
-        """
-        chance, jumps = hop.template.long_jumps()
-        if not (chance and hop.refined and random.random() < chance):
-            yield hop
-            return
-        current, left = self.table.current, random.choice(jumps) @ hop.rotation
-        atom = int(current.placed(hop.template.end, hop.atom, hop.rotation, 1).atoms[0])
-        # Above the next minimum, the atom has hardly more than the energy of the saddle behind it.
-        energy = hop.refined.barrier - hop.refined.energy_change + SAMPLING.ledge * self.table.kt
-        yield hop
-        while onward := self._toward(atom, left, energy):
-            if not (cleared := self.superbasins.clear_way(onward, now, random)):
-                return
-            before = current.x[atom].copy()
-            yield cleared
-            left = left - (current.x[atom] - before)
-
-    def _toward(self, atom: int, way: np.ndarray, energy: float) -> Candidate | None:
-        """The atom's hop that brings it nearest to there, if it has the energy for that."""
-        for _ in self.searcher.explore(insist=False):
-            pass
-        current, best, nearest = self.table.current, None, 0.8 * lengths(way)
-        for each in self.table.of(atom) if not self.table.holders[atom] else ():
-            end = current.placed(each.template.end, atom, each.rotation, 1)
-            is_open = atom in end.atoms and each.template.lowest_barrier < energy
-            if is_open and (miss := lengths(way - end.vectors[0])) < nearest:
-                best, nearest = each, miss
-        return best if best and self.refiner.work_out(best) and best.barrier < energy else None
 
     def _free_rates(self) -> np.ndarray:
         return self.table.rates * (self.table.holders == 0)

@@ -9,7 +9,7 @@ directions use the same plane and the same κ, so their rates are in detailed ba
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,16 +32,31 @@ class Side:
     rotation: ndarray  # from its frame
     ascent: Ascent
     harmonic_rate: float  # of the whole passage, as a walk has it with a factor of 1
+    completion: float  # the chance that a walk's first hop goes on to the end
+    shift: ndarray  # of all atoms together, from here to there
 
 
 @dataclass(frozen=True, eq=False)
 class Passage:
     sides: list[Side]  # one, if the way back has the same template
-    end: ndarray  # positions
+    minima: list[ndarray]  # that it may end in: those of its route, and where its ledges lead
+    other_saddles: list[ndarray]  # of the ways out of its states that the same atoms take
     frame: ndarray  # the atoms that drift and turning are measured on
-    other_saddles: list[ndarray]  # of the ways out of the first side that the same atoms take
-    jumper: int | None  # the atom that may run on past the end, unless a ledge lies on the way
+    leeway: ndarray  # for each atom, the distance from a minimum beyond which it has hopped again
     timestep: float
+
+
+@dataclass(frozen=True, eq=False)
+class LongJumps:
+    """Passages that went on past the next state. Shifts are of all atoms, in a template's frame."""
+
+    chance: float  # for one that is completed
+    completion: float
+    shift: ndarray  # of the passage itself
+    further: ndarray  # a row for each that was seen
+
+    def turned(self, rotation: ndarray) -> "LongJumps":
+        return replace(self, shift=self.shift @ rotation, further=self.further @ rotation)
 
 
 @dataclass
@@ -50,9 +65,8 @@ class Measurement:
 
     logarithm: float
     variance: float
-    crossings: int  # that were transmitted
-    long_share: float  # of those, that went on past the next state
-    long_jumps: ndarray  # how much further, in the template's frame
+    crossings: int = 0  # that were transmitted
+    long_jumps: LongJumps | None = None
 
 
 def duration(md: MdOptions) -> float:
@@ -74,7 +88,7 @@ class Sampler:
         self.umbrellas = [Umbrella(dynamics, e.ascent, mixing, self.stretch) for e in passage.sides]
         self.histograms = [each.empty() for each in self.umbrellas]
         self.sweeps = self.steps = 0
-        # For each pair: +1, -1 or 0 for its net crossing, and the jumper's overshoot on each side.
+        # For each pair: +1, -1 or 0 for its net crossing, and how far it overshot on each side.
         self.pairs: list[tuple[int, ndarray]] = []
         self._fluxes: list[tuple[float, float]] = []
 
@@ -127,11 +141,15 @@ class Sampler:
         for place, (side, (flux, error)) in enumerate(
             zip(self.passage.sides, self._fluxes, strict=True)
         ):
-            jumps = overshoots[(crossings > 0) & is_long[:, place], place] @ side.rotation.T
-            logarithm = math.log(flux * transmission / side.harmonic_rate)
+            further = overshoots[(crossings > 0) & is_long[:, place], place]
+            # A long jump crosses two planes, and so has been counted twice.
+            jumps = LongJumps(share / (1 - share), side.completion, side.shift, further)
             own = error**2 * (groups - 1) / (groups - 3)  # Student's
             own += variance * len(self._fluxes)  # which does not average out between the sides
-            found.append(Measurement(logarithm, float(own), int(crossings.sum()), share, jumps))
+            logarithm, count = math.log(flux * transmission / side.harmonic_rate), crossings.sum()
+            found.append(
+                Measurement(logarithm, float(own), int(count), jumps.turned(side.rotation.T))
+            )
         return found
 
     def _swarm(self) -> tuple[ndarray, ndarray, ndarray]:
@@ -186,8 +204,14 @@ class Sampler:
             end = dynamics.advance(self.duration).x
             ends.append(home.x + home.structure.displacement(home.x, end, passage.frame))
         crossing = int(planes.heights(ends[0])[0] > 0) - int(planes.heights(ends[1])[0] > 0)
-        if crossing and (atom := passage.jumper) is not None:
-            sites = np.array([passage.end[atom], home.x[atom]])
-            overshoots = np.array([each[atom] for each in ends[::crossing]]) - sites
-            overshoots *= (lengths(overshoots) > SAMPLING.overshoot * math.dist(*sites))[:, None]
+        if crossing:
+            overshoots = np.array([self._overshoot(each) for each in ends[::crossing]])
         return crossing, overshoots, steps + 2 * self.duration
+
+    def _overshoot(self, x: ndarray) -> ndarray:
+        """The summed displacement of the atoms that have hopped again, as into a vacated site."""
+        heights, leeway = self.umbrellas[0].planes.heights, self.passage.leeway
+        ways = [x - e for e in self.passage.minima if heights(e)[0] * heights(x)[0] > 0]
+        return min(
+            (way[lengths(way) > leeway].sum(0) for way in ways), key=lambda each: each @ each
+        )

@@ -53,9 +53,7 @@ def second_choice(
     is_sure = is_out_of_time or summary["hops"] >= ENOUGH_HOPS or summary["status"] == "failed"
     is_sure |= summary["events"] >= (summary["limits"]["events"] or math.inf)
     if summary["shallow_share"] > AKMC.most_shallow and is_sure:
-        return _dynamics(
-            seen
-        ), f"The barriers are under {AKMC.few_kt:g} kT, too low for hops to follow rates."
+        return _dynamics(seen), "The barriers are a few kT, too low for hops to follow rates."
     ours = summary["time"] / summary["cpu_seconds"]
     plain = QUENCHES * summary["settings"]["timestep"] / seen["step_seconds"]
     if is_out_of_time and ours < plain and (summary["events"] or seen.get("atoms_that_hopped")):

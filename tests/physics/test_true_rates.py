@@ -8,6 +8,7 @@ from driving import AG, cli, codes, script, summary
 from plain_lammps import INPUTS
 
 import pyamd
+from validation import vacancies
 from validation.trial import cases, mixtures, systems
 from validation.trial.reference import Landscape
 
@@ -71,6 +72,14 @@ def test_a_large_cell_is_sampled_in_the_region_of_its_event(tmp_path):
     """Its harmonic rate is 3.6e9 /s, and hyper's is (1.74 ± 0.21)e9 in 249 atoms."""
     run = pyamd.akmc(INPUTS / "fe_vacancy.lmp", 600, tmp_path, events=50, seed=1)
     assert run.summary["rate_low"] < 1.74e-3 < run.summary["rate_high"] < 3.6e-3
+
+
+@pytest.mark.long
+def test_a_vacancy_in_hcp_has_the_anisotropy_of_direct_md(tmp_path):
+    """Its basal jump passes a ledge, and its other saddle is so flat that it has no one place."""
+    system, plane, axis = script(tmp_path, vacancies.script("Zr")), *vacancies.DIRECT_MD["Zr"]
+    net = pyamd.akmc(system, 1100, tmp_path / "run", events=300, seed=1).transport().iloc[0]
+    assert [net["xx"], net["zz"]] == pytest.approx([plane[0], axis[0]], rel=0.3)
 
 
 def test_a_free_body_has_the_rate_of_direct_md(tmp_path):

@@ -21,12 +21,13 @@ from pyamd.catalogue.rate_table import Candidate
 from pyamd.common.errors import PyamdError, TooCold
 from pyamd.common.events import Event, Outputs, Rewind
 from pyamd.common.options import Limits, pick
-from pyamd.common.parameters import AKMC, VARIANCE
+from pyamd.common.parameters import AKMC, SAMPLING, VARIANCE
 from pyamd.common.structure import element_name, generator, lengths
 from pyamd.engine import mpi
 from pyamd.kinetics.closed_set import Explorer
 from pyamd.kinetics.counts import NET, RATE
 from pyamd.kinetics.defects import Drawn, Superbasins
+from pyamd.kinetics.long_jumps import LongJumper
 from pyamd.kinetics.selection import Selection
 from pyamd.kinetics.superbasin import Tally
 from pyamd.methods.akmc import results
@@ -97,7 +98,8 @@ class Akmc(LocalMethod[AkmcProgress]):
         self.merges = pick(SuperbasinOptions, self.settings).superbasins
         self.true_rates = TrueRates(self.service, self.md, progress.sampling_work)
         self.resources.callback(self.true_rates.close)
-        samples = self.model.effort.samples_rates and not (self.given.harmonic or self.is_pilot)
+        self.can_sample = self.model.effort.samples_rates and not self.given.harmonic
+        samples = self.can_sample and not self.is_pilot
         self.review = Review(progress, self.true_rates, self.given.harmonic, samples)
         self.explorer: Explorer | None = None
         self._is_reviewed = False  # since the walk came to its goal
@@ -153,6 +155,7 @@ class Akmc(LocalMethod[AkmcProgress]):
         self._count_inner(walk.staying)
         walk.staying = Tally()
         self.selection = Selection(exits, self.superbasins, arrivals)
+        self.long_jumper = LongJumper(exits, self.superbasins)
         self._begin_stretch()
 
     def _is_at_goal(self, limits: Limits) -> bool:
@@ -231,12 +234,13 @@ class Akmc(LocalMethod[AkmcProgress]):
         barrier = (refined.barrier + max(0.0, drawn.height)) / self.kt
         counts.life, walk.last_hop = counts.life + life, now
         counts.warmth += life / max(1.0, barrier)
-        counts.shallow_life += life * (barrier < AKMC.few_kt)
+        is_sampled = self.can_sample and life > AKMC.long_life * self.md.t_corr
+        counts.shallow_life += life * (barrier < (SAMPLING.ledge if is_sampled else AKMC.few_kt))
         self.missed_paths.note_leader(hop.atom, life)
         self.true_rates.note_place(self.exits, hop)
         counts.hop(hop.template.number, drawn.climb)
         first = FirstHop(hop.template.number, refined.barrier, refined.prefactor)
-        for each in self.selection.long_jump(hop, now, self.random):
+        for each in self.long_jumper.hops(hop, now, self.random):
             self._move(each, first)
         if self.progress.closed.is_due(self.exits, walk.hops):
             self._solve_for_diffusion()

@@ -42,7 +42,7 @@ def warn(budget: Budget, model: Model, warnings: dict[str, str]) -> None:
     unsampled = abs(budget.results[NET].sensitivities @ odd) if budget.results else 0.0
     if (share := budget.counts.shallow_share) > AKMC.most_shallow:
         warnings["not_harmonic"] = (
-            f"{share:.0%} of the time is spent behind barriers below {AKMC.few_kt:g} kT, where "
+            f"{share:.0%} of the time is spent behind barriers of a few kT, where "
             "hops do not follow rates. Use md or parrep at this temperature."
         )
     elif unsampled > math.log(FACTOR.far_off):

@@ -93,7 +93,7 @@ class TrueRates:
     def _next_round(self, template: Template) -> tuple[float, float]:
         number, kt, known = template.number, self.service.kt, template.measurements
         sampling, (mean, variance) = self._to_continue(template), measured(template, kt)
-        after = [*known, Measurement(mean, VARIANCE.first_error**2, 0, 0.0, np.zeros((0, 3)))]
+        after = [*known, Measurement(mean, VARIANCE.first_error**2)]
         if sampling and (own := sampling.entered.get(number)):
             better = replace(own, variance=own.variance / SAMPLING.growth)
             after = [better if each is own else each for each in known]
