@@ -31,17 +31,17 @@ def passage_from(
     volume = exits.current.volume(exits.refiner.middle(first))
     if not (legs := RouteFinder(exits, volume, duration(md)).follow(first)):
         return None
-    top, hop = int(np.argmax([e.height for e in legs])), np.sum([e.forth.hop for e in legs], 0)
-    if (normal := _normal(legs, top, hop, volume.structure)) is None:
+    hop = np.sum([leg.forth.hop for leg in legs], 0)
+    if (plane := _plane(legs, hop, volume.structure, duration(md))) is None:
         return None
-    transmission = _transmission(legs, top, normal, duration(md))
+    top, normal, transmission = plane
     frame = _frame_atoms(hop, volume.structure)
     sides = [_side(exits, volume, legs, top, normal, frame, transmission)]
     # Where saddles lie side by side, the two states may share out the ridge differently.
     is_single = not any(way.ends_like(legs[top].forth) for way in legs[top].start.others)
-    if is_single and legs[-1].back.candidate.template is not template:
-        returning, top_back = [leg.reversed() for leg in reversed(legs)], len(legs) - 1 - top
-        sides.append(_side(exits, volume, returning, top_back, -normal, frame, transmission))
+    if is_single and legs[top] is legs[-1] and legs[-1].back.candidate.template is not template:
+        returning = [leg.reversed() for leg in reversed(legs)]
+        sides.append(_side(exits, volume, returning, 0, -normal, frame, transmission))
     if not all(side.harmonic_rate > 0 for side in sides):
         return None
     rivals = _rival_saddles(legs[top])
@@ -54,6 +54,21 @@ def passage_from(
     ]
     leeway, timestep = _leeway(volume.home, hop), _timestep(exits, volume, sides, md)
     return Passage(sides, minima, rivals, frame, leeway, timestep)
+
+
+def _plane(
+    legs: list[Leg], hop: ndarray, structure: Structure, time: float
+) -> tuple[int, ndarray, float] | None:
+    """The leg that it cuts, its normal, and its transmission by the walk's rates. It comes as early
+    as it can, since windows that must pass another saddle on their way to it mix badly.
+    """
+    highest = int(np.argmax([leg.height for leg in legs]))
+    for top in range(highest + 1):
+        if (normal := _normal(legs, top, hop, structure)) is not None:
+            transmission = _transmission(legs, top, normal, time)
+            if top == highest or transmission > SAMPLING.transmission:
+                return top, normal, transmission
+    return None
 
 
 def _rival_saddles(leg: Leg) -> list[ndarray]:
@@ -96,7 +111,8 @@ def _normal(legs: list[Leg], top: int, hop: ndarray, structure: Structure) -> nd
         normal = guess - rigid.reshape(guess.shape)
         normal /= np.linalg.norm(normal)
         heights = np.einsum("pij,ij->p", points, normal)
-        alignment = np.vdot(normal, chord) / np.linalg.norm(chord)
+        ways = (leg.forth.hop * structure.masses[:, None] for leg in legs[: top + 1])
+        alignment = min(np.vdot(normal, way) / (np.linalg.norm(way) or 1) for way in ways)
         if (np.diff(heights) > 0).all() and alignment > SAMPLING.alignment:
             return normal
     return None
@@ -128,7 +144,7 @@ def _side(
     frame: ndarray,
     transmission: float,
 ) -> Side:
-    """The ledges before the top are in equilibrium with its state."""
+    """The ledges before the plane are in equilibrium with its state."""
     first, climb, kt = legs[0].forth, legs[: top + 1], exits.table.kt
     template, barrier = first.candidate.template, legs[top].height - legs[0].start.energy
     flux = math.prod(e.forth.rate for e in climb) / math.prod(e.back.rate for e in climb[:-1])

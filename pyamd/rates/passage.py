@@ -2,7 +2,7 @@
 
     k = k_TST κ          (Chandler 1978; Voter and Doll 1985)
 
-k_TST is the equilibrium flux through a plane across the highest saddle. The transmission κ is the
+k_TST is the equilibrium flux through a plane across a saddle. The transmission κ is the
 share of the trajectories from that plane that end beyond it, less the share of their reverses. Both
 directions use the same plane and the same κ, so their rates are in detailed balance.
 """

@@ -45,6 +45,16 @@ def test_a_path_and_its_reverse_give_the_sites_their_weights_in_equilibrium(tmp_
     assert paths["factor"].iloc[1] > 3 * paths["factor"].iloc[0]
 
 
+def test_unlike_sites_that_meet_on_a_ledge_each_get_their_factor(tmp_path):
+    """A guest in L1₀ turns a corner on its tetrahedral site. Both octahedral wells are flat."""
+    mixture, kt = mixtures.compound(np.random.default_rng(0)), 0.856
+    mixture.masses[2] = 1.6601
+    mixture.pairs = {(0, 2): (0.5174, 0.65378, 1.5), (1, 2): (0.5907, 0.65378, 1.5)}
+    run = pyamd.akmc(script(tmp_path, mixture.script()), kt, tmp_path / "run", events=200, **TOY)
+    # Direct dynamics, by mixture.diffusion, gives (7.0 ± 0.3)e-4.
+    assert run.transport()["diffusion"][0] == pytest.approx(7.0e-4, rel=0.25)
+
+
 def test_long_jumps_add_to_d(tmp_path):
     """A light guest loses so little energy in a hop that it often makes two."""
     host = systems.square_surface(False)
