@@ -166,6 +166,7 @@ class Catalogue:
         self.usual_factor = 1.0
         for template in self.templates():
             template.factor, template.measurements, template.leaves_ledge = 1.0, [], False
+            template.sampled_in = None
 
     def forget_rates(self) -> None:
         """The templates hold in any cell and for any masses, but their rates do not."""

@@ -157,7 +157,8 @@ def _side(
         flux * transmission / first.rate,
         np.sum([e.forth.hop for e in legs], (0, 1)),
     )
-    return Side(template.number, first.candidate.rotation, ascent, rate, completion, shift)
+    place = template.number, first.barrier, first.prefactor, first.candidate.rotation
+    return Side(*place, ascent, rate, completion, shift)
 
 
 def _barrier_within(volume: ActiveVolume, points: ndarray) -> float:

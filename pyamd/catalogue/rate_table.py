@@ -429,7 +429,7 @@ class RateTable:
     def _rate(self, candidate: Candidate) -> None:
         refined, candidate.rate = candidate.refined, 0.0
         if refined and candidate.exists:
-            prefactor = refined.prefactor * candidate.template.factor
+            prefactor = candidate.template.prefactor(refined, self.kt) * candidate.template.factor
             if math.isnan(prefactor):
                 prefactor = self._prefactor_bound(candidate.template)
             candidate.rate = harmonic_rate(prefactor, refined.barrier, self.kt)

@@ -24,6 +24,7 @@ class Way:
     candidate: Candidate
     rate: float
     barrier: float
+    prefactor: float
     energy_change: float
     saddle: ndarray
     end: ndarray
@@ -125,7 +126,9 @@ class RouteFinder:
         path = self.exits.as_known(candidate)
         hop = path.end.main_part(self.volume.structure.spacing)
         moves = map(self._in_volume, (path.saddle, path.end, hop))
-        return Way(candidate, candidate.rate, path.barrier, path.energy_change, *moves)
+        return Way(
+            candidate, candidate.rate, path.barrier, path.prefactor, path.energy_change, *moves
+        )
 
     def _in_volume(self, move: Move) -> ndarray:
         whole = move.applied_to(np.zeros(self.exits.current.x.shape))

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common.parameters import SAMPLING
 from pyamd.rates.passage import LongJumps, Measurement
 
 
@@ -66,6 +67,7 @@ class Template:
     refined: dict[int, list[Refined]] = field(default_factory=dict)
     factor: float = 1.0  # its rate over the harmonic one, at the run's temperature
     measurements: list[Measurement] = field(default_factory=list)  # of that
+    sampled_in: tuple[float, float] | None = None  # that place's barrier and harmonic prefactor
     leaves_ledge: bool = False  # so its rate is a part of the passages that lead onto that
     taken: int = 0
     barrier_sum: float = 0.0  # over the times that it was taken
@@ -74,6 +76,14 @@ class Template:
     sightings: int = 2  # by searches or MD; one that was built outright counts as seen again
     failures: int = 0  # in its family's other environments, since a search there found a move
     spans: dict[int, BarrierRange] = field(default_factory=dict)  # by how crowded its way is
+
+    def prefactor(self, refined: Refined, kt: float) -> float:
+        """The harmonic one that its factor multiplies. In a flat well that differs between equal
+        places by chance, so all those take the one that the samples were compared with.
+        """
+        if self.sampled_in and abs(refined.barrier - self.sampled_in[0]) < SAMPLING.alike * kt:
+            return self.sampled_in[1] if refined.prefactor > 0 else math.nan
+        return refined.prefactor
 
     def count_hop(self, barrier: float, prefactor: float) -> None:
         self.taken += 1

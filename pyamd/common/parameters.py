@@ -134,6 +134,7 @@ class Sampling:
     negligible: float = 0.01  # chance of a hop within a trajectory, below which its bound will do
     alignment: float = 0.5  # cosine: an unstable mode that is further off the hop is no guide
     transmission: float = 0.15  # of a plane before a ledge: less needs too many trajectories
+    alike: float = 0.1  # kT within which a template's barriers are those of equal places
     walled: float = 12.0  # kT: a lower way out of other atoms might be taken, and so gets a wall
     clearance: float = 0.1  # of its distance: a wall that is nearer to the route would cut it
     tube: float = 0.5  # length that an atom may stray from its route: half way to the next site

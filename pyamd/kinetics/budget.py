@@ -15,7 +15,7 @@ from numpy import ndarray
 
 from pyamd.catalogue.catalogue import Catalogue
 from pyamd.catalogue.templates import Template
-from pyamd.common.parameters import FACTOR, VARIANCE
+from pyamd.common.parameters import FACTOR, SAMPLING, VARIANCE
 from pyamd.engine.model import Model
 from pyamd.kinetics.counts import NET, RATE, WalkCounts, padded
 from pyamd.theory import factors
@@ -34,7 +34,7 @@ def measured(template: Template, kt: float) -> tuple[float, float]:
 
 def has_unlike_places(template: Template, kt: float) -> bool:
     spans = template.spans.values()
-    return any(each.highest - template.lowest_barrier > 0.1 * kt for each in spans)
+    return any(each.highest - template.lowest_barrier > SAMPLING.alike * kt for each in spans)
 
 
 def oddity(template: Template, model: Model) -> float:

@@ -29,6 +29,8 @@ class Side:
     """A passage as one of its two states sees it."""
 
     template: int  # that leads out of this state
+    barrier: float  # of that, here
+    prefactor: float
     rotation: ndarray  # from its frame
     ascent: Ascent
     harmonic_rate: float  # of the whole passage, as a walk has it with a factor of 1

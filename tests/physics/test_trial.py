@@ -41,6 +41,11 @@ def test_no_rate_is_wrong_without_a_warning(number, covered):
     assert "wrong" not in verdicts and verdicts.count("covered") >= covered, found
 
 
+def test_a_sampled_rate_serves_equal_places_whose_prefactors_differ_by_chance():
+    (outcome,) = runs.outcomes(cases.generate(2528, 12), ["akmc"])
+    assert outcome.verdict == "covered" and outcome.high < 2 * outcome.low
+
+
 def test_the_table_fails_for_a_wrong_rate_narrow_intervals_or_many_warnings():
     def outcomes(count, rate, warnings=(), method="md"):
         return [runs.Outcome("", method, 1.0, 99, rate, 0.8 * rate, 1.2 * rate, warnings)] * count

@@ -239,7 +239,9 @@ class Akmc(LocalMethod[AkmcProgress]):
         self.missed_paths.note_leader(hop.atom, life)
         self.true_rates.note_place(self.exits, hop)
         counts.hop(hop.template.number, drawn.climb)
-        first = FirstHop(hop.template.number, refined.barrier, refined.prefactor)
+        first = FirstHop(
+            hop.template.number, refined.barrier, hop.template.prefactor(refined, self.kt)
+        )
         for each in self.long_jumper.hops(hop, now, self.random):
             self._move(each, first)
         if self.progress.closed.is_due(self.exits, walk.hops):
@@ -248,7 +250,7 @@ class Akmc(LocalMethod[AkmcProgress]):
     def _move(self, hop: Candidate, first: FirstHop) -> None:
         assert hop.refined
         walk, now = self.walk, self.history.time
-        hop.template.count_hop(hop.refined.barrier, hop.refined.prefactor)
+        hop.template.count_hop(hop.refined.barrier, hop.template.prefactor(hop.refined, self.kt))
         if not self.merges:
             self.exits.refiner.take(hop)
         elif not self.superbasins.take(hop, now, self.random):

@@ -150,6 +150,12 @@ class TrueRates:
             return None
         self._dynamics = self._dynamics or Dynamics(self.model, mpi.SELF, passage.timestep)
         self.work.samplers += 1
+        for side in passage.sides:
+            own = self.service.catalogue.templates()[side.template]
+            if not (own.sampled_in or has_unlike_places(own, self.service.kt)):
+                own.sampled_in = side.barrier, side.prefactor
+                if own.taken:  # so that its factor still tells the rate that the walk has used
+                    own.factor *= math.exp(own.log_prefactor_sum / own.taken) / side.prefactor
         sampler = Sampler(passage, self._dynamics, self.md, self.pool, self.work.samplers)
         self._samplings |= dict.fromkeys((e.template for e in passage.sides), Sampling(sampler))
         return self._samplings[template.number]
