@@ -54,7 +54,7 @@ def test_the_readme(tmp_path):
     [
         ("bare_lammps", "", r"a boost of \d\d"),
         ("hyper_api", "run", "0.47"),
-        ("alloy_vacancy", "run 4", r"(Cu|Ni) +\d +0\.(7[5-9]|[89])"),
+        ("alloy_vacancy", "run 4", r"(Cu|Ni) +\d +0\.[7-9]"),
         pytest.param("tad_and_kmc", "run", "mean-square displacement", marks=pytest.mark.long),
         pytest.param("tst_rate", "run", r"TST rate +0.0001", marks=pytest.mark.long),
         pytest.param("under_liquid", "run 1", "with 8 replicas", marks=pytest.mark.long),

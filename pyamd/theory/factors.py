@@ -70,11 +70,16 @@ def pooled(
 
 
 def mean_over_places(logarithms: ndarray, variances: ndarray, differ: bool) -> tuple[float, float]:
-    """And its variance. Where the places differ, as in an alloy, their scatter is an error too."""
-    middle = np.average(logarithms, weights=1 / variances)
-    excess = max(0.0, ((logarithms - middle) ** 2 - variances).sum() + variances.mean())
-    weights = 1 / (variances + (differ * FACTOR.places**2 + excess) / len(logarithms))
-    return float(np.average(logarithms, weights=weights)), float(1 / weights.sum())
+    """And its variance. Where the places differ, as in an alloy, their scatter is an error too.
+    Where they do not, a sample that lies far from the mean was less sharp than it seemed.
+    """
+    squares = (logarithms - np.average(logarithms, weights=1 / variances)) ** 2
+    if differ:
+        excess = max(0.0, (squares - variances).sum() + variances.mean())
+        variances = variances + (FACTOR.places**2 + excess) / len(logarithms)
+    else:
+        variances = np.maximum(variances, squares)
+    return float(np.average(logarithms, weights=1 / variances)), float(1 / (1 / variances).sum())
 
 
 def oddity(terahertz: float) -> float:

@@ -290,6 +290,6 @@ def test_a_prefactor_far_from_any_vibration_is_mended_or_else_named(tmp_path):
     ).summary
     (warning,) = summary["warnings"]
     assert warning["code"] == "not_harmonic" and "prefactors" in warning["message"]
-    true = pyamd.akmc(tmp_path / "in.system", 900, tmp_path / "true", events=20, seed=1).summary
+    true = pyamd.akmc(tmp_path / "in.system", 900, tmp_path / "true", events=40, seed=1).summary
     assert true["rate_low"] < 4.8e-5 < true["rate_high"] < 4 * true["rate_low"]
     assert not true["warnings"]

@@ -75,7 +75,11 @@ def test_the_report_opens_with_the_answer_and_its_scenes_turn(study):
     service = webdriver.ChromeService(shutil.which("chromedriver"))
     with webdriver.Chrome(options, service) as browser:
         browser.get((study.path / "report.html").as_uri())
-        assert "activation energy, rate 0.4" in browser.find_element("class name", "answer").text
+        barrier = study.summary["arrhenius"]["rate"]["barrier"]
+        assert (
+            f"activation energy, rate {barrier:.3f}"
+            in browser.find_element("class name", "answer").text
+        )
         canvas = browser.find_element("tag name", "canvas")
         webdriver.ActionChains(browser).drag_and_drop_by_offset(canvas, 60, 0).perform()
         assert float(canvas.get_attribute("data-view").split()[0]) > 0.6

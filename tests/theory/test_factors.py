@@ -34,6 +34,13 @@ def test_the_scatter_among_places_is_an_error():
     assert math.sqrt(unlike) == pytest.approx(0.5 / math.sqrt(3), rel=0.15) and alike < unlike / 4
 
 
+def test_a_rough_first_sample_does_not_spoil_a_sharp_one_of_an_equal_place():
+    mean, variance = factors.mean_over_places(
+        np.array([0.4, 0]), np.array([0.25, 0.04]) ** 2, False
+    )
+    assert abs(mean) < 0.02 and variance < 0.07**2
+
+
 def test_sensitivities_are_those_of_the_exact_rate():
     """From a deep state onto a ledge (0), and from there back (1) or onward to a like state (2)."""
     rates, random, counts = np.array([1.0, 300.0, 100.0]), np.random.default_rng(1), WalkCounts()
