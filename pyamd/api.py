@@ -123,13 +123,13 @@ def report(*folders: Folder | Run, output: Folder | None = None) -> Path:
 
 
 def arrhenius(*folders: Folder | Run, what: str | None = None) -> "pd.DataFrame":
-    """The pooled rate at each temperature, or the D of `what`: "net" or an element. Its `attrs`
-    hold the fitted barrier and prefactor.
+    """The pooled rate at each temperature; or `what`: the D of "net", of an element or of "Cu at
+    equilibrium", or "conductivity" for σT. Its `attrs` hold the fitted barrier and prefactor.
     """
-    from pyamd.analysis import pooling, tables, transport
+    from pyamd.analysis import laws, pooling, tables
 
     runs = pooling.of_one_model(_runs_in(folders))
-    return transport.arrhenius(runs, what) if what and runs else tables.arrhenius(runs)
+    return laws.arrhenius(runs, what) if what and runs else tables.arrhenius(runs)
 
 
 def info() -> dict[str, str]:

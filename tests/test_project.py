@@ -22,8 +22,8 @@ from pyamd.engine.c_types import SIGNATURES
 from pyamd.methods.options import all_groups
 
 SOURCES = sorted((ROOT / "pyamd").rglob("*.py"))
-LAYERS = """_autoload common theory engine systems states saddles rates catalogue kinetics biases
-    methods runs analysis study api __init__ cli __main__""".split()
+LAYERS = """_autoload common theory engine systems states thermodynamics saddles rates
+    catalogue kinetics biases methods runs analysis study api __init__ cli __main__""".split()
 
 
 def test_help_loads_neither_lammps_nor_mpi():

@@ -13,6 +13,7 @@ from validation.balance import detailed_balance
 from validation.compound import compound
 from validation.heptamer import heptamer
 from validation.jobs import finish
+from validation.lattice_models import solver
 from validation.partad import partad_cost, partad_film
 from validation.rows import PER_SECOND, Row, above, agreement, rate, run, shown, within
 from validation.vacancies import vacancies
@@ -225,7 +226,7 @@ ALL = [
     *(audited_q, hessian, tad, superstates, rhodium_at_300, rhodium, tst_intervals, partad),
     *(partad_cost, partad_film, splice.splice, local_events.alloy_events, defects.defects),
     *(defects.alloy_dumbbell, defects.costly_vacancy, transport.correlation_factors),
-    *(splice.unmixed_strip, defects.costly_walk, heptamer, detailed_balance, compound),
+    *(splice.unmixed_strip, defects.costly_walk, heptamer, detailed_balance, compound, solver),
     *(
         studies.anharmonic_guests,
         studies.iron_vacancy,

@@ -1,12 +1,10 @@
 """The answer as a table and in a few sentences, and the checks that stand behind it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
-from pyamd.analysis import tables, text, transport
+from pyamd.analysis import laws, onsager, tables, text, transport, walk
 from pyamd.analysis.results import Results
 from pyamd.common.units import UNITS, Units
 
@@ -32,28 +30,62 @@ def choice_in_words(method: str, choice: dict[str, Any], units: Units, temperatu
 
 
 def results_table(runs: Sequence[Results]) -> list[text.Row]:
-    units, found, rows = UNITS[runs[0].summary["units"]], transport.of_walks(runs), []
+    units, rows = UNITS[runs[0].summary["units"]], []
     for run in sorted(runs, key=lambda each: each.summary["temperature"] or 0):
         own = text.results(run.summary)
-        if len(found) and run.summary["events"] and any(run.summary["system"]["periodic"]):
-            for row in found[found["folder"] == run.path].head(1 + MOST_ELEMENTS).itertuples():
-                ends = text.interval(units.show_diffusion, row.diffusion_low, row.diffusion_high)
-                value = "below " * row.bound + units.show_diffusion(row.diffusion)
-                own.append(
-                    (text.qualified(_name(row.what), run.summary), value, "" if row.bound else ends)
-                )
+        if (
+            transport.with_diffusion([run])
+            and run.summary["events"]
+            and any(run.summary["system"]["periodic"])
+        ):
+            own += [(text.qualified(a, run.summary), b, c) for a, b, c in _transport(run, units)]
         rows += [(name + _where(run, runs), value, ends) for name, value, ends in own]
-    laws = {_name(what): law.attrs for what, law in transport.laws(runs).items()}
-    for name, law in ({"rate": tables.arrhenius(runs).attrs} | laws).items():
+    fits = {what: law.attrs for what, law in laws.laws(runs).items()}
+    for what, law in ({"rate": tables.arrhenius(runs).attrs} | fits).items():
         if law:
             barrier, error = law["barrier"], 1.96 * law["barrier_error"]
             ends = f"{barrier - error:.3f} to {barrier + error:.3f}"
-            rows.append((f"activation energy, {name}", f"{barrier:.3f} {units.energy}", ends))
+            rows.append(
+                (f"activation energy, {name_of(what)}", f"{barrier:.3f} {units.energy}", ends)
+            )
+        if law and what.endswith(laws.AT_EQUILIBRIUM):
+            values = transport.interval(law["prefactor"], law["log_prefactor_error"], False)
+            rows.append(_row("  its prefactor D₀", units.show_diffusion, *values))
         for side in ("cold", "hot") if law.get("bends") else ():
             rows.append(
                 (f"  it bends: {side} side", f"{law[side + '_barrier']:.3f} {units.energy}", "")
             )
     return rows
+
+
+def _transport(run: Results, units: Units) -> Iterator[text.Row]:
+    table, show = transport.transport(run).head(1 + MOST_ELEMENTS), units.show_diffusion
+    for what, *values in table.filter(regex="what|equilibrium").dropna().itertuples(False):
+        yield _row(name_of(what + laws.AT_EQUILIBRIUM), show, *values)
+    if onsager.is_conductor(run):
+        *values, haven = onsager.conductivity(run).values()
+        yield _row("conductivity", units.show_conductivity, *values)
+        yield from [("Haven ratio", f"{haven:.2f}", "")] * (haven > 0)
+    for row in table.itertuples():
+        yield _row(name_of(row.what), show, row.diffusion, row.diffusion_low, row.diffusion_high)
+    for name, (ratio, error) in onsager.drag_ratios(run).items():
+        ends = (ratio + sign * transport.WIDTH * error for sign in (-1, 1))
+        yield f"drag ratio of {name}", f"{ratio:+.2f}", "{:+.2f} to {:+.2f}".format(*ends)
+    if "lifetime" in (pair := run.summary.get("closed_set", {}).get("pair", {})):
+        yield "binding energy of the pair", units.show_energy(pair["binding_energy"]), ""
+        yield "lifetime of the pair", units.show_time(pair["lifetime"]), ""
+        yield from [("D of the bound pair", show(pair["diffusion"]), "")] * (pair["diffusion"] > 0)
+
+
+def _row(
+    name: str, show: Callable[[float], str], value: float, low: float, high: float
+) -> text.Row:
+    is_bound = low == 0 < high
+    return (
+        name,
+        "below " * is_bound + show(value),
+        "" if is_bound else text.interval(show, low, high),
+    )
 
 
 def _where(run: Results, runs: Sequence[Results]) -> str:
@@ -79,7 +111,18 @@ def sentences(runs: Sequence[Results]) -> list[str]:
         at += ", by harmonic theory," * bool(summary.get("harmonic"))
         rate = f"{at} events come at {_rate(summary)}, from {counts}."
         said.append(" ".join([rate, _limit(summary), *_ageing(run, units)]))
-    return said
+    if any(run.summary["events"] and any(run.summary["system"]["periodic"]) for run in runs):
+        said.append(_concentration(runs[0]))
+    return [each for each in said if each]
+
+
+def _concentration(run: Results) -> str:
+    if reason := transport.why_none(run):
+        return "" if run.summary.get("impacts") else f"{reason[0].upper()}{reason[1:]}."
+    return (
+        "A D in this cell holds at the cell's concentration of defects, and its activation energy "
+        f"lacks their formation. {run.summary.get('formation_note', '')}"
+    ).strip()
 
 
 def _rate(summary: dict[str, Any]) -> str:
@@ -88,18 +131,12 @@ def _rate(summary: dict[str, Any]) -> str:
 
 
 def _ageing(run: Results, units: Units) -> list[str]:
-    """Where the last quarter of the events lies well below the first."""
-    summary = run.summary
-    if summary["events"] < 40 or not summary["time"] > 0 or summary.get("impacts"):
-        return []
-    first, *_, last = np.array_split(run.events["energy"].to_numpy(float), 4)
-    fall, kt = first.mean() - last.mean(), units.boltzmann * summary["temperature"]
-    if not fall > max(10 * kt, 3 * last.std()):
-        return []
-    return [
-        f"The energy has fallen by {fall:.2g} {units.energy}, so the system still changes, and "
-        "these are means over the run."
-    ]
+    fall, events = walk.fall_of_energy(run)
+    said = (
+        f"The energy has fallen by {fall:.2g} {units.energy}, so the system still changes. The "
+        f"rate is a mean over the run, and each D leaves out the first {events:,} events."
+    )
+    return [said] * bool(fall)
 
 
 def _limit(summary: dict[str, Any]) -> str:
@@ -156,16 +193,20 @@ def budget_table(run: Results) -> list[tuple[str, ...]]:
     """For each result of akmc, the relative standard error from each source."""
     summary, rows = run.summary, []
     has_parts = "stale" in summary.get("budget", {}).get("rate", ())
-    has_d = has_parts and any(summary["system"]["periodic"]) and not summary.get("impacts")
+    has_d = has_parts and any(summary["system"]["periodic"]) and not transport.why_none(run)
     estimates = transport.estimates(run) if has_d else {}
     for what, parts in summary["budget"].items() if has_parts else ():
         if found := estimates.get(what):
             parts = parts | {"sampling": found.sampling_error**2}
         if found or what == "rate":
             errors = (f"{math.sqrt(each):.1%}" for each in parts.values())
-            rows.append((_name(what) if found else what, *errors))
+            rows.append((name_of(what) if found else what, *errors))
     return rows
 
 
-def _name(what: str) -> str:
-    return "net D" if what == "net" else f"tracer D of {what}"
+def name_of(what: str) -> str:
+    """With the concentration of defects that it holds at."""
+    if what in ("rate", laws.CONDUCTIVITY):
+        return what.replace(laws.CONDUCTIVITY, "σT")
+    name = "net D" if what == "net" else f"tracer D of {what}"
+    return name if what.endswith(laws.AT_EQUILIBRIUM) else f"{name} in this cell"

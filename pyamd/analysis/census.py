@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray
@@ -9,13 +10,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pyamd.analysis import tracks
-from pyamd.analysis.frames import short_edges
 from pyamd.analysis.results import Results
 from pyamd.common.structure import MOVED, lengths
-from pyamd.theory import lattice
+from pyamd.theory.lattice import Lattice
 
 NEIGHBOURS = 1.25  # in bond lengths, which takes in the second shell of bcc
 ENCLOSED = 0.72  # of a site's neighbours: with so many filled, it is no part of the vacuum
+LEANING = 0.45  # bond lengths from its site, beyond which an atom is an interstitial
 DEFECTS = {"vacancies": "vacancy", "interstitials": "interstitial", "adatoms": "adatom"}
 
 
@@ -23,10 +24,7 @@ class Census:
     """Atoms are given to the nearest sites of the first state's lattice."""
 
     def __init__(self, run: Results, first: tracks.Snapshot) -> None:
-        atoms, system = run.state(0), run.summary["system"]
-        self.box = box = lattice.Box(
-            short_edges(atoms), np.array(system["periodic"], bool), system["bond_length"]
-        )
+        self.box = box = tracks.box_of(run)
         self.reach = NEIGHBOURS * box.spacing
         self.names = np.array(tracks.element_names(run))
         axes = tracks.endless_axes(run)
@@ -34,7 +32,8 @@ class Census:
         self.normal = np.cross(*axes) if len(axes) == 2 else None
         self.faces = self._faces(first) if self.normal is not None else (-math.inf, math.inf)
         self.first = first
-        self.sites = lattice.sites(box, first.x[~self._is_on_top(first.x)])
+        inside = ~self._is_on_top(first.x)
+        self.lattice = Lattice.under(box, first.x[inside], first.types[inside])
 
     def defects(self, frame: tracks.Snapshot) -> dict[str, float]:
         row: dict[str, float] = {}
@@ -46,27 +45,37 @@ class Census:
             row[f"{one}_clusters"] = math.nan if points is None else (sizes > 1).sum()
             row[f"{one}_mean_size"] = sizes[sizes > 1].mean() if (sizes > 1).any() else math.nan
             row[f"{one}_largest"] = math.nan if points is None else sizes.max(initial=0)
-        return row
+        return row | self._by_sublattice(frame)
+
+    def _by_sublattice(self, frame: tracks.Snapshot) -> dict[str, float]:
+        """In a compound: the vacancies on each element's sites, and the other atoms there."""
+        lattice = self._lattice_under(frame, np.ones(len(frame.x), bool)) if self.is_bulk else None
+        if lattice is None or not lattice.hosts.all() or not np.ptp(lattice.hosts):
+            return {}
+        found, hosts = lattice.defects(frame.x, frame.types), self.names[lattice.hosts - 1]
+        return {
+            f"{what}_on_{name}".replace(" ", "_"): (hosts[sites] == name).sum()
+            for what, sites in (("vacancies", found.vacancies), ("substitutions", found.solutes))
+            for name in dict.fromkeys(hosts.tolist())
+        }
 
     def places(self, frame: tracks.Snapshot) -> dict[str, ndarray | None]:
         """Of each kind of defect. Without a lattice, only adatoms are known."""
         box, on_top = self.box, self._is_on_top(frame.x)
-        x, adatoms = frame.x[~on_top], frame.x[on_top]
+        x, adatoms, inside = frame.x[~on_top], frame.x[on_top], ~on_top
         if not self.is_bulk and self.normal is None:  # a particle or a wire
             crowds = np.bincount(box.pairs(x, x, self.reach)[0]) - 1
             loose = crowds <= 0.42 * np.quantile(crowds, 0.9)
-            x, adatoms = x[~loose], x[loose]
-        if (sites := self._sites_under(frame, x)) is None:
+            x, adatoms, inside = x[~loose], x[loose], ~loose
+        if (lattice := self._lattice_under(frame, inside)) is None:
             return {"vacancies": None, "interstitials": None, "adatoms": adatoms}
-        owners = box.nearest(x, sites, box.spacing)[0]
-        filling = np.bincount(owners[owners >= 0], minlength=len(sites))
-        empty = sites[filling == 0]
+        found, sites = lattice.defects(x, frame.types[inside]), lattice.sites
+        empty = sites[found.vacancies]
         if not self.is_bulk and self.normal is None and len(empty):
             full = np.bincount(box.pairs(sites, sites, self.reach)[0]).max() - 1
             around = np.bincount(box.pairs(empty, x, self.reach)[0], minlength=len(empty))
             empty = empty[around >= ENCLOSED * full]
-        extra = np.repeat(sites, np.maximum(filling - 1, 0), axis=0)
-        return {"vacancies": empty, "interstitials": extra, "adatoms": adatoms}
+        return {"vacancies": empty, "interstitials": sites[found.interstitials], "adatoms": adatoms}
 
     def order(self, frame: tracks.Snapshot) -> dict[str, float]:
         """Warren and Cowley's parameter of the first shell, for each pair of elements: 0 at random,
@@ -96,12 +105,11 @@ class Census:
         step = tracks.step_without_drift(before, after.x, True, least)
         movers, offsets = lengths(step) > least, []
         for frame in (before, after):
-            if (sites := self._sites_under(frame, frame.x)) is None:
+            if (lattice := self._lattice_under(frame, np.ones(len(step), bool))) is None:
                 return 1.0
-            owners, away = box.nearest(frame.x[movers], sites, 0.5 * box.spacing)
-            if (owners < 0).any():
-                return 1.0
-            offsets.append(away.sum(0))
+            away = lattice.place(frame.x[movers])[1]
+            is_on_site = lengths(away) < LEANING * box.spacing
+            offsets.append(away[is_on_site].sum(0))
         relaxed = lengths(net := step[movers].sum(0))
         return float(lengths(net + offsets[0] - offsets[1]) / relaxed) if relaxed > least else 1.0
 
@@ -109,17 +117,15 @@ class Census:
         x = self.first.x
         return bool(np.median(np.bincount(self.box.pairs(x[:500], x, self.reach)[0])) == 15)
 
-    def _sites_under(self, frame: tracks.Snapshot, x: ndarray) -> ndarray | None:
+    def _lattice_under(self, frame: tracks.Snapshot, inside: ndarray) -> Lattice | None:
         """The lattice drifts, and a free body's turns."""
-        if self.sites is None or not frame.mobile.all():
-            return self.sites
+        if self.lattice is None or not frame.mobile.all():
+            return self.lattice
         if not self.is_bulk and self.normal is None:
-            return lattice.sites(self.box, x)
-        sites = self.sites + np.median(frame.x - self.first.x, 0)
-        if self.normal is not None:
-            return sites
-        offsets = self.box.nearest(x[:: 1 + len(x) // 500], sites, self.box.spacing)[1]
-        return sites + np.median(offsets, 0)
+            return Lattice.under(self.box, frame.x[inside], frame.types[inside])
+        drift = np.median(frame.x[: len(self.first.x)] - self.first.x, 0)
+        moved = replace(self.lattice, sites=self.lattice.sites + drift)
+        return moved.following(frame.x) if self.is_bulk else moved
 
     def _faces(self, first: tracks.Snapshot) -> tuple[float, float]:
         """Just beyond the outermost layers that are at least half full."""

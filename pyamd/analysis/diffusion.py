@@ -7,6 +7,7 @@ import pandas as pd
 from pyamd.analysis import tables, tracks, transport
 from pyamd.analysis.mechanisms import events_by_mechanism
 from pyamd.analysis.results import Results
+from pyamd.common.errors import InputError
 from pyamd.theory.diffusion import FEWEST_HOPS
 
 COLUMNS = ["method", "diffusion", "diffusion_error", "dimensions", "bound", "note"]
@@ -15,6 +16,8 @@ COLUMNS = ["method", "diffusion", "diffusion_error", "dimensions", "bound", "not
 def diffusion(run: Results) -> pd.DataFrame:
     """With standard errors. The hop rate's is Eq. 14 of Wang, Pal and Fichthorn (2001)."""
     summary, rows, note = run.summary, list[tuple](), ""
+    if not summary.get("impacts") and summary["events"] and (reason := transport.why_none(run)):
+        raise InputError(reason)
     if not (count := summary["events"]):
         return pd.DataFrame(rows, columns=COLUMNS)
     transitions, time, variance = tables.pooled_rate([run])

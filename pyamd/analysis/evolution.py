@@ -13,6 +13,7 @@ from pyamd.common.errors import InputError
 from pyamd.common.units import UNITS
 
 POINTS = 40  # evenly spaced in time, and half as many in its logarithm
+SITES = ["energy", "share", "lifetime", "distance"]
 LIFETIMES = ["energy", "share", "visits", "lifetime", "event"]
 
 
@@ -36,7 +37,7 @@ def evolution(run: Results) -> pd.DataFrame:
 def lifetimes(run: Results) -> pd.DataFrame:
     """States are told apart by their energies. `event` leads to one, or is 0 for the first."""
     events, summary = run.events, run.summary
-    energies = np.append(run.state(0).get_potential_energy(), events["energy"].to_numpy(float))
+    energies = np.append(run.initial.get_potential_energy(), events["energy"].to_numpy(float))
     waits = np.diff([0.0, *events["time"], summary["time"]])
     visits = pd.DataFrame({"energy": energies, "wait": waits, "event": np.arange(len(waits))})
     levels = clusters_of(energies, 0.003 * UNITS[summary["units"]].typical_energy)
@@ -53,3 +54,15 @@ def lifetimes(run: Results) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=LIFETIMES).sort_values(
         "share", ascending=False, ignore_index=True
     )
+
+
+def sites(run: Results) -> pd.DataFrame:
+    """From the solved network, or else from the walk. `distance` is that between a pair."""
+    if run.method in ("saddle", "tst"):
+        raise InputError(f"a {run.method} run makes no walk, so its sites have no shares")
+    if solved := run.summary.get("closed_set", {}).get("sites"):
+        table = pd.DataFrame(solved)
+    else:
+        table = lifetimes(run)
+        table["energy"] -= table["energy"].min()
+    return table.reindex(columns=SITES).sort_values("energy", ignore_index=True)

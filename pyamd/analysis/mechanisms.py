@@ -87,7 +87,7 @@ def _visits(run: Results) -> pd.DataFrame:
     events, summary = run.events, run.summary
     visits = events.reindex(range(len(events) + 1))
     visits["wait"] = np.diff([0.0, *events["time"], summary["time"]])
-    visits["before"] = visits["level"] = [run.state(0).get_potential_energy(), *events["energy"]]
+    visits["before"] = visits["level"] = [run.initial.get_potential_energy(), *events["energy"]]
     visits["weight"], visits["flickered"] = 1.0, False
     if has_flickered := "transitions" in summary:
         visits["flickered"] = visits["hops"] > 1

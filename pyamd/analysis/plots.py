@@ -35,12 +35,11 @@ def figures(runs: Sequence[Results]) -> dict[str, Figure]:
         found["boost"] = _against_time(runs, units, "boost", "Boost before each event")
     if events >= 5:
         found["waiting times"] = _waits(runs, units)
-    is_film = first.summary.get("impacts")  # whose events are no random walk
-    if events >= FEWEST_HOPS and not is_film:
+    if events >= FEWEST_HOPS and not transport.why_none(first):
         found["diffusion"] = _spread(runs, units)
     if first.summary["events"]:
         found["network"] = pictures.network(first.events)
-    if is_film:
+    if first.summary.get("impacts"):
         found["roughness"] = roughness([first], units)
         found["film"] = pictures.film(
             read_frame(first.path, "film.extxyz"), first.summary["system"]["bond_length"]
@@ -54,10 +53,13 @@ def arrhenius(table: pd.DataFrame, units: Units) -> Figure:
     return _law(table, units, label, scale, [rates, rates / factor, rates * factor], "measured")
 
 
-def diffusion_law(table: pd.DataFrame, what: str, units: Units) -> Figure:
-    values = [table["diffusion" + end] for end in ("", "_low", "_high")]
-    label = f"D, {what} ({units.shown_diffusion_unit})"
-    return _law(table, units, label, units.shown_diffusion(1.0), values, "95%")
+def transport_law(table: pd.DataFrame, name: str, units: Units) -> Figure:
+    """Of a D, or of σT."""
+    values, is_d = [table[each] for each in table.columns[1:4]], "diffusion" in table
+    unit = units.shown_diffusion_unit if is_d else f"{units.conductivity} {units.temperature}"
+    return _law(
+        table, units, f"{name} ({unit})", units.shown_diffusion(1.0) if is_d else 1.0, values, "95%"
+    )
 
 
 def _law(

@@ -12,12 +12,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import jinja2
+import pandas as pd
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from pyamd.analysis import (
     answer,
     evolution,
+    laws,
+    onsager,
     pictures,
     plots,
     pooling,
@@ -27,6 +30,7 @@ from pyamd.analysis import (
     tracks,
     transport,
 )
+from pyamd.analysis.mechanisms import mechanisms
 from pyamd.analysis.papers import Citations
 from pyamd.analysis.results import Results
 from pyamd.common.errors import InputError, WriteError
@@ -54,7 +58,32 @@ def write_report(runs: Sequence[Results], output: Path) -> Path:
         if getattr(error.__cause__, "errno", None) in DISK_ERRORS:
             raise
         raise InputError(f"{error}. Choose another place with -o") from None
+    if len(groups) == 1:
+        for name, table in _tables(runs).items():
+            replace_file(
+                output.with_name(f"{output.stem}-{name}.csv"), table.to_csv(index=False).encode()
+            )
     return output
+
+
+def _tables(runs: list[Results]) -> dict[str, pd.DataFrame]:
+    """Those that the page opens with, for all temperatures together."""
+    walks = [run for run in transport.with_diffusion(runs) if run.summary["events"]]
+    sources = {
+        "transport": transport.transport,
+        "onsager": onsager.onsager,
+        "sites": evolution.sites,
+        "jumps": lambda run: mechanisms([run]),
+    }
+    if all(map(onsager.is_conductor, walks)):
+        sources["conductivity"] = lambda run: pd.DataFrame([onsager.conductivity(run)])
+    return {
+        name: pd.concat(
+            [table(run).assign(temperature=run.summary["temperature"]) for run in walks]
+        )
+        for name, table in sources.items()
+        if walks
+    }
 
 
 def _page(groups: list[pooling.Group], runs: list[Results]) -> str:
@@ -65,7 +94,8 @@ def _page(groups: list[pooling.Group], runs: list[Results]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    modules = answer, evolution, pictures, plots, pooling, scenes, tables, text, tracks, transport
+    modules = [answer, evolution, laws, onsager, pictures, plots, pooling, scenes, tables, text]
+    modules += [tracks, transport]
     pages.globals |= {module.__name__.rpartition(".")[2]: module for module in modules}
     pages.globals |= {"math": math, "Citations": Citations, "rate_interval": rate_interval}
     pages.globals |= {"units": UNITS[runs[0].summary["units"]], "image": _image}

@@ -61,13 +61,21 @@ class Results:
             raise layout.damaged(self.path, layout.EVENTS, "a row is incomplete")
         return events
 
+    def require_one_temperature(self) -> None:
+        if "runs" in self.summary:
+            raise InputError(f"'{self.path}' has a run for each temperature: take one of Run.runs")
+
+    @cached_property
+    def initial(self) -> "ase.Atoms":
+        """For reading only."""
+        return self.state(0)
+
     def table(self, name: str) -> "pd.DataFrame":
         """One of the folder's CSV files, such as "paths", "impacts" or "f_d"."""
         import pandas as pd
 
         file = self.path / f"{name}.csv"
-        if "runs" in self.summary:
-            raise InputError(f"'{self.path}' has a run for each temperature: take one of Run.runs")
+        self.require_one_temperature()
         if not file.is_file():
             if name == "events":
                 raise layout.damaged(self.path, file.name, "it is missing")

@@ -1,6 +1,7 @@
 """The public Run: a folder's results, and what follows from them."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -58,6 +59,33 @@ class Run(Results):
             if "runs" in self.summary
             else transport(self)
         )
+
+    def onsager(self) -> "pd.DataFrame":
+        """The Onsager coefficient of each pair of elements, with its 95% interval."""
+        from pyamd.analysis.onsager import onsager
+
+        return self._for_each_temperature(onsager)
+
+    def conductivity(self) -> dict[str, float]:
+        """The ionic conductivity in S/m, its 95% interval, and the Haven ratio."""
+        from pyamd.analysis.onsager import conductivity
+
+        self.require_one_temperature()
+        return conductivity(self)
+
+    def sites(self) -> "pd.DataFrame":
+        """The defect's kinds of state: each one's energy above the lowest, and share of time."""
+        from pyamd.analysis.evolution import sites
+
+        return self._for_each_temperature(sites)
+
+    def _for_each_temperature(self, table: "Callable[[Results], pd.DataFrame]") -> "pd.DataFrame":
+        import pandas as pd
+
+        if "runs" not in self.summary:
+            return table(self)
+        parts = [table(run).assign(temperature=run.summary["temperature"]) for run in self.runs]
+        return pd.concat(parts, ignore_index=True)
 
     def evolution(self) -> "pd.DataFrame":
         """Vacancies, interstitials, adatoms, their clusters and short-range order, against time."""

@@ -55,7 +55,7 @@ def profile(run: Results, row: dict[str, Any], units: Units) -> Figure:
     axes = figure.add_subplot(xticks=[], ylabel=f"energy ({units.energy})")
     events = run.events.set_index("event")
     event = events.loc[row["event"]]
-    before = events["energy"].get(row["event"] - 1, run.state(0).get_potential_energy())
+    before = events["energy"].get(row["event"] - 1, run.initial.get_potential_energy())
     has_landed = (
         run.summary.get("impacts") and (run.table("impacts")["events"] == row["event"] - 1).any()
     )

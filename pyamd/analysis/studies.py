@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pyamd.analysis import answer, tables, transport
+from pyamd.analysis import answer, laws, tables
 from pyamd.analysis.results import Results
 from pyamd.runs import layout
 
@@ -13,7 +13,7 @@ def summary_of(runs: Sequence[Results], status: str) -> dict[str, Any]:
     first, methods = summaries[0], {each["method"] for each in summaries}
     totals = ("events", "time", "md_steps", "cpu_seconds", "force_calls")
     is_over = status != "running"  # the fits read every event
-    laws = {"rate": tables.arrhenius(runs), **transport.laws(runs)} if is_over else {}
+    fits = {"rate": tables.arrhenius(runs), **laws.laws(runs)} if is_over else {}
     return {
         "format": layout.FORMAT,
         "method": methods.pop() if len(methods) == 1 else "run",
@@ -24,7 +24,7 @@ def summary_of(runs: Sequence[Results], status: str) -> dict[str, Any]:
         "runs": [run.path.name for run in runs],
         **{name: sum(each[name] for each in summaries) for name in totals},
         "other_cpu_seconds": sum(each["other_cpu_seconds"] for each in summaries),
-        "arrhenius": {name: law.attrs for name, law in laws.items()},
+        "arrhenius": {name: law.attrs for name, law in fits.items()},
         "answer": answer.sentences(runs) if is_over else [],
         "warnings": [
             each | {"temperature": summary["temperature"]}

@@ -1,5 +1,6 @@
 """A summary in words and SI units."""
 
+import math
 import textwrap
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -88,6 +89,13 @@ def results(summary: Summary) -> list[Row]:
     add(which + "barrier", "barrier", units.show_energy)
     add("prefactor", "prefactor", units.show_rate)
     add("top of the band", "band_top", lambda top: f"{units.show_energy(top)}, an estimate")
+    add("activation volume", "activation_volume", lambda size: f"{size:.3g} {units.length}³")
+    add("formation free energy", "formation_free_energy", units.show_energy)
+    if concentration := get("equilibrium_concentration"):
+        kt = units.boltzmann * summary["temperature"]
+        factor, show = math.exp(1.96 * summary["formation_free_energy_error"] / kt), "{:.3g}".format
+        ends = interval(show, concentration / factor, concentration * factor)
+        rows.append(("vacancies per site at equilibrium", show(concentration), ends))
     add("coverage", "coverage", "{:.3g} monolayers".format)
     add("roughness", "roughness", lambda height: f"{height:.3g} {units.length}")
     return rows
@@ -104,6 +112,15 @@ def facts(summary: Summary) -> Iterator[tuple[str, str]]:
     if get("time") or "rate_high" in summary:
         yield "events", f"{summary['events']:,}"
         yield "physical time", units.show_time(summary["time"])
+    if (pressure := get("pressure")) is not None:
+        yield (
+            "pressure",
+            units.show_pressure(pressure) + ", in your fixed cell" * ("cell_edges" not in summary),
+        )
+    if edges := get("cell_edges"):
+        yield "cell", " × ".join(f"{each:.4f}" for each in edges) + f" {units.length}"
+    if charge := get("net_charge"):
+        yield "net charge", f"{charge:+.4g}, against a uniform background"
     if get("hops") and summary["hops"] != summary["events"]:
         yield "hops", f"{summary['hops']:,}"
     if "sampled_share" in summary and summary["events"]:
@@ -150,7 +167,7 @@ def facts(summary: Summary) -> Iterator[tuple[str, str]]:
         yield "MD steps", f"{steps:,}"
     yield "CPU", f"{summary['cpu_seconds']:.1f} s"
     if other := get("other_cpu_seconds"):
-        yield "other CPU", f"{other:.1f} s, on the choice"
+        yield "other CPU", f"{other:.1f} s, on the choice and the cell"
 
 
 def rates_in_words(summary: Summary) -> str:

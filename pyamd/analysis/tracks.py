@@ -13,8 +13,7 @@ from pyamd.common import moves
 from pyamd.common.events import KMC_FRAMES, TRACKS
 from pyamd.common.structure import best_rotation, element_name, lengths
 from pyamd.runs import layout
-
-VACUUM = 2.6  # bond lengths without an atom; the layers of graphite are 2.4 apart
+from pyamd.theory.lattice import Box
 
 
 @dataclass(frozen=True)
@@ -89,21 +88,22 @@ def _replayed(run: Results, name: str, first: Snapshot, wanted: set[int]) -> Ite
 def element_names(run: Results) -> list[str]:
     """By type, from 1."""
     if (names := run.summary["system"].get("elements")) is None:  # as in older folders
-        atoms = run.state(0)
+        atoms = run.initial
         known = dict(zip(atoms.arrays["type"].tolist(), atoms.symbols, strict=True))
         names = [known.get(kind, "X") for kind in range(1, max(known) + 1)]
     return [element_name(names, k + 1) for k in range(len(names))]
 
 
+def box_of(run: Results) -> Box:
+    system = run.summary["system"]
+    return Box(short_edges(run.initial), np.array(system["periodic"], bool), system["bond_length"])
+
+
 def endless_axes(run: Results) -> ndarray:
     """Orthonormal rows along which the matter has no end; all three for a cluster."""
-    atoms, system = run.state(0), run.summary["system"]
-    inverse = np.linalg.inv(cell := short_edges(atoms))
-    fractions = np.sort((atoms.positions @ inverse).T % 1, axis=1)
-    gaps = np.diff(fractions, append=fractions[:, :1] + 1).max(1)
-    widths = gaps / np.linalg.norm(inverse, axis=0)
-    endless = np.array(system["periodic"], bool) & (widths < VACUUM * system["bond_length"])
-    return np.linalg.qr(cell[endless].T)[0].T if endless.any() else np.eye(3)
+    box = box_of(run)
+    endless = box.endless(run.initial.positions)
+    return np.linalg.qr(box.cell[endless].T)[0].T if endless.any() else np.eye(3)
 
 
 def step_without_drift(last: Snapshot, x: ndarray, is_periodic: bool, threshold: float) -> ndarray:

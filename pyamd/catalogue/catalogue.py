@@ -173,3 +173,4 @@ class Catalogue:
         self.stored = 0
         for template in self.templates():
             template.refined, template.far_field, template.hessian_factor = {}, None, None
+            template.dipole = template.dipole_hop = None

@@ -62,6 +62,17 @@ class Shape:
         self.signatures = self.colours + np.bincount(pairs.ravel(), weights.ravel(), len(self.x))
         self.sorted = np.sort(self.signatures)
 
+    @functools.cached_property
+    def fingerprint(self) -> ndarray:
+        """The structure factor of the defects at the longest waves, which no symmetry changes."""
+        structure, (_, colours) = self.structure, np.unique(self.colours, return_inverse=True)
+        means = np.bincount(colours, self.signatures) / np.bincount(colours)
+        edges = np.linalg.pinv(structure.cell[structure.periodic]).T
+        waves = np.array([*itertools.product(range(-3, 4), repeat=len(edges))]) @ edges
+        waves = waves[lengths(waves) < 2.03 * lengths(edges).max(initial=0)]
+        factors = (self.signatures - means[colours]) @ np.exp(2j * np.pi * self.x @ waves.T)
+        return np.abs(factors)[np.lexsort((np.abs(factors), lengths(waves).round(6)))]
+
     def signature(self, atom: int) -> float:
         return float(self.signatures[np.searchsorted(self.atoms, atom)])
 

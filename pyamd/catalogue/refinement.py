@@ -10,10 +10,12 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.catalogue.rate_table import Candidate, RateTable
+from pyamd.catalogue.templates import Template
 from pyamd.common.parameters import CATALOGUE, SEARCH, VOLUME
 from pyamd.common.structure import Move, lengths
 from pyamd.saddles.active_volume import ActiveVolume, End, LocalSaddle
 from pyamd.saddles.converge import InverseHessian
+from pyamd.thermodynamics.dipoles import has_dipoles
 
 MOST_INVERSES = 200  # of 0.6 MB each
 
@@ -118,9 +120,15 @@ class Refiner:
                     fuller = self.pool.run(volume.fuller_prefactor, saddle, prefactor)
                     template.hessian_factor = fuller / prefactor if fuller > 0 else 1.0
                 self.table.enter_prefactor(candidate, prefactor * template.hessian_factor)
+                self._find_dipole(template, volume, saddle)
             else:
                 self._fail(candidate)
         self.table.refresh(candidate)
+
+    def _find_dipole(self, template: Template, volume: ActiveVolume, saddle: LocalSaddle) -> None:
+        if template.dipole is None and has_dipoles(volume.surface.model):
+            template.dipole = self.pool.run(volume.dipole, saddle)
+            template.dipole_hop = saddle.move.vectors[0]
 
     def find_end(self, candidate: Candidate) -> None:
         """A stored end will do once the event has been taken in such surroundings."""
@@ -199,11 +207,12 @@ class Refiner:
         if barrier < self.table.kt:  # on a plateau, harmonic theory finds room without end
             prefactor = max(prefactor, 2e-3 * self.table.any_prefactor)
         way_back = End(Move(end.move.atoms, -end.move.vectors), -end.energy_change)
-        reverse = self.table.adopt(
-            LocalSaddle(Move(atoms[order], vectors[order]), barrier), way_back, None
-        )[0]
+        saddle = LocalSaddle(Move(atoms[order], vectors[order]), barrier)
+        reverse = self.table.adopt(saddle, way_back, None)[0]
         if not (reverse.exists and reverse.refined):
             return
+        if reverse.template.dipole is None and has_dipoles(self.current.surface.model):
+            self._find_dipole(reverse.template, self.current.volume(self.middle(reverse)), saddle)
         if reverse.template.hessian_factor is None:
             reverse.template.hessian_factor = forward.template.hessian_factor
         if reverse.refined is forward.refined:  # it is its own reverse, so the two ends are alike

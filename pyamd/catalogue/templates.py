@@ -69,6 +69,8 @@ class Template:
     measurements: list[Measurement] = field(default_factory=list)  # of that
     sampled_in: tuple[float, float] | None = None  # that place's barrier and harmonic prefactor
     leaves_ledge: bool = False  # so its rate is a part of the passages that lead onto that
+    dipole: ndarray | None = None  # of its saddle, in the first place where it was worked out
+    dipole_hop: ndarray | None = None  # its leading atom's way to the saddle there
     taken: int = 0
     barrier_sum: float = 0.0  # over the times that it was taken
     log_prefactor_sum: float = 0.0

@@ -37,7 +37,7 @@ class SystemOptions:
     potential: tuple[str, ...] = option(
         SYSTEMS,
         "words",
-        "EAM table for a structure file; repeat it for one funcfl table an element.",
+        "For a structure: an EAM table, a funcfl table for each element, or force-field lines.",
         (),
     )
     calculator: str | None = option(
@@ -63,6 +63,18 @@ class SystemOptions:
     elements: str | None = option(
         SYSTEMS, "word", "Of a structure file's atom types, in order, such as Ni,H."
     )
+    repeat: str | None = option(
+        SYSTEMS, "word", "Repeat a structure's cell: N, or NxNxN. [default: as a defect needs]"
+    )
+    vacancy: tuple[str, ...] = option(
+        SYSTEMS, "words", "Take one atom of this element out of a structure.", ()
+    )
+    interstitial: tuple[str, ...] = option(
+        SYSTEMS, "words", "Put one atom of this element into a structure's widest hole.", ()
+    )
+    solute: tuple[str, ...] = option(
+        SYSTEMS, "words", "Put this element on one site of a structure: EL, or EL=HOST.", ()
+    )
     fast: bool = option(
         SYSTEMS, "flag", "Use a faster pair style that gives the same forces.", True
     )
@@ -71,6 +83,21 @@ class SystemOptions:
     )
     skin: float | None = option(
         SYSTEMS, "positive", "Neighbour-list skin. [default: from the structure]"
+    )
+
+
+@dataclass(frozen=True)
+class ConditionOptions:
+    pressure: float | None = option(
+        SYSTEMS,
+        "number",
+        "Find the cell at this pressure, in the script's units, and at the temperature.",
+    )
+    charge: tuple[str, ...] = option(
+        SYSTEMS,
+        "words",
+        "EL=Q: a charge for the conductivity, where the model has none or another.",
+        (),
     )
 
 
@@ -181,6 +208,13 @@ def read_options(
             raise InputError(f"{command} needs {flag(each.name)}")
         values[each.name] = each.default if value is None else value
     return values
+
+
+def charges_given(assignments: Iterable[str]) -> dict[str, float]:
+    pairs = [each.partition("=") for text in assignments for each in text.split(",")]
+    if wrong := [name + sign for name, sign, value in pairs if not (name.strip() and value)]:
+        raise InputError(f"--charge takes EL=Q, as in Li=1, not '{wrong[0]}'")
+    return {name.strip(): number(value, f"--charge {name}") for name, _, value in pairs}
 
 
 def wall_time(given: Mapping[str, Any]) -> float | None:

@@ -144,6 +144,7 @@ class Sampling:
     fewest_steps: int = 150  # of a window's stretch, beside which setting it up costs little
     damping: float = 0.5  # time of the windows' thermostat, in stretches
     overshoot: float = 0.5  # of a hop: an atom that is further from its end has hopped again
+    arrived: float = 0.75  # of a passage's shift, or of a long jump's rest after a hop toward it
     followers: float = 2.0  # length from a hop, within which an atom may follow into its site
     growth: float = 1.5  # of the samples in a round; a stop loses the unfinished one
     most_steps: int = 5_000_000  # in one place: an error that has not fallen by then will not
@@ -177,6 +178,47 @@ class Superbasins:
     most_states: int = 350  # in one superbasin: its cost grows as the cube
     reach: float = 2.1  # length: defects that are further apart have their own superbasins
     negligible: float = 0.03  # of the rate out of a superbasin: smaller bounds are not refined
+
+
+@dataclass(frozen=True)
+class SolvedNetworks:
+    """Solving for transport on a closed set of kinds of state."""
+
+    left_out: float = 0.01  # of a D's hops, and of the time, that may go to unknown kinds
+    noise: float = 0.02  # length by which a hop may be off
+    slowest: float = 0.8  # energy above a kind's lowest barrier, up to which ways are followed
+    few_kinds: int = 10  # that are tried where nothing says that the set will close
+    most_kinds: int = 100  # of a pair of defects: one for each distance and direction
+    pair_sites: int = 1500  # in the largest cell whose pairs have no more kinds than that
+    most_atoms: int = 20_000  # as each kind is a whole state
+    most_ways: int = 200  # out of one kind
+    one_defect: float = 5.0  # length: on a surface, defects further apart have too many kinds
+    watched: int = 12  # hops, of which a third at most may end at unlike energies on a surface
+    alike: float = 3e-3  # energy within which those are the same
+    tagged_states: int = 2000  # of a tracer, beyond which its solution takes over a second
+    far: float = 0.6  # of the largest distance in the cell, beyond which a pair is free
+
+
+@dataclass(frozen=True)
+class Thermodynamics:
+    """The cell at its temperature, and a vacancy's free energy. Times are in correlation times."""
+
+    strain_step: float = 5e-3  # of a difference for the stiffness
+    largest_step: float = 0.02  # of the strain in a round
+    largest_strain: float = 0.2  # beyond which the solid has melted or collapsed
+    settled: float = 1e-3  # step of the strain, below which the rounds begin to count
+    rounds: int = 6  # that are averaged: a lattice constant is then good to about 5e-5
+    most_rounds: int = 40
+    frames: int = 20  # in a round of one correlation time
+    most_atoms: int = 20_000  # for the pressure of a fixed cell, which only informs
+    width: float = 5.5  # length across the cell of a switch: the images then add a few meV
+    switch: float = 5.0  # time of a switch each way, in which its lag costs well under kT
+    precision: float = 0.05  # kT, of the free energy, and so the relative error of D
+    fewest_switches: int = 4  # for an error
+    most_switches: int = 48
+    share: float = 0.25  # of a limited wall time
+    cage: float = 0.4  # length that an atom may stray, so that the vacancy stays where it is
+    sites: int = 300  # of an alloy, whose static energies are compared
 
 
 @dataclass(frozen=True)
@@ -280,6 +322,8 @@ VARIANCE = VarianceBudget()
 SAMPLING = Sampling()
 AKMC = AdaptiveKmc()
 SUPERBASIN = Superbasins()
+NETWORK = SolvedNetworks()
+THERMO = Thermodynamics()
 BOND_LIMITS = BondLimits()
 AUDIT = Audits()
 BUDGET = Budgets()

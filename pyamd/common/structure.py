@@ -10,6 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 MOVED = 0.25  # in bond lengths: an atom that went further took part in an event
+COMPONENTS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "xy": (0, 1), "xz": (0, 2), "yz": (1, 2)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +98,10 @@ class Structure:
         fractions = points @ self.inverse_cell
         wrapped = np.where(self.periodic, fractions % 1 % 1 * (1 - 1e-15), fractions)
         return wrapped * lengths(self.cell)
+
+    def deformed(self, deformation: ndarray) -> "Structure":
+        """Positions go with it as x @ deformation."""
+        return replace(self, cell=self.cell @ deformation, origin=self.origin @ deformation)
 
     def select(self, atoms: ndarray) -> "Structure":
         names = ("ids", "types", "masses", "charges", "groups", "mobile", "core")

@@ -45,6 +45,8 @@ class Units:
     energy: str
     length: str
     temperature: str
+    pressure: str
+    nktv2p: float  # energy over volume, to pressure
 
     @property
     def terahertz(self) -> float:
@@ -96,14 +98,40 @@ class Units:
     def shown_diffusion(self, value: float) -> float:
         return value if self.seconds is None else value * 1e-20 / self.seconds
 
+    @property
+    def conductivity(self) -> str:
+        return "S/m" if self.seconds else "q²/εστ"
+
+    def show_conductivity(self, value: float) -> str:
+        return f"{value:.3g} {self.conductivity}"
+
+    def show_conductivity_times_temperature(self, value: float) -> str:
+        return f"{self.show_conductivity(value)} {self.temperature}"
+
+    def show_pressure(self, pressure: float) -> str:
+        return f"{pressure:.5g} {self.pressure}"
+
     def show_diffusion(self, value: float) -> str:
         return f"{self.shown_diffusion(value):.3g} {self.shown_diffusion_unit}"
 
 
 UNITS = {
-    "metal": Units("metal", 8.617343e-5, 1.0364269e-4, 1e-12, 1.0, "eV", "Å", "K"),
-    "real": Units("real", 0.0019872067, 48.88821291**2, 1e-15, 23.060549, "kcal/mol", "Å", "K"),
-    "lj": Units("lj", 1.0, 1.0, None, 1.0, "ε", "σ", "ε/k"),
+    "metal": Units(
+        "metal", 8.617343e-5, 1.0364269e-4, 1e-12, 1.0, "eV", "Å", "K", "bar", 1.6021765e6
+    ),
+    "real": Units(
+        "real",
+        0.0019872067,
+        48.88821291**2,
+        1e-15,
+        23.060549,
+        "kcal/mol",
+        "Å",
+        "K",
+        "atm",
+        68568.415,
+    ),
+    "lj": Units("lj", 1.0, 1.0, None, 1.0, "ε", "σ", "ε/k", "ε/σ³", 1.0),
 }
 
 

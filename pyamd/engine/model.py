@@ -57,6 +57,27 @@ class Noise:
     energy: float = 0.0
 
 
+@dataclass(frozen=True)
+class Formation:
+    """Of a vacancy, at the cell's temperature and pressure."""
+
+    free_energy: float  # in the host, far from a solute
+    error: float
+    count: float  # the mean number of vacancies in this cell at equilibrium
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """What has been found of the cell at one temperature."""
+
+    temperature: float
+    pressure: float | None = None  # of a solid that fills its cell
+    compressibility: ndarray | None = None  # the strain for each energy density of pressure
+    is_relaxed: bool = False  # otherwise the cell is the user's
+    formation: Formation | None = None
+    formation_note: str = ""  # why there is none
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     source: str
@@ -94,6 +115,8 @@ class Model:
     is_guide: bool = False
     user: UserAtoms = field(default_factory=UserAtoms)
     has_coarse_energy: bool = False  # so that its differences are integrals of the forces
+    barostat: ndarray | None = None  # the script's pressure along each axis; NaN for a fixed one
+    conditions: Conditions | None = None
 
     @property
     def units(self) -> Units:

@@ -15,6 +15,7 @@ from pyamd.engine.instance import MOBILE, Instance
 from pyamd.engine.model import Model
 
 OVER_RIPPLES = 0.02  # a difference step, in bond lengths
+STRAIN_STEP = 2e-3
 POINTS_IN_A_BOND = 24  # of the quadrature of forces: where they jump at a cutoff, it errs by 1 meV
 
 
@@ -119,6 +120,32 @@ class Surface:
         for k, x in enumerate(images):
             energies[k], forces[k] = self.evaluate(x)
         return energies, forces
+
+    def virial(self, x: ndarray) -> ndarray:
+        """Minus the energy's derivative by a strain: the static pressure tensor times volume."""
+        if self.model.calculator:  # which hands over no stress
+            return self._virial_by_differences(x)
+        instance, name = self._instance, "pyamd_virial"
+        if not instance.lmp.has_id("compute", name):
+            instance.run(f"compute {name} all pressure NULL virial")
+        instance.place(x)
+        instance.run(f"thermo_style custom step c_{name}[1]", "run 0 post no")
+        xx, yy, zz, xy, xz, yz = instance.lmp.numpy.extract_compute(name, 0, 1)
+        instance.run("thermo_style custom step")
+        scale = abs(np.linalg.det(self.structure.cell)) / self.model.units.nktv2p
+        return scale * np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]])
+
+    def _virial_by_differences(self, x: ndarray) -> ndarray:
+        structure, found = self.structure, np.zeros((3, 3))
+        is_tilted = np.tril(structure.cell, -1).any()
+        for i, j in zip(*(np.tril_indices(3) if is_tilted else np.diag_indices(3)), strict=True):
+            for step in (STRAIN_STEP, -STRAIN_STEP):
+                deformation = np.eye(3)
+                deformation[i, j] += step
+                self.use(structure.deformed(deformation), x @ deformation)
+                found[i, j] -= self.evaluate(x @ deformation)[0] / (2 * step)
+        self.use(structure, x)
+        return found + np.tril(found, -1).T
 
     def rise(self, path: Sequence[ndarray] | ndarray, difference: float) -> float:
         """The energy at a path's end above that at its start, given the `difference` of the two.

@@ -18,6 +18,7 @@ from pyamd.catalogue.templates import Template
 from pyamd.common.parameters import FACTOR, SAMPLING, VARIANCE
 from pyamd.engine.model import Model
 from pyamd.kinetics.counts import NET, RATE, WalkCounts, padded
+from pyamd.kinetics.solution import Solution
 from pyamd.theory import factors
 from pyamd.theory.factors import Factors
 
@@ -83,9 +84,10 @@ class Budget:
         known: Factors,
         untaken: dict[int, float],
         clustering: float,
+        solution: Solution | None,
     ) -> None:
         """`untaken` has the share of the rate that some templates might have, although the walk
-        has not taken them.
+        has not taken them. A result in the `solution` does not depend on the walk.
         """
         self.counts, self.factors = counts, known
         self.templates = templates = catalogue.templates()
@@ -103,6 +105,9 @@ class Budget:
             sampling = max(1 / count + clustering, 1 / count, counting)
             stale = self.bias(counts, weights) ** 2
             self.results[name] = Result(weights, sampling, rates, missing, stale)
+        for name, weights in solution.sensitivities(len(templates)).items() if solution else ():
+            rates = float(weights @ known.covariances(weights))
+            self.results[name] = Result(weights, 0.0, rates, missing, 0.0)
 
     def bias(self, earlier: WalkCounts, sensitivities: ndarray) -> float:
         """Of a result's logarithm, from the outdated rates up to an earlier point of the walk."""
@@ -137,6 +142,7 @@ class Budget:
             self.bias(earlier, each.sensitivities) ** 2
             > VARIANCE.stale * (each.variance - each.stale)
             for each in self.results.values()
+            if each.sampling
         )
 
     def pays_to_go_back(self, earlier: WalkCounts, seconds_left: float) -> bool:

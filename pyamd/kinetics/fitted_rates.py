@@ -92,6 +92,12 @@ class FittedRates:
         gradient = self._design.T @ vector
         return float(gradient @ self._curvature.solve(gradient) + (vector @ self._anharmonic) ** 2)
 
+    def covariance(self, paths: list[Path]) -> ndarray:
+        """Of the logarithms of their rates."""
+        rows = [self._rows[path] for path in paths]
+        design, anharmonic = self._design[rows].toarray(), self._anharmonic[rows]
+        return design @ self._curvature.solve(design.T) + np.outer(anharmonic, anharmonic)
+
     def _fit(self, counts: ndarray, expected: ndarray, priors: ndarray) -> ndarray:
         """Newton's method on the Poisson likelihood and the prior, in short steps."""
         design, factors = self._design, np.zeros(len(priors))

@@ -1,5 +1,6 @@
 """The ways out of each kind of state, with their rates at the walk's temperature."""
 
+import contextlib
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,13 +12,13 @@ from pyamd.catalogue.catalogue import Catalogue
 from pyamd.catalogue.kinds import Kind, Place
 from pyamd.common.errors import TooCold
 from pyamd.common.events import net_shift
+from pyamd.common.parameters import NETWORK
 from pyamd.common.structure import Move
 from pyamd.common.units import Units
-from pyamd.kinetics import network
 from pyamd.kinetics.fitted_rates import FittedRates, end_of
+from pyamd.kinetics.network import Edge, KindGraph, NoEquilibrium
+from pyamd.kinetics.solution import Solution, Solver
 from pyamd.saddles.paths import Path
-
-MOST_KINDS = 60  # in a closed set
 
 
 @dataclass(frozen=True)
@@ -47,18 +48,27 @@ class KindRates:
         self._hops: dict[int, tuple[list[float], list[Hop]]] = {}
         self.by_kind: dict[int, dict[Any, float]] = {}
 
-    def solve(self, first: Kind) -> network.Solution | None:
-        def edges_of(kind: Kind) -> list[network.Edge]:
+    def solve(self, first: Kind) -> Solution | None:
+        """None unless the kinds that it leads to form a closed set."""
+
+        def edges_of(kind: Kind) -> list[Edge]:
             hops = self.of(kind)[1]
             ends = [e.target if e.target and self.leave(e.target.kind) else None for e in hops]
             rows = zip(self.by_kind[kind.number].values(), hops, ends, strict=True)
             return [
-                network.Edge(rate, hop.move, end, hop.path.energy_change, hop.path)
+                Edge(hop.path.number, rate, hop.move, end, hop.path.energy_change)
                 for rate, hop, end in rows
             ]
 
-        kt = self.units.boltzmann * self.temperature
-        return network.solve(first, edges_of, lambda kind, way: False, MOST_KINDS, kt)
+        graph = KindGraph(first, edges_of, self.units.boltzmann * self.temperature)
+        if not (graph.is_measurable and first.state.structure.core.all()):
+            return None
+        with contextlib.suppress(NoEquilibrium):
+            while (gap := graph.worst_gap()) and gap.end and len(graph.edges) < NETWORK.most_kinds:
+                graph.add(gap.end.kind)
+            if not gap and (inner := graph.network()):
+                return Solver(graph, *inner).solution()
+        return None
 
     def of(self, kind: Kind) -> tuple[list[float], list[Hop]]:
         if kind.number not in self._hops:

@@ -15,8 +15,6 @@ from pyamd.common.parameters import SAMPLING
 from pyamd.common.structure import Move, lengths
 from pyamd.kinetics.defects import Superbasins
 
-ARRIVED = 0.75  # of a passage's shift; and of what is left of a long jump, after a hop toward it
-
 
 @dataclass
 class Planned:
@@ -47,8 +45,8 @@ class LongJumper:
         move, places = self._move(hop)
         yield hop
         planned.done, planned.legs = planned.done + move.vectors.sum(0), planned.legs + 1
-        has_arrived = lengths(planned.done) >= ARRIVED * planned.length
-        has_returned = lengths(planned.done) < (1 - ARRIVED) * planned.length
+        has_arrived = lengths(planned.done) >= SAMPLING.arrived * planned.length
+        has_returned = lengths(planned.done) < (1 - SAMPLING.arrived) * planned.length
         if has_arrived or has_returned or planned.legs >= SAMPLING.most_legs:
             self._planned = None
         left, energy = planned.further, energy + SAMPLING.ledge * self.exits.table.kt
@@ -77,7 +75,7 @@ class LongJumper:
             for each in exits.candidates(energy, free.tolist())
         }
         for each in sorted(misses, key=misses.__getitem__):
-            if misses[each] >= ARRIVED * lengths(way):
+            if misses[each] >= SAMPLING.arrived * lengths(way):
                 break
             if exits.refiner.work_out(each) and each.barrier < energy:
                 return each

@@ -5,8 +5,6 @@ import math
 import time
 from typing import Any, ClassVar, Generic, TypeVar
 
-from numpy import ndarray
-
 from pyamd.catalogue.service import CatalogueService
 from pyamd.common.events import Outputs
 from pyamd.common.options import Limits, MdOptions, Settings, pick
@@ -131,13 +129,6 @@ class Method(Generic[Progress]):
         variances = {"rate_extra_variance": variance, "rate_model_variance": model_variance}
         counts = {"transitions": events} if events > self.history.events else {}
         return {"time": time} | counts | rate | variances
-
-    def solved_results(self, tensor: ndarray | None, kinds: int, variance: float) -> dict[str, Any]:
-        """D from a closed set of kinds, with the relative variance of the rates that carry it."""
-        if tensor is None:
-            return {}
-        rows = self.model.user.tensor(tensor).tolist()
-        return {"closed_set": {"kinds": kinds, "tensor": rows, "variance": variance}}
 
     def open_surface(self, comm: mpi.Comm, skin: float = 1.0) -> Surface:
         surface = self.resources.enter_context(contextlib.closing(Surface(self.model, comm, skin)))

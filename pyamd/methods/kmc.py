@@ -7,7 +7,7 @@ with the chance k_i / Σ k_i.
 
 import bisect
 import math
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -31,7 +31,6 @@ from pyamd.methods.base import Documents, Method
 from pyamd.methods.history import History
 from pyamd.methods.move_log import MoveLog
 from pyamd.methods.options import SuperbasinOptions
-from pyamd.saddles.paths import Path
 
 BLOCK, FOLLOWED_BLOCK = 4096, 256  # events between pauses
 LATELY = 512  # events, in which a walk is watched for a trap
@@ -114,13 +113,13 @@ class Kmc(Method[KmcProgress]):
 
     def results(self) -> dict[str, Any]:
         now, catalogue = self.progress, self.history.catalogue
-        found, variance = {"hops": self.history.transitions}, now.source_error**2
+        found: dict[str, Any] = {"hops": self.history.transitions}
+        variance = now.source_error**2
         if solved := self._solved:
-            shares: Counter[Path] = Counter()
-            for way, share in solved.shares:
-                shares[way.note] += share  # type: ignore[assignment]
-            own = self.rates.fit.variance(dict(shares)) if self.rates.fit else 0.0
-            found |= self.solved_results(solved.tensor, solved.kinds, variance + own)
+            known, size = {path.number: path for _, path in catalogue.paths()}, len(solved.paths)
+            fit, paths = self.rates.fit, [known[each] for each in solved.paths]
+            covariance = variance + (fit.covariance(paths) if fit else np.zeros((size, size)))
+            found["closed_set"] = solved.summary(self.model.user, covariance)
         if self.rates.fit is None:
             return self.rate(variance) | found
         times = {

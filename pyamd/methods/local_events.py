@@ -2,23 +2,25 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
 from pyamd.catalogue.catalogue import Catalogue
 from pyamd.catalogue.guidance import Guidance
 from pyamd.catalogue.service import CatalogueService
+from pyamd.catalogue.templates import Template
 from pyamd.common.errors import InputError
-from pyamd.common.structure import element_name
+from pyamd.common.structure import element_name, lengths
 from pyamd.engine import calculator, comparison, mpi
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
 from pyamd.methods.base import Method, Progress
 from pyamd.methods.history import History
 from pyamd.states.quench import Quencher
+from pyamd.thermodynamics import dipoles
 
 SKIN = 1.2  # so that the lists last while an atom goes to a saddle, half a bond length away
 
@@ -95,15 +97,24 @@ def _has_same_calculator(earlier: Model) -> bool:
     return comparison.difference_in_forces(earlier, earlier.reference, evaluate) is None
 
 
+def _dipole_columns(model: Model, template: Template) -> dict[str, Any]:
+    """With the direction of the hop that they belong to."""
+    hop = np.full(3, np.nan) if template.dipole_hop is None else template.dipole_hop
+    found, way = dipoles.columns(model, template.dipole), model.user.outward(hop / lengths(hop))
+    return found and found | {f"direction_{e}": own for e, own in zip("xyz", way, strict=True)}
+
+
 def template_rows(
-    catalogue: Catalogue, elements: Sequence[str], errors: ndarray | None = None
+    catalogue: Catalogue, model: Model, errors: ndarray | None = None
 ) -> list[dict[str, Any]]:
     """Barriers and prefactors are means over the hops; with no hop, the lowest barrier met."""
     return [
         {
             "path": each.number,
             "environment": number,
-            "element": element_name(elements, catalogue.environments[number].atom_type),
+            "element": element_name(
+                model.structure.elements, catalogue.environments[number].atom_type
+            ),
             "barrier": each.barrier_sum / each.taken if each.taken else each.lowest_barrier,
             "lowest_barrier": each.lowest_barrier,
             "prefactor": math.exp(each.log_prefactor_sum / each.taken) if each.taken else math.nan,
@@ -114,6 +125,7 @@ def template_rows(
             "factor_error": math.nan if errors is None else errors[each.number],
             "sampled": len(each.measurements),
             "from_hot_md": int(each.from_hot_md),
+            **_dipole_columns(model, each),
         }
         for each, number in sorted(
             ((t, k) for k, e in enumerate(catalogue.environments) for t in e.templates),

@@ -10,6 +10,7 @@ from pyamd.common.options import (
     GROWTH,
     HOT,
     REPLICAS,
+    ConditionOptions,
     Limits,
     MdOptions,
     StateOptions,
@@ -155,7 +156,7 @@ def setting_groups() -> list[type]:
     parrep = [ReplicaOptions, StateOptions, DriveOptions, SpliceOptions]
     tad = [TadOptions, SaddleOptions, SubpatchOptions, DepositionOptions]
     local = [WaysOutOptions, AkmcOptions, SuperbasinOptions]
-    return [MdOptions, *biases, *parrep, *tad, TstOptions, *local]
+    return [MdOptions, ConditionOptions, *biases, *parrep, *tad, TstOptions, *local]
 
 
 def all_groups() -> list[type]:

@@ -16,6 +16,7 @@ from pyamd.methods.base import Documents, Method
 from pyamd.methods.history import History
 from pyamd.saddles.band_search import BandSearch, NoSaddle, Saddle
 from pyamd.states.quench import Quencher
+from pyamd.thermodynamics import dipoles
 
 MOST_LEGS = 50
 
@@ -29,6 +30,7 @@ class SaddleProgress:
     later: list[Saddle] = field(default_factory=list)
     band: list[tuple[ndarray, float]] = field(default_factory=list)  # of a search that failed
     gave_up: bool = False  # on a later leg
+    dipoles: list[ndarray] = field(default_factory=list)  # of each leg
 
     @property
     def legs(self) -> list[Saddle]:
@@ -91,6 +93,9 @@ class SaddleSearch(Method[SaddleProgress]):
             minima[-1], move if progress.legs else progress.move, trace=True, behind=minima[:-1]
         )
         progress.saddle, *progress.later = *progress.legs, leg
+        if dipoles.has_dipoles(self.model):
+            (surface := self.band.surface).use(minima[-1].structure, leg.x)
+            progress.dipoles.append(surface.virial(leg.x) - surface.virial(minima[-1].x))
         progress.neb, progress.band = "lammps" if self.band.neb else "serial", []
         if leg.first_leg_only:
             self.history.warn(
@@ -121,9 +126,14 @@ class SaddleSearch(Method[SaddleProgress]):
                 "prefactor": leg.spectrum.prefactor,
                 "saddle_height": minima[number].energy + leg.barrier - minima[0].energy,
                 "end_height": minima[number + 1].energy - minima[0].energy,
+                **self._dipole_columns(number),
             }
             for number, leg in enumerate(self.progress.legs)
         ]
+
+    def _dipole_columns(self, leg: int) -> dict[str, Any]:
+        known = self.progress.dipoles
+        return dipoles.columns(self.model, known[leg]) if leg < len(known) else {}
 
     def results(self) -> dict[str, Any]:
         progress, saddle = self.progress, self.progress.saddle
@@ -136,6 +146,7 @@ class SaddleSearch(Method[SaddleProgress]):
             "reverse_barrier": saddle.barrier - saddle.energy_change,
             "overall_barrier": max(row["saddle_height"] for row in rows) if whole else None,
             "legs": rows,
+            **self._dipole_columns(0),
             "energy": self.history.state.energy,
             "prefactor": saddle.spectrum.prefactor,
             "eigenvalues": saddle.spectrum.at_saddle.tolist(),

@@ -1,10 +1,12 @@
 """From what the user gave to a checked model, settings and limits."""
 
+import math
 import secrets
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
 from pyamd.common.errors import InputError
@@ -14,11 +16,13 @@ from pyamd.common.options import (
     MdOptions,
     Settings,
     SystemOptions,
+    charges_given,
     flag,
     pick,
     read_options,
 )
-from pyamd.common.parameters import HESSIAN
+from pyamd.common.parameters import HESSIAN, THERMO
+from pyamd.common.structure import element_name
 from pyamd.common.units import UNITS
 from pyamd.engine.model import Model
 from pyamd.methods.options import setting_groups
@@ -27,6 +31,7 @@ from pyamd.states.definitions import StateFunction
 from pyamd.systems.guides import with_guide
 from pyamd.systems.probing import probed
 from pyamd.systems.reading import Listener, folders_of, read_model, read_positions
+from pyamd.thermodynamics.conditions import conditioned
 
 Intake = tuple[Model, Settings, Limits, Any]  # the last is the method's subject
 
@@ -79,6 +84,7 @@ def read(name: str, system: Any, given: Settings, calculator: str) -> Intake:
         settings["damped_swarm"] = given.get("damping") is not None
         limits = replace(limits, trajectories=limits.trajectories or 1000)
     check_limits(name, settings, limits)
+    _check_charges(model, settings)
     if final is not None and (settings["max_barrier"] or settings["catalogue"]):
         raise InputError("--max-barrier and --catalogue are for a search with no --final")
     for word in ("angle", "azimuth", "energy"):
@@ -86,12 +92,28 @@ def read(name: str, system: Any, given: Settings, calculator: str) -> Intake:
             raise InputError(f"{flag(word)} needs --deposit")
     if final is None:
         variables.require_read(set())
-        return model, settings, limits, sources.subject_of(name, system, settings)
+        subject = sources.subject_of(name, system, settings)
+        return _conditioned(name, model, settings, limits), settings, limits, subject
     if isinstance(system, Model):  # of a study, which has the positions, and needs only a plane
         return model, settings | {"hessian_atoms": HESSIAN.usual_atoms}, limits, final
     positions, assumed = read_positions(final, model, options, variables.note)
     variables.require_read(set())
-    return replace(model, assumed=model.assumed + assumed), settings, limits, positions
+    found = _conditioned(name, replace(model, assumed=model.assumed + assumed), settings, limits)
+    return found, settings, limits, positions @ model.structure.inverse_cell @ found.structure.cell
+
+
+def _conditioned(name: str, model: Model, settings: Settings, limits: Limits) -> Model:
+    """A study does that for each of its temperatures, and kmc keeps its source's cell."""
+    if name in ("run", "kmc"):
+        return model
+    seconds = THERMO.share * (limits.wall_time or math.inf) if name == "akmc" else 0.0
+    return conditioned(model, settings, seconds)
+
+
+def _check_charges(model: Model, settings: Settings) -> None:
+    known = [element_name(model.structure.elements, e) for e in np.unique(model.structure.types)]
+    if unknown := sorted(charges_given(settings.get("charge") or ()).keys() - set(known)):
+        raise InputError(f"--charge: there is no '{unknown[0]}', only {', '.join(known)}")
 
 
 def without_function(given: Settings) -> tuple[StateFunction | None, Settings]:

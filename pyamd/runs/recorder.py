@@ -21,6 +21,7 @@ from pyamd.runs.checkpoint import Checkpoint, Start
 from pyamd.runs.findings import Findings
 from pyamd.runs.folder import RunFolder, csv_line, without_nan
 from pyamd.runs.integrity import Extent
+from pyamd.thermodynamics import conditions
 
 SHIFT = ("dx", "dy", "dz")
 
@@ -167,6 +168,7 @@ class Recorder:
             "ranks": mpi.WORLD.size,
             "boost": history.time / md_time if md_time and history.time else None,
             "held_atoms": history.catalogue.most_held,
+            **conditions.results(model, structure),
             **method.results(),
             **method.guide_results(),
             "warnings": [

@@ -149,6 +149,12 @@ class ActiveVolume:
         modes = self._hessian(few.x, atoms).saddle_modes(modes.unstable)
         return self._hessian(self.home.x, atoms).prefactor(modes) if modes else math.nan
 
+    @timed("prefactors")
+    def dipole(self, saddle: LocalSaddle) -> ndarray:
+        """The virial at the saddle above that at the minimum."""
+        x = self.home.x + self._enter(saddle.move)
+        return self.surface.virial(x) - self.surface.virial(self.home.x)
+
     def crossing(self, saddle: LocalSaddle) -> Move | None:
         """The unit normal of the mass-weighted plane through the saddle, pointing outward."""
         if (modes := self._modes(saddle)[2]) is None:

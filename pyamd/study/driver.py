@@ -13,14 +13,16 @@ from pyamd.analysis import answer
 from pyamd.analysis.results import Results
 from pyamd.common.errors import PyamdError, Stopped
 from pyamd.common.options import Limits, number, read_options, wall_time
+from pyamd.common.parameters import THERMO
 from pyamd.engine import mpi
 from pyamd.engine.model import Model
-from pyamd.runs import runner
+from pyamd.runs import intake, runner
 from pyamd.runs.findings import Findings
 from pyamd.runs.session import Session
 from pyamd.study import choice, goal, schedule
 from pyamd.study.plan import LIMITS, Leg
 from pyamd.study.records import Records
+from pyamd.thermodynamics.conditions import conditioned
 
 ENDLESS = 2**52
 
@@ -45,6 +47,7 @@ class Driver:
         self.function: Any = None
         self.ended: dict[float, bool] = {}  # by temperature: whether `run_all` reached the limits
         self.is_final = False  # once `run_all` has begun
+        self._models: dict[float, Model] = {}
         self._announced: set[tuple[float, str]] = set()  # temperatures, each with its method
 
     def now(self) -> float:
@@ -56,6 +59,21 @@ class Driver:
             return math.inf
         kept = schedule.for_report(self.wall_time, len(self.plan.legs))
         return self.wall_time - kept - self.now()
+
+    def model_at(self, leg: Leg) -> Model:
+        """In the cell of its temperature, with a vacancy's free energy there."""
+
+        def find() -> Model:
+            options = self.plan.options | {"temperature": leg.temperature, "events": 1}
+            settings = intake.read("run", self.model, options, "")[1]
+            seconds = THERMO.share * (self.wall_time or math.inf) / len(self.plan.legs)
+            return conditioned(self.model, settings, seconds)
+
+        if leg.temperature not in self._models:
+            began = time.process_time()
+            self._models[leg.temperature] = mpi.on_root(find)
+            leg.other_cpu_seconds += time.process_time() - began
+        return self._models[leg.temperature]
 
     def run_all(self, due: list[Leg]) -> None:
         """To the study's end."""
@@ -173,7 +191,7 @@ class Driver:
                 | limits
             )
             return runner.start(
-                leg.method, self.model, folder, given, watch, findings, self.session
+                leg.method, self.model_at(leg), folder, given, watch, findings, self.session
             )
 
     def _announce(self, leg: Leg) -> None:

@@ -18,7 +18,7 @@ def events_needed(run: Results) -> int:
     count = summary.get("transitions", events)
     clustering = summary["rate_extra_variance"] - summary["rate_model_variance"]
     errors = [1.96 * math.sqrt(max(0.0, 1 / count + clustering))]
-    if not summary.get("impacts") and any(summary["system"]["periodic"]):
+    if not transport.why_none(run) and any(summary["system"]["periodic"]):
         table = transport.transport(run)
         table = table[~table["bound"].astype(bool)]
         tracers = table[table["what"] != "net"]

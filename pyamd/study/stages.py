@@ -133,6 +133,9 @@ class _Study:
 
     def _go_through_stages(self, due: list[Leg]) -> None:
         driver = self.driver
+        for leg in due:  # which no stretch of a run would have the time for
+            if not mpi.on_root(functools.partial(self.records.has_begun, leg)):
+                driver.model_at(leg)
         self.share = driver.left() / len(due)
         for leg in (each for each in due if not each.is_confirmed):
             self._pilot(leg)

@@ -90,6 +90,7 @@ def model_of(playback: Playback, remarks: Remarks, name: str) -> Model:
         wraps_through_vacuum=bool(structure.drifts.any()) and not long_range and not fixes.forces,
         masses=tuple(lmp.numpy.extract_atom("mass")[1:].tolist()) if plain else (),
         placed=fixes.placed,
+        barostat=fixes.barostat,
         reference=reference,
         tail_energy=pair.tail_energy,
         assumed=list(dict.fromkeys(remarks.assumed)),

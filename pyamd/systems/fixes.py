@@ -24,6 +24,7 @@ class Fixes:
     integrated: list[tuple[str, list[bool]]] = field(default_factory=list)  # groups, and axes
     have_prepared: list[str] = field(default_factory=list)
     charges: list[list[str]] = field(default_factory=list)  # that equilibrate them
+    barostat: ndarray | None = None  # its pressure along each axis, or NaN
 
     def tethers(self) -> list[tuple[str, list[bool], bool]]:
         """The group of each spring to a fixed place, its axes, and whether each atom has one."""
@@ -105,6 +106,8 @@ def held_coordinates(lmp: Any, fixes: Fixes) -> ndarray:
 
 
 def _sort_out(fixes: Fixes, style: str, words: list[str], prepared: bool) -> None:
+    if rules.CHANGES_CELL.fullmatch(style):
+        fixes.barostat = _pressures(words[4:])
     if rules.HOLDS.fullmatch(style):
         _require_steady(words, [])
         fixes.holds.append(words)
@@ -121,6 +124,15 @@ def _sort_out(fixes: Fixes, style: str, words: list[str], prepared: bool) -> Non
         fixes.have_prepared.append(f"fix {style}")
     elif not rules.FIXES_SET_ASIDE.fullmatch(style):
         raise InputError(rules.refusal_of_fix(style))
+
+
+def _pressures(words: list[str]) -> ndarray:
+    """Those that a barostat ends with. Each keyword has a first and a last."""
+    found, axes = np.full(3, np.nan), {"x": 0, "y": 1, "z": 2}
+    for before, word, last in zip(["", *words], words, words[2:], strict=False):
+        if word in (*axes, "iso", "aniso", "tri") and before != "dilate":
+            found[axes.get(word, slice(None))] = float(last)
+    return found
 
 
 def _require_steady(words: list[str], regions: list[Placed]) -> None:

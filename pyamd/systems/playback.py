@@ -67,7 +67,6 @@ class Playback:
         self._later_groups: set[str] = set()
         self._unrun_fixes: set[str] = set()
         self._set_ups = 0
-        self._barostats_run: set[str] = set()  # in the latest dynamics
         plugin.command(self.lmp, _OPENING)
         for assignment in options.var:
             name, equals, value = assignment.partition("=")
@@ -91,8 +90,6 @@ class Playback:
         """The description of the last stage; or of the script's end, if that is asked for."""
         lmp, stage = self.lmp, self._last_stage
         if stage is None or (at_end and lmp.get_natoms()):
-            if not self._is_at_stage:
-                self._check_barostat()
             return self._describe(self, self.remarks)
         if self._later_changes:
             self.remarks.warnings["after_last_run"] = (
@@ -290,7 +287,6 @@ class Playback:
                 if self.options.prepare
                 else "The script's dynamics before its last run was run first, as written."
             )
-            self._barostats_run = self._barostats()
             with self._meter.counting(place, steps, lambda: self.lmp.extract_global("ntimestep")):
                 return self._run(_without_every(words))
         if runs:
@@ -298,7 +294,6 @@ class Playback:
         self.set_aside(name)
         if steps:
             self.skipped_dynamics = self.skipped_dynamics or self._place
-            self._check_barostat()
         if not unchanged:
             self._set_ups += 1
             if self._set_ups > MOST_SET_UPS:
@@ -315,19 +310,6 @@ class Playback:
             raise InputError("run takes a whole number of steps")
         done = self.lmp.extract_global("ntimestep") if words[2:3] == ["upto"] else 0
         return max(0, int(words[1]) - done)
-
-    def _barostats(self) -> set[str]:
-        texts = (each.text for each in self.definitions.fixes.values())
-        styles = {text: rules.plain_style(commands.split(text)[3]) for text in texts}
-        return {text for text, style in styles.items() if rules.CHANGES_CELL.fullmatch(style)}
-
-    def _check_barostat(self) -> None:
-        if self._barostats() - self._barostats_run:
-            self.remarks.warnings["cell_not_relaxed"] = (
-                "The script's barostat was set aside, so the cell is the one that it starts with. "
-                "If that is not the cell that you want, give --prepare, which runs all of the "
-                "script's dynamics first."
-            )
 
     def _atoms_after(self, words: list[str]) -> float:
         """Or fewer. LAMMPS would fill the memory before it could be asked."""

@@ -11,6 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.common.structure import lengths
+from pyamd.theory.transport import symmetrised
 
 FEWEST_HOPS = 32
 BATCHES = 16
@@ -23,7 +24,16 @@ class Slope:
     lag: int
     value: float
     error: float
-    tensor: ndarray
+    batches: ndarray  # of the tensor
+
+    def tensor(self, group: ndarray) -> tuple[ndarray, ndarray]:
+        """With those symmetries, and its errors."""
+        batches = symmetrised(self.batches, group)
+        scatter = self.batches.trace(axis1=1, axis2=2).std() or math.inf
+        tensor = batches.mean(0) * self.value / (batches.mean(0).trace() or math.inf)
+        return tensor, np.maximum(
+            batches.std(0) / scatter, np.abs(tensor) / self.value
+        ) * self.error
 
 
 class Track:
@@ -61,6 +71,14 @@ class Track:
                 break
         return replace(best, value=max(best.value, 0.0) + 3 * best.error), True
 
+    @property
+    def active_batches(self) -> float:
+        """How many of the batches share the hops: all in a steady walk, and one for one burst."""
+        squares = (np.diff(self.x, axis=0) ** 2).sum(2)
+        hops = (squares > self.least**2).sum(1)
+        counts = np.array([each.sum() for each in np.array_split(hops, BATCHES)])
+        return float(counts.sum() ** 2 / max(1, counts @ counts))
+
     def _longest_like(self, slope: Slope, timing: float) -> Slope:
         """Many tracers make long lags cheap, and a vacancy's returns die away only slowly."""
         enough = 1.25 * math.sqrt(slope.error**2 + timing * slope.value**2) * (not self.is_summed)
@@ -77,9 +95,10 @@ class Track:
 
     def _slope(self, growth: ndarray, lag: int, moving: float) -> Slope:
         traces = growth.trace(axis1=1, axis2=2)
-        batches = np.array_split(traces, min(BATCHES, len(traces) // (2 * lag)))
-        error = np.std([each.mean() for each in batches], ddof=1) / math.sqrt(len(batches))
+        parts = np.array_split(growth, min(BATCHES, len(traces) // (2 * lag)))
+        batches = np.array([each.mean(0) for each in parts])
+        error = batches.trace(axis1=1, axis2=2).std(ddof=1) / math.sqrt(len(batches))
         # Few batches may agree by luck, so the error is at least that of so many random walks.
         walkers = 1.0 if self.is_summed else max(1.0, moving / 2)
         least = abs(traces.mean()) * math.sqrt(3 * lag / (self.dimensions * walkers * self.steps))
-        return Slope(lag, float(traces.mean()), float(max(error, least)), growth.mean(0))
+        return Slope(lag, float(traces.mean()), float(max(error, least)), batches)

@@ -32,6 +32,9 @@ class Factors:
     def variances(self) -> ndarray:
         return self.own + (self.loadings**2).sum(1)
 
+    def covariance(self, paths: ndarray) -> ndarray:
+        return np.diag(self.own[paths]) + self.loadings[paths] @ self.loadings[paths].T
+
     def covariances(self, weights: ndarray) -> ndarray:
         """Of each with the weighted sum of all."""
         return self.own * weights + self.loadings @ (weights @ self.loadings)

@@ -112,16 +112,15 @@ def test_the_lattice_is_found_under_vacancies_and_noise(crystal):
         np.random.default_rng(1),
         np.sort(atoms.get_distances(0, range(len(atoms)), True))[1],
     )
-    x = (atoms.positions + random.normal(0, 0.02 * spacing, (len(atoms), 3)))[
-        random.random(len(atoms)) > 0.05
-    ]
+    kept = random.random(len(atoms)) > 0.05
+    x = (atoms.positions + random.normal(0, 0.02 * spacing, (len(atoms), 3)))[kept]
     box = lattice.Box(atoms.cell.array, atoms.pbc, spacing)
-    sites = lattice.sites(box, x)
+    sites = lattice.Lattice.under(box, x, atoms.numbers[kept]).sites
     assert (
         len(sites) == len(atoms)
         and (box.nearest(atoms.positions, sites, 0.1 * spacing)[0] >= 0).all()
     )
-    assert lattice.sites(box, random.random(x.shape) @ box.cell) is None
+    assert not lattice.Lattice.under(box, random.random(x.shape) @ box.cell, atoms.numbers[kept])
 
 
 @pytest.mark.parametrize(

@@ -21,11 +21,11 @@ from pyamd.catalogue.rate_table import Candidate
 from pyamd.common.errors import PyamdError, TooCold
 from pyamd.common.events import Event, Outputs, Rewind
 from pyamd.common.options import Limits, pick
-from pyamd.common.parameters import AKMC, SAMPLING, VARIANCE
+from pyamd.common.parameters import AKMC, NETWORK, SAMPLING, VARIANCE
 from pyamd.common.structure import element_name, generator, lengths
 from pyamd.engine import mpi
 from pyamd.kinetics.closed_set import Explorer
-from pyamd.kinetics.counts import NET, RATE
+from pyamd.kinetics.counts import RATE
 from pyamd.kinetics.defects import Drawn, Superbasins
 from pyamd.kinetics.long_jumps import LongJumper
 from pyamd.kinetics.selection import Selection
@@ -113,8 +113,7 @@ class Akmc(LocalMethod[AkmcProgress]):
     def results(self) -> dict[str, Any]:
         progress, walk, catalogue = self.progress, self.walk, self.history.catalogue
         budget = self.review.budget()
-        rate, net = (budget.results.get(name) for name in (RATE, NET))
-        solved = progress.closed.tensor, progress.closed.kinds
+        rate = budget.results.get(RATE)
         counted = self.rate(0.0, 0.0, walk.staying.transitions)
         return results.widened(counted, rate.model_variance if rate else 0.0) | {
             "hops": walk.hops + round(walk.inner_hops + walk.staying.hops),
@@ -129,12 +128,12 @@ class Akmc(LocalMethod[AkmcProgress]):
             "boost": None,
             **results.of_budget(budget),
             **(self.depositor.results() if self.depositor else {}),
-            **self.solved_results(*solved, net.rates + net.missing if net else 0.0),
+            **results.solved(progress.closed.solution, budget, self.model),
         }
 
     def documents(self) -> Documents:
         errors = np.sqrt(self.review.budget().factors.variances)
-        rows = template_rows(self.history.catalogue, self.model.structure.elements, errors)
+        rows = template_rows(self.history.catalogue, self.model, errors)
         paths: Documents = {"paths.csv": rows} if rows else {}
         return paths | (self.depositor.documents() if self.depositor else {})
 
@@ -167,11 +166,14 @@ class Akmc(LocalMethod[AkmcProgress]):
         review.pause_walk()
         self.true_rates.note_untaken(self.exits)
         if review.update_factors(VARIANCE.precision):  # as of a template whose prefactor is new
-            self._use_new_rates()
+            yield from self._use_new_rates()
+        hops = math.inf if has_ended else self.walk.hops
+        if closed.is_due(self.history.catalogue.templates_met, hops):
+            yield from self._solve_for_diffusion()
         while work := review.best_work(self.exits, has_ended):
             for _ in work:
                 yield from self._pause()
-            self._use_new_rates()
+            yield from self._use_new_rates()
         results.warn(review.budget(), self.model, self.history.warnings)
         if (place := review.waypoint_to_go_back_to()) is not None:
             yield from self._pause()
@@ -180,8 +182,8 @@ class Akmc(LocalMethod[AkmcProgress]):
             yield Rewind(self.history.events, self.walk.move_log.frames)
         elif has_ended:
             self._is_reviewed = True
-            if closed.kinds and closed.templates < self.history.catalogue.templates_met:
-                self._solve_for_diffusion()
+            if closed.solution and closed.is_due(self.history.catalogue.templates_met, hops):
+                yield from self._solve_for_diffusion()
         review.resume_walk()
         yield from self._pause()
         if place is None and progress.waypoints:
@@ -189,18 +191,36 @@ class Akmc(LocalMethod[AkmcProgress]):
             if self.history.events > VARIANCE.growth**2 * latest:
                 progress.add_waypoint()
 
-    def _use_new_rates(self) -> None:
+    def _use_new_rates(self) -> Iterator[None]:
         """A Markov chain has no memory, so any wait may be cut short and drawn again."""
         self.superbasins.dissolve(self.history.time, self.random)
         self.exits.table.renew()
-        if self.progress.closed.kinds:
-            self._solve_for_diffusion()
+        if self.progress.closed.solution:
+            yield from self._solve_for_diffusion()
 
-    def _solve_for_diffusion(self) -> None:
+    def _solve_for_diffusion(self) -> Iterator[None]:
+        """Where no rate serves for another kind of state, it takes turns with the walk."""
+        closed, pool, explorer = self.progress.closed, self.service.pool, self.explorer
+        is_cheap = self.exits.current.is_local and not self.model.effort.counts_calls
         self.superbasins.dissolve(self.history.time, self.random)
-        if not self.explorer or self.explorer.templates < self.history.catalogue.templates_met:
-            self.explorer = Explorer(self.exits)
-        self.progress.closed.solve(self.explorer, self.exits, self.walk.hops)
+        calls = pool.force_calls
+        if not explorer or explorer.templates < self.history.catalogue.templates_met:
+            self.explorer = explorer = Explorer(self.exits, self.true_rates.note_first_place)
+        for solution in explorer.explore(closed.most_kinds):
+            closed.calls, calls = closed.calls + pool.force_calls - calls, pool.force_calls
+            if solution:
+                closed.solution, closed.hops = solution, self.walk.hops
+                closed.templates = explorer.templates
+            elif not (closed.solution or is_cheap or 2 * closed.calls < calls):
+                break
+            elif len(explorer.graph.edges) >= NETWORK.few_kinds:
+                if self.is_pilot:
+                    break
+                yield from self._pause()
+        if explorer.is_open:
+            closed.is_open, closed.solution = True, None
+        explorer.templates = self.history.catalogue.templates_met
+        self.exits.table.renew()  # the other kinds' searches may have added to the catalogue
 
     def _finds_missed_paths(self) -> bool:
         catalogue, walk = self.history.catalogue, self.walk
@@ -244,8 +264,7 @@ class Akmc(LocalMethod[AkmcProgress]):
         )
         for each in self.long_jumper.hops(hop, now, self.random):
             self._move(each, first)
-        if self.progress.closed.is_due(self.exits, walk.hops):
-            self._solve_for_diffusion()
+        self.progress.closed.watch(self.exits)
 
     def _move(self, hop: Candidate, first: FirstHop) -> None:
         assert hop.refined

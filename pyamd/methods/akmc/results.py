@@ -9,6 +9,7 @@ from pyamd.common.parameters import AKMC, FACTOR
 from pyamd.engine.model import Model
 from pyamd.kinetics.budget import Budget, oddity
 from pyamd.kinetics.counts import NET
+from pyamd.kinetics.solution import Solution
 
 
 def widened(counted: dict[str, Any], variance: float) -> dict[str, Any]:
@@ -36,10 +37,18 @@ def of_budget(budget: Budget) -> dict[str, Any]:
     }
 
 
+def solved(solution: Solution | None, budget: Budget, model: Model) -> dict[str, Any]:
+    if solution is None:
+        return {}
+    missing = budget.results[NET].missing if NET in budget.results else 0.0
+    covariance = budget.factors.covariance(solution.paths) + missing
+    return {"closed_set": solution.summary(model.user, covariance)}
+
+
 def warn(budget: Budget, model: Model, warnings: dict[str, str]) -> None:
     warnings.pop("not_harmonic", None)
     odd = [0.0 if e.measurements else oddity(e, model) for e in budget.templates]
-    unsampled = abs(budget.results[NET].sensitivities @ odd) if budget.results else 0.0
+    unsampled = abs(budget.results[NET].sensitivities @ odd) if budget.events else 0.0
     if (share := budget.counts.shallow_share) > AKMC.most_shallow:
         warnings["not_harmonic"] = (
             f"{share:.0%} of the time is spent behind barriers of a few kT, where "

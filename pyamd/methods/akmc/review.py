@@ -34,7 +34,8 @@ class Review:
         else:
             known = budget.factors_of(self.catalogue.templates(), self.model, self.kt)
         clustering = history.clustering_variance(history.time, self.kt)
-        return Budget(self.progress.walk.counts, self.catalogue, known, work.untaken, clustering)
+        counts, solution = self.progress.walk.counts, self.progress.closed.solution
+        return Budget(counts, self.catalogue, known, work.untaken, clustering, solution)
 
     def is_due(self) -> bool:
         walk = self.progress.walk
@@ -58,7 +59,7 @@ class Review:
     def best_work(self, exits: Exits, has_ended: bool) -> Iterator[None] | None:
         """None if that is to walk on; or, where the walk has ended, if the results are known."""
         now, counts = self.budget(), self.progress.walk.counts
-        if not now.results:
+        if not now.events:
             return None
         best, work = 0.0 if has_ended else now.gain_of_walking(), None
         if (atom := self._lucky_leader(exits, now)) is not None:
@@ -79,7 +80,7 @@ class Review:
         now, earlier = self.budget(), self.progress.all_counts()[1:]
         useful = now.counts.cost + self.progress.sampling_work.calls
         is_affordable = self.progress.undone_cost <= VARIANCE.most_undone * useful
-        if not (is_affordable and earlier and now.results and now.is_outdated(now.counts)):
+        if not (is_affordable and earlier and now.events and now.is_outdated(now.counts)):
             return None
         sound = [place for place, each in enumerate(earlier) if not now.is_outdated(each)]
         if sound and now.pays_to_go_back(earlier[sound[-1]], self._seconds_left()):

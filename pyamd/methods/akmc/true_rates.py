@@ -73,6 +73,10 @@ class TrueRates:
         if len(self._places) > max(3, VARIANCE.kept_atoms // len(state.x)):
             del self._places[next(iter(self._places))]
 
+    def note_first_place(self, exits: Exits, candidate: Candidate) -> None:
+        if candidate.template.number not in self._places:
+            self.note_place(exits, candidate)
+
     def note_untaken(self, exits: Exits) -> None:
         """A path whose harmonic rate is far too low would never be taken, and so never sampled."""
         total, rates = exits.table.settled_rate(), dict[int, float]()
@@ -81,8 +85,8 @@ class TrueRates:
             if not template.taken and template.highest_prefactor and each.rate:
                 room = 0.0 if template.measurements else max(0.0, -oddity(template, self.model))
                 rates[number] = rates.get(number, 0.0) + each.rate * math.exp(room)
-            if number not in self._places and each.is_whole:
-                self.note_place(exits, each)
+            if each.is_whole:
+                self.note_first_place(exits, each)
         self.work.untaken = {number: rate / (total + rate) for number, rate in rates.items()}
 
     def next_rounds(self, templates: list[Template]) -> tuple[ndarray, ndarray]:

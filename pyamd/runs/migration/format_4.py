@@ -14,6 +14,7 @@ def migrated(tree: Node) -> Node:
         node.pop("anharmonicity", None)
     if "search_work" in tree:
         counts = take(tree.pop("harmonic"), "life shallow_life warmth")
+        tree.pop("closed", None)  # it is solved again, for more than the net D
         tree["walk"] = take(tree, WALK) | {"counts": counts}
     return tree
 
