@@ -68,7 +68,7 @@ def tst(system: System, temperature: float, output: Folder, **options: Any) -> R
 
 
 def kmc(folder: Folder | Run, temperature: float, output: Folder, **options: Any) -> Run:
-    """Kinetic Monte Carlo on the rates of a tst, tad or hyper run."""
+    """Kinetic Monte Carlo on the rates of an akmc, tst, tad or hyper run."""
     return _start("kmc", os.fspath(folder), output, temperature=temperature, **options)
 
 

@@ -11,6 +11,7 @@ from pyamd.common.units import UNITS
 from validation import defects, egg_carton, local_events, precision, splice, studies, transport
 from validation.balance import detailed_balance
 from validation.compound import compound
+from validation.equilibrium import copper
 from validation.heptamer import heptamer
 from validation.jobs import finish
 from validation.lattice_models import solver
@@ -226,7 +227,7 @@ ALL = [
     *(audited_q, hessian, tad, superstates, rhodium_at_300, rhodium, tst_intervals, partad),
     *(partad_cost, partad_film, splice.splice, local_events.alloy_events, defects.defects),
     *(defects.alloy_dumbbell, defects.costly_vacancy, transport.correlation_factors),
-    *(splice.unmixed_strip, defects.costly_walk, heptamer, detailed_balance, compound, solver),
+    *(splice.unmixed_strip, defects.costly_walk, heptamer, detailed_balance, compound, solver, copper),
     *(
         studies.anharmonic_guests,
         studies.iron_vacancy,

@@ -65,7 +65,8 @@ def _transport(run: Results, units: Units) -> Iterator[text.Row]:
     if onsager.is_conductor(run):
         *values, haven = onsager.conductivity(run).values()
         yield _row("conductivity", units.show_conductivity, *values)
-        yield from [("Haven ratio", f"{haven:.2f}", "")] * (haven > 0)
+        if haven > 0:
+            yield "Haven ratio", f"{haven:.2f}", ""
     for row in table.itertuples():
         yield _row(name_of(row.what), show, row.diffusion, row.diffusion_low, row.diffusion_high)
     for name, (ratio, error) in onsager.drag_ratios(run).items():
@@ -74,13 +75,14 @@ def _transport(run: Results, units: Units) -> Iterator[text.Row]:
     if "lifetime" in (pair := run.summary.get("closed_set", {}).get("pair", {})):
         yield "binding energy of the pair", units.show_energy(pair["binding_energy"]), ""
         yield "lifetime of the pair", units.show_time(pair["lifetime"]), ""
-        yield from [("D of the bound pair", show(pair["diffusion"]), "")] * (pair["diffusion"] > 0)
+        if pair["diffusion"] > 0:
+            yield "D of the bound pair", show(pair["diffusion"]), ""
 
 
 def _row(
     name: str, show: Callable[[float], str], value: float, low: float, high: float
 ) -> text.Row:
-    is_bound = low == 0 < high
+    is_bound = bool(low == 0 < high)
     return (
         name,
         "below " * is_bound + show(value),

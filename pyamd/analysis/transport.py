@@ -12,9 +12,8 @@ from pyamd.analysis import tables, tracks
 from pyamd.analysis.results import Results
 from pyamd.analysis.walk import Estimate, Walk
 from pyamd.common.errors import InputError
-from pyamd.common.structure import COMPONENTS, lengths
+from pyamd.common.structure import COMPONENTS
 from pyamd.common.units import UNITS
-from pyamd.theory.lattice import NARROWEST_CELL
 
 COLUMNS = [
     *"what diffusion diffusion_low diffusion_high dimensions".split(),
@@ -34,8 +33,7 @@ def why_none(run: Results) -> str:
         return f"a {run.method} run makes no walk, so it has no transport{advice}"
     if run.summary.get("impacts"):
         return "a growing film has no diffusion coefficient: see Run.evolution()"
-    box = tracks.box_of(run)
-    if (lengths(box.cell)[box.periodic] < NARROWEST_CELL * box.spacing).any():
+    if tracks.box_of(run).is_too_narrow:
         return "the cell is so small that a hop meets its own image, so it gives no D: repeat it"
     return ""
 

@@ -32,6 +32,12 @@ def option(
     return field(default=default, metadata=metadata)
 
 
+def _charge() -> Any:
+    """It both builds a neutral cell and stays with the run."""
+    text = "EL=Q: a charge for the conductivity, where the model has none or another."
+    return option(SYSTEMS, "words", text, ())
+
+
 @dataclass(frozen=True)
 class SystemOptions:
     potential: tuple[str, ...] = option(
@@ -75,6 +81,7 @@ class SystemOptions:
     solute: tuple[str, ...] = option(
         SYSTEMS, "words", "Put this element on one site of a structure: EL, or EL=HOST.", ()
     )
+    charge: tuple[str, ...] = _charge()
     fast: bool = option(
         SYSTEMS, "flag", "Use a faster pair style that gives the same forces.", True
     )
@@ -84,6 +91,7 @@ class SystemOptions:
     skin: float | None = option(
         SYSTEMS, "positive", "Neighbour-list skin. [default: from the structure]"
     )
+    arrangement: int = 0  # the seed of a structure's random sites
 
 
 @dataclass(frozen=True)
@@ -93,12 +101,7 @@ class ConditionOptions:
         "number",
         "Find the cell at this pressure, in the script's units, and at the temperature.",
     )
-    charge: tuple[str, ...] = option(
-        SYSTEMS,
-        "words",
-        "EL=Q: a charge for the conductivity, where the model has none or another.",
-        (),
-    )
+    charge: tuple[str, ...] = _charge()
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Explores the kinds of state around a walk, to find a closed set on which D can be solved."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
@@ -17,6 +18,7 @@ from pyamd.common.stopwatch import timed
 from pyamd.common.structure import State, lengths
 from pyamd.kinetics.network import Edge, KindGraph, NoEquilibrium
 from pyamd.kinetics.solution import Solution, Solver
+from pyamd.saddles.paths import Path
 from pyamd.theory.harmonic import harmonic_rate
 from pyamd.theory.lattice import Box, crystal_under
 
@@ -29,6 +31,7 @@ class ClosedSet:
     most_kinds: int = 0  # that are worth exploring, once that is known
     is_open: bool = False
     solution: Solution | None = None
+    kinds: list[Kind] = field(default_factory=list)  # with their rated paths, for kmc to walk on
     templates: int = 0  # in the catalogue, when it was solved
     hops: int = 0
     calls: int = 0
@@ -117,6 +120,16 @@ class Explorer:
         self.is_open, self.templates = not found, self.main.current.catalogue.templates_met
         if found:
             yield found
+
+    def rated_kinds(self) -> list[Kind]:
+        numbers, found = itertools.count(), []
+        for kind in self.graph.edges:
+            found.append(Kind(kind.number, kind.state))
+            for edge, move, rate in self.graph.ways_out(kind):
+                own = self._ways[edge].refined
+                facts = own.barrier, own.prefactor, edge.energy_change
+                found[-1].paths.append(Path(next(numbers), [move], *facts, True, rate=rate))
+        return found
 
     @timed("kinds of state")
     def _follow(self, edge: Edge) -> None:

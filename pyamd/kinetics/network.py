@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -59,10 +59,7 @@ class KindGraph:
     def network(self, kinds: Sequence[Kind] | None = None) -> tuple[Network, list[Edge]] | None:
         """Among all kinds or some, with the edge that each hop begins with. None with no hop."""
         places = {kind: place for place, kind in enumerate(kinds or self.edges)}
-        inner = {
-            kind: [e for e in self.edges[kind] if e.rate > 0 and e.end and e.end.kind in places]
-            for kind in places
-        }
+        inner = self._inner(places)
         rows = [
             (self._hop(kind, route), route[0], rate, is_plain, _end(route[-1]), kind)
             for kind, own in inner.items()
@@ -76,6 +73,20 @@ class KindGraph:
         symmetries, noise = [*map(self.symmetries_of, places)], NETWORK.noise
         noise *= self.structure.spacing
         return Network(hops, np.array(rates), symmetries, noise, np.array(are_plain)), list(edges)
+
+    def ways_out(self, kind: Kind) -> Iterator[tuple[Edge, Move, float]]:
+        """Each hop and long jump within the set: its first edge, its whole move and its rate."""
+        inner, x = self._inner(self.edges), kind.state.x
+        for edge in inner[kind]:
+            chance = edge.long_jumps.chance if edge.long_jumps else 0.0
+            yield edge, edge.move, edge.rate * (1 - chance)
+            for route, rate, is_plain in self._routes(kind, edge, inner):
+                if rate > 0 and not is_plain:
+                    way = edge.move.applied_to(0 * x)
+                    for count, leg in enumerate(route[1:], start=1):
+                        hop = self._hop(kind, route[:count])
+                        way += leg.move.applied_to(0 * x)[hop.successors] @ hop.turn
+                    yield edge, Move.of(way, self.structure.spacing), rate
 
     def left_out(self, weights: ndarray, carrying: dict[str, float]) -> list[tuple[float, Edge]]:
         """Each edge to an unknown kind, with its share: of the flow of the hops that carry the D of
@@ -105,6 +116,12 @@ class KindGraph:
             products = network.collective(self.structure.mobile[None] * 1.0)[:, 0, 0]
             carrying = self.carrying(network, products)
         return worst(self.left_out(weights, {"net": carrying}))
+
+    def _inner(self, kinds: Collection[Kind]) -> dict[Kind, list[Edge]]:
+        return {
+            kind: [e for e in self.edges[kind] if e.rate > 0 and e.end and e.end.kind in kinds]
+            for kind in kinds
+        }
 
     def _routes(
         self, kind: Kind, edge: Edge, inner: dict[Kind, list[Edge]]

@@ -278,7 +278,7 @@ class Kmc(Method[KmcProgress]):
             )
 
     def _begin(self, source: Source) -> KmcProgress:
-        elementary = source.method == "tst"
+        elementary = source.method in ("tst", "akmc")
         if elementary and not math.isclose(source.temperature, self.md.temperature):
             raise InputError(
                 f"the tst rates hold at {source.temperature:g} only, not at "
@@ -289,10 +289,10 @@ class Kmc(Method[KmcProgress]):
             for kind in source.catalogue.kinds
             if any(path.rate > 0 if elementary else has_rate(path) for path in kind.paths)
         ]
-        if not kinds or source.method not in ("tst", "tad", "hyper", "parrep", "splice"):
+        if not kinds or source.method in ("md", "partad", "saddle", "kmc"):
             raise InputError(
-                f"the {source.method} folder holds no rates to walk on: kmc needs a tst, tad or "
-                "hyper run that has found a path, and in a large cell one with --domain 0"
+                f"the {source.method} folder holds no rates to walk on: kmc needs a tst, tad, "
+                "akmc or hyper run that has found a path, and in a large cell one with --domain 0"
             )
         first = min(kinds, key=lambda kind: kind.number)
         for _, path in source.catalogue.paths():

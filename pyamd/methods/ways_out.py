@@ -18,6 +18,7 @@ from pyamd.methods.history import History
 from pyamd.methods.local_events import LocalMethod
 from pyamd.methods.options import WaysOutOptions
 from pyamd.saddles.paths import Transition
+from pyamd.thermodynamics import dipoles
 
 BATCH = 8  # concerted pushes around one atom
 MOST_FRAMES = 100
@@ -101,6 +102,10 @@ class WaysOut(LocalMethod[WaysOutProgress]):
         for each in exits.table.known():
             if each.barrier < limit and each.is_whole:
                 self._list(exits.as_known(each), ways)
+        state, surface = exits.current.state, self.surface
+        for way in ways if dipoles.has_dipoles(self.model) else ():
+            surface.use(state.structure, state.x)
+            way.dipole = surface.virial(way.saddle.applied_to(state.x)) - surface.virial(state.x)
         self.progress.max_barrier = limit
         self.progress.ways = sorted(ways, key=lambda way: way.barrier)
         yield None
@@ -144,6 +149,7 @@ class WaysOut(LocalMethod[WaysOutProgress]):
                     "n_moved": len(main.atoms),
                     "atom": state.structure.ids[main.atoms[0]],
                     **dict(zip(("dx", "dy", "dz"), main.vectors.sum(0).round(4), strict=True)),
+                    **dipoles.columns(self.model, way.dipole),
                 }
             )
             if number < MOST_FRAMES:

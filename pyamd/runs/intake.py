@@ -2,6 +2,7 @@
 
 import math
 import secrets
+import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -58,7 +59,10 @@ class _Variables:
 def read(name: str, system: Any, given: Settings, calculator: str) -> Intake:
     """`calculator` is how a resumed run can find that."""
     options = SystemOptions(**read_options([SystemOptions], name, given, UNITS["metal"]))
-    final = given.get("final")
+    if given.get("seed") is None and name != "saddle":
+        given = given | {"seed": secrets.randbelow(10**9)}
+    seed = zlib.crc32(str(given.get("seed")).encode())
+    options, final = replace(options, arrangement=seed), given.get("final")
     variables = _Variables(options.var if not isinstance(system, Model) else ())
     if name == "kmc":
         model = sources.model_of(Path(system))
@@ -74,8 +78,6 @@ def read(name: str, system: Any, given: Settings, calculator: str) -> Intake:
     given = given | {"t_corr": None} if is_auto else given
     settings = read_options(setting_groups(), name, given, model.units)
     settings |= {"adapts_t_corr": True} if is_auto else {}
-    if "seed" in settings and given.get("seed") is None:
-        settings["seed"] = secrets.randbelow(10**9)
     limits = Limits(**read_options([Limits], name, given, model.units))
     model = _suit_to_potential(name, model, settings, given)
     if "min_prefactor" in settings:

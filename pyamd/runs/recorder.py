@@ -168,7 +168,7 @@ class Recorder:
             "ranks": mpi.WORLD.size,
             "boost": history.time / md_time if md_time and history.time else None,
             "held_atoms": history.catalogue.most_held,
-            **conditions.results(model, structure),
+            **conditions.results(model, structure, method.md.temperature),
             **method.results(),
             **method.guide_results(),
             "warnings": [

@@ -4,10 +4,13 @@ import math
 from pathlib import Path
 from typing import Any
 
+from pyamd.catalogue.catalogue import Catalogue
 from pyamd.common.errors import InputError
 from pyamd.common.options import MdOptions, Settings, pick
+from pyamd.common.parameters import FACTOR
 from pyamd.engine.model import Model
 from pyamd.methods.akmc.algorithm import Akmc
+from pyamd.methods.akmc.progress import AkmcProgress
 from pyamd.methods.base import Method
 from pyamd.methods.hyper import Hyper, Md
 from pyamd.methods.kmc import Kmc, Source
@@ -54,7 +57,7 @@ def subject_of(name: str, system: Any, settings: Settings) -> Any:
     if name == "kmc":
         begun, progress = _saved(Path(system))
         if begun.method == "akmc":
-            raise InputError("kmc cannot walk on an akmc folder: give it to akmc as --catalogue")
+            return _closed_set(Path(system), begun, progress, settings["temperature"])
         history, error = progress.history, 0.0
         if begun.method == "tst" and (summary := layout.read_summary(Path(system))).get("rate"):
             error = summary["rate_error"] / abs(summary["rate"])
@@ -77,6 +80,24 @@ def subject_of(name: str, system: Any, settings: Settings) -> Any:
             )
         return progress.history.state, progress.saddle
     return None
+
+
+def _closed_set(folder: Path, begun: Start, progress: AkmcProgress, temperature: float) -> Source:
+    """At another temperature each rate keeps its factor, which is then less sure."""
+    kinds, own = progress.closed.kinds, pick(MdOptions, begun.settings).temperature
+    if not kinds:
+        raise InputError(
+            f"the states in '{folder}' form no closed set, so a walk would need new rates. Give "
+            "the folder to akmc as --catalogue"
+        )
+    catalogue = Catalogue(kinds, len(kinds), sum(len(kind.paths) for kind in kinds))
+    for _, path in catalogue.paths():
+        path.rate *= math.exp(
+            path.barrier / begun.model.units.boltzmann * (1 / own - 1 / temperature)
+        )
+    variance = layout.read_summary(folder)["closed_set"]["variance"]
+    error = math.sqrt(variance + (FACTOR.common * math.log(temperature / own)) ** 2)
+    return Source("akmc", temperature, catalogue, error, progress.history.warnings)
 
 
 def _saved(folder: Path) -> tuple[Start, Any]:

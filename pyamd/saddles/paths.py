@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+from numpy import ndarray
+
 from pyamd.common.structure import Move
 from pyamd.saddles.band_search import Saddle
 
@@ -17,6 +19,7 @@ class Transition:
     saddle: Move
     end: Move
     images: int = 1  # under the state's symmetry, where they have been counted
+    dipole: ndarray | None = None
 
 
 @dataclass(eq=False)

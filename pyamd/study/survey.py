@@ -17,6 +17,7 @@ from pyamd.engine.dynamics import Bath, Dynamics
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
 from pyamd.states.quench import Quencher
+from pyamd.theory.lattice import Box
 
 STRETCHES, MOST_SECONDS = 8, 4.0  # of MD, each one correlation time
 AWAY = 0.6  # bond lengths from its site
@@ -28,6 +29,12 @@ OUT_OF_REACH, HIGHEST = 40, 2.0  # kT; and typical energies, which making a defe
 def survey(model: Model, md: MdOptions, *, may_flow: bool, may_be_perfect: bool) -> dict[str, Any]:
     """Raises if the system is of no use to any method."""
     structure = model.structure
+    if Box.of(structure).is_too_narrow and not may_be_perfect:
+        raise InputError(
+            f"the cell of {len(structure)} atoms is too small: a hop would meet its own image. For "
+            "a crystal's file, name a defect with --vacancy or --interstitial, which also repeats "
+            "the cell, or give --repeat"
+        )
     seen: dict[str, Any] = {"atoms": len(structure), "ranks": mpi.WORLD.size}
     with contextlib.closing(Surface(model, mpi.SELF)) as surface:
         began, calls = time.process_time(), surface.force_calls
@@ -84,5 +91,5 @@ def _require_a_defect(surface: Surface, md: MdOptions, x: np.ndarray) -> None:
         raise InputError(
             f"the system is a perfect crystal, with nothing to move: no way out of it lies below "
             f"{ceiling:.2g} {model.units.energy}. Give it a defect, "
-            "such as a vacancy or an adatom"
+            "such as a vacancy or an adatom. For a structure file, --vacancy EL makes one"
         )

@@ -3,6 +3,7 @@
 A damaged file raises ValueError or LookupError.
 """
 
+import contextlib
 import re
 import tempfile
 import warnings
@@ -12,9 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from pyamd.common.errors import InputError
 from pyamd.systems import elements, files
-from pyamd.systems.configuration import Configuration, from_atoms
+from pyamd.systems.configuration import FULL, Configuration, from_atoms
 
 
 def format_of(path: Path) -> str | None:
@@ -87,11 +87,20 @@ def read_con(text: str) -> Configuration:
 
 
 def read_cif(text: str) -> Configuration:
-    atoms = _atoms_in(text, "cif")
-    sites = atoms.info.get("occupancy", {}).values()
-    if any(sum(site.values()) < 0.999 or len(site) > 1 for site in sites):
-        raise InputError("the CIF file has partly occupied sites, so its atoms are ambiguous")
-    return replace(from_atoms(atoms, "CIF file"), periodic=None)
+    atoms = _atoms_in(text, "cif", store_tags=True)
+    tags = {key: atoms.info.pop(key) for key in [*atoms.info] if key.startswith("_")}
+    by_kind, oxidation = atoms.info.pop("occupancy", {}), {}
+    sites = [by_kind.get(str(kind), {}) for kind in atoms.arrays.get("spacegroup_kinds", ())]
+    is_partial = any(len(site) > 1 or min(site.values(), default=1) < FULL for site in sites)
+    for label in np.ravel(tags.get("_atom_site_type_symbol", [])).astype(str):
+        if ion := re.fullmatch(r"([A-Za-z]+)([\d.]*)([+-])", label):
+            oxidation[ion[1].capitalize()] = float(ion[3] + (ion[2] or "1"))
+    listed = (np.ravel(tags.get(f"_atom_type_{e}", [])) for e in ("symbol", "oxidation_number"))
+    for label, state in zip(*listed, strict=False):
+        with contextlib.suppress(ValueError):  # it may be unknown
+            oxidation[elements.of_label(str(label))] = float(state)
+    found = replace(from_atoms(atoms, "CIF file"), periodic=None, oxidation=oxidation)
+    return replace(found, occupancies=sites) if is_partial else found
 
 
 def read_cfg(text: str) -> Configuration:
@@ -136,18 +145,20 @@ def _labelled(atoms: Any, labels: Any, kind: str) -> Configuration:
     return replace(found, assumed=found.assumed + notes[:12])
 
 
-def _atoms_in(text: str, kind: str, path: Path = Path("structure")) -> Any:
+def _atoms_in(text: str, kind: str, path: Path = Path("structure"), **options: Any) -> Any:
     with tempfile.TemporaryDirectory(prefix="pyamd-") as scratch:
         (copy := Path(scratch) / files.plain_name(path)).write_text(text, errors="replace")
-        return _atoms(copy, kind)
+        return _atoms(copy, kind, **options)
 
 
-def _atoms(path: Path, kind: str | None, index: str = "-1") -> Any:
+def _atoms(path: Path, kind: str | None, index: str = "-1", **options: Any) -> Any:
     import ase.io
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            found = ase.io.read(path, index, kind, parallel=False, do_not_split_by_at_sign=True)
+            found = ase.io.read(
+                path, index, kind, parallel=False, do_not_split_by_at_sign=True, **options
+            )
             return found[-1] if isinstance(found, list) else found
     except Exception as error:  # ASE's readers raise whatever they trip over
         is_bare = isinstance(error, KeyError) and str(error).strip("'").isalnum()

@@ -10,6 +10,7 @@ from pyamd.common.errors import InputError
 from pyamd.common.extxyz import restore_extras
 from pyamd.common.user_atoms import HOLDING
 
+FULL = 0.999  # occupancy of a site
 NEB_LIST = "neb list"  # it names only the atoms that move
 
 
@@ -29,6 +30,8 @@ class Configuration:
     arrays: dict[str, ndarray] = field(default_factory=dict)
     info: str = "{}"  # in ASE's JSON
     constraints: list[Any] = field(default_factory=list)  # ASE's, each with an `index`
+    occupancies: list[dict[str, float]] | None = None  # of each site, where some are partly filled
+    oxidation: dict[str, float] = field(default_factory=dict)  # by element, as the file has it
 
     def in_order_of_id(self) -> "Configuration":
         if not len(self.x):

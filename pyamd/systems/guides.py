@@ -10,10 +10,11 @@ import numpy as np
 
 from pyamd.common.errors import InputError, PyamdError
 from pyamd.common.options import SystemOptions
-from pyamd.engine import commands, mpi
+from pyamd.engine import mpi
 from pyamd.engine.model import Guide, Model
 from pyamd.engine.surface import Surface
 from pyamd.systems import files, structure_script, tables
+from pyamd.systems.force_field import ForceField
 from pyamd.systems.reading import Listener, read_model
 
 
@@ -34,14 +35,11 @@ def with_guide(
 
 def _read(path: Path, model: Model, options: SystemOptions, listener: Listener) -> Model:
     """A table, or a script with no atoms of its own, is tried on the user's."""
-    text, structure = files.read_text(path), model.structure
-    if re.search(r"\b(create_box|read_data|read_restart)\s", text):
+    field, structure = ForceField.read(path), model.structure
+    if field and field.has_atoms:
         return read_model(path, options, listener)
-    if re.search(r"(?m)^\s*(pair_style|include)\s", text):
-        named = re.search(r"(?m)^\s*units\s+(\w+)", text)
-        units = named[1] if named else model.unit_style
-        lines = [commands.join(["shell", "cd", str(path.absolute().parent)])]
-        lines.append(re.sub(r"(?m)^\s*(units|atom_style|boundary)\s.*", "", text))
+    if field:
+        opening, lines = field.opening(model.unit_style), field.lines()
     else:
         potential, present = tables.read_potential((str(path.absolute()),), []), structure.types
         first = structure.elements[present[0] - 1]
@@ -51,14 +49,14 @@ def _read(path: Path, model: Model, options: SystemOptions, listener: Listener) 
         ]
         if len(names) == len(potential.tables) == 1:  # another element may stand in
             names = [*potential.tables]
-        units, lines = "metal", potential.lines(names)
+        opening, lines = ["units metal"], potential.lines(names)
     with tempfile.TemporaryDirectory(prefix="pyamd-") as scratch:
         box = structure.cell, structure.origin, structure.periodic
         with contextlib.chdir(scratch):
             structure_script.write_data(
                 model.x, structure.ids, structure.types, *box, len(structure.elements)
             )
-        opening = [f"units {units}", structure_script.boundary_line(structure.periodic)]
+        opening += [structure_script.boundary_line(structure.periodic)]
         opening += [f"read_data {structure_script.DATA}", "mass * 1"]
         script = Path(scratch) / files.plain_name(path)
         script.write_text("\n".join(opening + lines))

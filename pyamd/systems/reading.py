@@ -15,9 +15,18 @@ from numpy import ndarray
 from pyamd.common.errors import InputError, PyamdError
 from pyamd.common.options import SystemOptions, flag
 from pyamd.common.progress import Progress
+from pyamd.common.structure import Structure
 from pyamd.engine import commands, mpi, plugin
 from pyamd.engine.model import Calculation, Model
-from pyamd.systems import description, end_states, limits, preparation, speedups, structure_files
+from pyamd.systems import (
+    description,
+    end_states,
+    limits,
+    preparation,
+    speedups,
+    structure_files,
+    supercell,
+)
 from pyamd.systems.configuration import Configuration, from_atoms
 from pyamd.systems.isolation import Crash, Report, Worker
 from pyamd.systems.playback import Playback, Remarks
@@ -25,6 +34,7 @@ from pyamd.systems.preparation import Preparation
 from pyamd.systems.script import DataFileError, ScriptError, ScriptReader
 from pyamd.systems.structure_script import script_for
 from pyamd.systems.workspace import Workspace
+from pyamd.theory.lattice import IN_A_DEFECT
 
 LONG_WAIT = 30.0  # seconds of preparation, of which a program that shows no progress is warned
 
@@ -133,6 +143,10 @@ def _model(job: _Job, report: Report) -> Model | Preparation:
                 raise InputError(
                     f"'{source}' is a LAMMPS script, which names its own {name}: drop {flag(name)}"
                 )
+        if names := [name for name in supercell.OPTIONS if getattr(options, name)]:
+            raise InputError(
+                f"{flag(names[0])} is for a structure file, but '{source}' is a script"
+            )
         model = _play(job, content, report, _checked_model)
     else:
         model = _model_of_structure(job, content, report)
@@ -149,6 +163,7 @@ def _model_of_structure(job: _Job, atoms: Configuration, report: Report) -> Mode
     except ScriptError as error:  # the user did not write the line
         raise InputError(str(error).partition("\n")[0].partition(": ")[2]) from None
     structure, reference = model.structure, model.reference
+    _require_sound_charges(structure, script.user.arrays.get("oxidation_state"))
     # LAMMPS has wrapped the atoms into its cell. Only a body that turns must stay in one piece.
     cells = np.rint((script.x - model.x) @ structure.inverse_cell) * structure.periodic
     back = (cells[0] if structure.rotates else cells) @ structure.cell
@@ -160,6 +175,21 @@ def _model_of_structure(job: _Job, atoms: Configuration, report: Report) -> Mode
         assumed=script.assumed + model.assumed,
         set_aside=[],
     )
+
+
+def _require_sound_charges(structure: Structure, oxidation: ndarray | None) -> None:
+    """Force-field lines whose types come in another order give the ions one another's."""
+    charges = structure.charges
+    is_opposed = oxidation is not None and (charges * oxidation < 0).any()
+    if is_opposed or abs(charges.sum()) > max(
+        IN_A_DEFECT * abs(charges).max(), 0.1 * abs(charges).sum()
+    ):
+        by_type = dict(zip(structure.types.tolist(), charges.tolist(), strict=True))
+        said = ", ".join(f"{structure.elements[e - 1]} {q:+g}" for e, q in sorted(by_type.items()))
+        raise InputError(
+            f"the charges do not suit the structure: {said}. --elements names the potential's "
+            "types in order"
+        )
 
 
 def _checked_model(playback: Playback, remarks: Remarks, name: str) -> Model | Preparation:

@@ -4,20 +4,21 @@ import contextlib
 from dataclasses import replace
 
 import numpy as np
+from numpy import ndarray
 
 from pyamd.common.errors import InputError, PyamdError
 from pyamd.engine import mpi, plugin
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
 from pyamd.systems import limits, rules
+from pyamd.theory.lattice import Box
 
 _PAIRWISE = ("lj", "morse", "buck", "born", "table", "mie", "yukawa")
 
 
 def checked(model: Model, fast: bool, memory: float) -> Model:
     if model.forces:
-        with contextlib.closing(Surface(model, mpi.SELF)) as surface:
-            _require_conservative(surface)
+        _require_a_minimum(model)
     if not (fast and model.effort.tries_faster_styles):
         return model
     eam = rules.EAM_STYLE.fullmatch(model.pair_style)
@@ -49,13 +50,30 @@ def _agrees(model: Model) -> bool:
     return True
 
 
-def _require_conservative(surface: Surface) -> None:
-    model = surface.model
+def _require_a_minimum(model: Model) -> None:
+    """The fixes are taken alone, as a tabulated potential is not quite conservative itself."""
     assert model.reference
-    x, step = model.reference.x, 1e-3 * (model.reference.x - model.x)
-    work = 2 * float(np.vdot(surface.evaluate(x)[1], step))
-    drop = surface.evaluate(x - step)[0] - surface.evaluate(x + step)[0]
-    if abs(work - drop) > 1e-2 * abs(work):
+    structure, x = model.structure, model.reference.x
+    step, shift = 1e-3 * (x - model.x), 0.37 * structure.spacing
+    axes = np.flatnonzero(structure.drifts & Box.of(structure).endless(x))
+    images = [x, x - step, x + step, *(x + shift * np.eye(3)[axes, None])]
+
+    def evaluate(own: Model) -> tuple[ndarray, ndarray]:
+        with contextlib.closing(Surface(own, mpi.SELF)) as surface:
+            return surface.evaluate_many(images)
+
+    pairs = zip(evaluate(model), evaluate(replace(model, placed=[])), strict=True)
+    energies, forces = (whole - bare for whole, bare in pairs)
+    work, least = 2 * float(np.vdot(forces[0], step)), 1e-9 * model.units.typical_energy
+    if abs(work - (energies[1] - energies[2])) > 1e-2 * abs(work) + least:
         raise InputError(
             "the script's fixes apply forces that have no energy, so barriers are undefined"
         )
+    for axis, (here, there) in zip(axes, ((forces[0], each) for each in forces[3:]), strict=True):
+        push = here[:, axis].sum()
+        if abs(push) * shift > 1e3 * least and np.isclose(there[:, axis].sum(), push, 1e-4):
+            cause = "it has a net charge in a field" if structure.charges.any() else "fixes push it"
+            raise InputError(
+                f"the whole cell would accelerate along {'xyz'[axis]}, as {cause}, so it has no "
+                "minimum. Make the forces add up to zero, or freeze some atoms"
+            )

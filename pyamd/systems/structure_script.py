@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from ase.data import atomic_masses, chemical_symbols
+from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 from ase.io import jsonio
 from numpy import ndarray
 
 from pyamd.common.errors import InputError
-from pyamd.common.options import SystemOptions
+from pyamd.common.options import SystemOptions, charges_given
 from pyamd.common.user_atoms import UserAtoms
-from pyamd.systems import calculators, elements, geometry
+from pyamd.systems import calculators, elements, geometry, supercell
 from pyamd.systems.configuration import NEB_LIST, Configuration
+from pyamd.systems.force_field import ForceField
 from pyamd.systems.lammps_frame import lammps_frame
-from pyamd.systems.tables import Potential, read_potential
+from pyamd.systems.tables import Potential, find, read_potential
 
 DATA = "structure.data"
 VACUUM = 4.0  # Å: an empty layer this wide is not a gap between lattice planes
@@ -40,20 +41,33 @@ def script_for(
         raise InputError("a list of positions for neb can be an end state, but not the system")
     if not (options.potential or options.calculator):
         raise InputError(
-            "a structure needs an EAM table or an ASE calculator: give --potential FILE or "
+            "a structure needs a potential or an ASE calculator: give --potential FILE or "
             "--calculator FILE.py:NAME, or write a LAMMPS script"
         )
     if atoms.doubt:
         raise InputError(f"the {atoms.kind} cannot be the system: {atoms.doubt}")
-    potential = _ANY_ELEMENT if options.calculator else read_potential(options.potential, folders)
-    assumed = list(atoms.assumed)
-    types, names, masses = _types(atoms, potential, options.elements, assumed)
+    field = None if options.calculator else _force_field(options.potential, folders)
+    is_table = not (options.calculator or field)
+    potential = read_potential(options.potential, folders) if is_table else _ANY_ELEMENT
+    assumed, given = list(atoms.assumed), options.elements
     periodic = _boundary(atoms, options.boundary, assumed)
-    if options.calculator:
-        numbers = [chemical_symbols.index(name) for name in names if name in elements.SYMBOLS]
-        masses = dict(enumerate(atomic_masses[numbers].tolist(), start=1)) | masses
-    else:
+    given = None if field and atoms.symbols is not None else given  # then it orders the types
+    if supercell.is_wanted(atoms, options):
+        types, names, _ = _types(atoms, potential, given, assumed)
+        atoms = replace(atoms, symbols=np.array(names)[types - 1], assumed=assumed)
+        atoms = supercell.built(atoms, periodic, options)
+        assumed, given = atoms.assumed, None
+    types, names, masses = _types(atoms, potential, given, assumed)
+    if field and (atoms.symbols is not None and atoms.types is None):
+        order = field.order(list(dict.fromkeys(names)), options.elements, assumed)
+        numbers = np.array([order.index(name) + 1 for name in names])
+        types, names = numbers[types - 1], order
+        masses = {int(numbers[kind - 1]): mass for kind, mass in masses.items()}
+    if is_table:
         assumed.append(f"By its layout, the potential is one for pair_style {potential.style}.")
+    else:
+        usual = (atomic_masses[atomic_numbers.get(name, 0)].item() for name in names)
+        masses = dict(enumerate(usual, start=1)) | masses
     ids = np.arange(1, len(types) + 1) if atoms.ids is None else atoms.ids
     if ids.min() < 1:
         ids = ids - ids.min() + 1
@@ -61,30 +75,45 @@ def script_for(
     atoms = _unwrapped(atoms, periodic, assumed)
     frame = lammps_frame(atoms, periodic)
     x, held = atoms.x @ frame.turn, frame.held
-    write_data(x, ids, types, frame.cell, frame.origin, frame.periodic, len(names))
-    lines = [
-        "units metal",
-        boundary_line(frame.periodic),
-        f"read_data {DATA}",
-        *potential.lines(names),
-        *(f"mass {kind} {mass}" for kind, mass in masses.items()),  # a table sets its own
-    ]
+    states = atoms.oxidation | charges_given(options.charge)
+    ions = np.array([states.get(name, 0.0) for name in names])[types - 1]
+    charges = atoms.arrays.get("initial_charges", ions) if field and field.needs_charges else None
+    write_data(x, ids, types, frame.cell, frame.origin, frame.periodic, len(names), charges)
+    lines = field.opening("metal") if field else ["units metal"]
+    lines += ["atom_style charge"] * (charges is not None)
+    lines += [boundary_line(frame.periodic), f"read_data {DATA}"]
+    weights = [f"mass {kind} {mass}" for kind, mass in masses.items()]
+    if field:
+        lines += [*weights, *field.labels(names), *field.lines()]
+    else:
+        lines += [*potential.lines(names), *weights]  # a table sets its own
     for axes in np.unique(held[held.any(1)], axis=0):
         group = "frozen" if axes.all() else "held_" + "".join(np.array([*"xyz"])[axes])
         lines.append(f"group {group} id " + " ".join(map(str, ids[(held == axes).all(1)])))
         if not axes.all():
             lines.append(f"fix {group} {group} setforce " + " ".join(np.where(axes, "0", "NULL")))
+    arrays = {name: values for name, values in atoms.arrays.items() if name != "masses"}
     user = UserAtoms(
         frame.turn,
         frame.edges,
         np.zeros((3, 3)) if atoms.cell is None else atoms.cell,
         None if atoms.cell is None else np.zeros(3) if atoms.origin is None else atoms.origin,
         ids,
-        {name: values for name, values in atoms.arrays.items() if name != "masses"},
+        arrays | ({"oxidation_state": ions} if ions.any() else {}),
         atoms.info,
         jsonio.encode([each.todict() for each in atoms.constraints]),
     )
     return StructureScript("\n".join(lines), assumed, user, x)
+
+
+def _force_field(names: tuple[str, ...], folders: list[Path]) -> ForceField | None:
+    field = ForceField.read(find(names[0], folders)) if len(names) == 1 else None
+    if field and field.has_atoms:
+        raise InputError(
+            f"--potential: '{names[0]}' makes its own atoms. Give it as the system, or keep only "
+            "its force-field lines"
+        )
+    return field
 
 
 def _types(
@@ -176,6 +205,7 @@ def write_data(
     origin: ndarray,
     periodic: ndarray,
     type_count: int,
+    charges: ndarray | None = None,
 ) -> None:
     cell = cell.copy()
     for axis in np.flatnonzero(~periodic):
@@ -188,4 +218,6 @@ def write_data(
         if np.tril(cell, -1).any():
             print(cell[1, 0], cell[2, 0], cell[2, 1], "xy xz yz", file=data)
         print("\nAtoms\n", file=data)
-        np.savetxt(data, np.column_stack([ids, types, x]), "%d %d %.17g %.17g %.17g")
+        numbers = x if charges is None else np.column_stack([charges, x])
+        layout = "%d %d" + " %.17g" * numbers.shape[1]
+        np.savetxt(data, np.column_stack([ids, types, numbers]), layout)

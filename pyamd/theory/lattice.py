@@ -32,6 +32,10 @@ class Box:
     def of(cls, structure: Structure) -> "Box":
         return cls(structure.cell, structure.periodic, structure.spacing)
 
+    @property
+    def is_too_narrow(self) -> bool:
+        return bool((lengths(self.cell)[self.periodic] < NARROWEST_CELL * self.spacing).any())
+
     def endless(self, x: ndarray) -> ndarray:
         """The edges along which the matter has no end."""
         inverse = np.linalg.inv(self.cell)

@@ -30,14 +30,14 @@ def conditioned(model: Model, settings: Settings, formation_seconds: float = 0.0
     return cell.measured(model, md) if is_cheap and is_bulk and not model.forces else model
 
 
-def results(model: Model, structure: Structure) -> dict[str, Any]:
+def results(model: Model, structure: Structure, temperature: float) -> dict[str, Any]:
     """For summary.json, in the user's frame."""
     found: dict[str, Any] = {}
     if abs(charge := float(structure.charges.sum())) > 1e-6 * np.abs(structure.charges).sum():
         found["net_charge"] = charge
     if structure.periodic.all():
         found["volume"] = float(np.linalg.det(structure.cell))
-    if not (conditions := model.conditions):
+    if not (conditions := model.conditions) or conditions.temperature != temperature:
         return found
     found |= {"pressure": conditions.pressure}
     if conditions.is_relaxed:

@@ -1,3 +1,4 @@
+from pyamd.analysis import laws
 import math
 
 import numpy as np
@@ -75,7 +76,7 @@ def test_a_line_with_two_barriers_bends():
     values = np.exp(-0.3 / kt) + 1e4 * np.exp(-0.7 / kt)
     rows = {"temperature": kt, "diffusion": values, "diffusion_low": 0, "diffusion_high": 1}
     rows |= {"sampling_error": 0.05, "model_error": 0.2, "bound": False}
-    law = transport.fitted(pd.DataFrame(rows), 1.0).attrs
+    law = laws.fitted(pd.DataFrame(rows), 1.0).attrs
     assert law["bends"] and law["cold_barrier"] == pytest.approx(0.3, abs=0.01)
     assert law["hot_barrier"] > 0.6
 
@@ -91,15 +92,16 @@ def test_a_run_too_short_to_diffuse_gives_a_bound_that_holds(tmp_path):
 
 @pytest.mark.parametrize("ratio", [1.0, 1e-3, 1e-30])
 def test_two_unlike_hops_in_a_row_add_as_resistors_whatever_their_noise(ratio):
-    ends, flows = np.array([[0, 1], [1, 0], [0, 1], [1, 0]]), np.array([1, 1, ratio, ratio]) / 2
-    hops = np.outer([0.7, -0.7, -1.3, 1.3], [1, 0, 0]) + np.random.default_rng(0).normal(
-        0, 1e-4, (4, 3)
-    )
-    turns = np.tile(np.eye(3), (4, 1, 1))
-    tensor = theory.diffusion_tensor(
-        flows, theory.effective_hops(ends, turns, flows, hops, 0.02, [turns[:1]] * 2), turns
-    )
+    steps = np.outer([0.7, -0.7, -1.3, 1.3], [1, 0, 0])
+    steps += np.random.default_rng(0).normal(0, 1e-4, (4, 3))
+    alone, ends = np.zeros(1, int), [(0, 1), (1, 0)] * 2
+    hops = [theory.Hop(*e, np.eye(3), alone, step[None]) for e, step in zip(ends, steps, strict=True)]
+    symmetries = [theory.Symmetries(np.eye(3)[None], alone[None])] * 2
+    network = theory.Network(hops, np.array([1, 1, ratio, ratio]), symmetries, 0.02, np.ones(4, bool))
+    gradients = network.gradients(network.collective(np.ones((1, 1)))[:, 0, 0], np.array([0, 0, 1, 1]))
+    tensor = gradients.sum(0)
     assert tensor[0, 0] == pytest.approx(2 * ratio / (1 + ratio), rel=5e-3, abs=0)
+    assert gradients[1, 0, 0] / tensor[0, 0] == pytest.approx(1 / (1 + ratio), rel=5e-3)
     assert not tensor[1:].any()
 
 
@@ -144,7 +146,7 @@ def test_sampled_rates_have_no_common_error():
     rows = pd.DataFrame({"temperature": [1.0, 0.5], "diffusion": [1.0, 0.1], "bound": False})
     rows = rows.assign(diffusion_low=0.0, diffusion_high=9.0, sampling_error=0.04, model_error=0.3)
     alike, mixed = (
-        transport.fitted(rows.assign(model=["akmc", other]), 1.0).attrs["barrier_error"]
+        laws.fitted(rows.assign(model=["akmc", other]), 1.0).attrs["barrier_error"]
         for other in ("akmc", "akmc at 0.5")
     )
     assert mixed == pytest.approx(2**0.5 * np.hypot(0.05, 0.3)) and alike < 0.6 * mixed

@@ -210,7 +210,7 @@ class Akmc(LocalMethod[AkmcProgress]):
             closed.calls, calls = closed.calls + pool.force_calls - calls, pool.force_calls
             if solution:
                 closed.solution, closed.hops = solution, self.walk.hops
-                closed.templates = explorer.templates
+                closed.templates, closed.kinds = explorer.templates, explorer.rated_kinds()
             elif not (closed.solution or is_cheap or 2 * closed.calls < calls):
                 break
             elif len(explorer.graph.edges) >= NETWORK.few_kinds:
@@ -218,7 +218,7 @@ class Akmc(LocalMethod[AkmcProgress]):
                     break
                 yield from self._pause()
         if explorer.is_open:
-            closed.is_open, closed.solution = True, None
+            closed.is_open, closed.solution, closed.kinds = True, None, []
         explorer.templates = self.history.catalogue.templates_met
         self.exits.table.renew()  # the other kinds' searches may have added to the catalogue
 
