@@ -227,7 +227,15 @@ ALL = [
     *(audited_q, hessian, tad, superstates, rhodium_at_300, rhodium, tst_intervals, partad),
     *(partad_cost, partad_film, splice.splice, local_events.alloy_events, defects.defects),
     *(defects.alloy_dumbbell, defects.costly_vacancy, transport.correlation_factors),
-    *(splice.unmixed_strip, defects.costly_walk, heptamer, detailed_balance, compound, solver, copper),
+    *(
+        splice.unmixed_strip,
+        defects.costly_walk,
+        heptamer,
+        detailed_balance,
+        compound,
+        solver,
+        copper,
+    ),
     *(
         studies.anharmonic_guests,
         studies.iron_vacancy,

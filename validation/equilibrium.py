@@ -50,7 +50,9 @@ def experiment():
             theirs = prefactor * math.exp(-energy / (8.617333e-5 * summary["temperature"]))
             ours = shown(equilibrium_diffusion(run), 1e-8)
             parts = summary["temperature"], f"{summary['formation_free_energy']:.3f}", ours
-            print(metal, run.method, *parts, shown(theirs), summary["warnings"], sep=" | ", flush=True)
+            print(
+                metal, run.method, *parts, shown(theirs), summary["warnings"], sep=" | ", flush=True
+            )
         law = found.summary["arrhenius"].get(f"{metal} at equilibrium")
         print(metal, "Q", law and shown((law["barrier"], law["barrier_error"])), energy, sep=" | ")
 

@@ -8,7 +8,7 @@ import pandas as pd
 from pyamd.analysis import tracks
 from pyamd.analysis.census import Census
 from pyamd.analysis.mechanisms import clusters_of
-from pyamd.analysis.results import Results
+from pyamd.analysis.results import Results, first_state
 from pyamd.common.errors import InputError
 from pyamd.common.units import UNITS
 
@@ -37,7 +37,7 @@ def evolution(run: Results) -> pd.DataFrame:
 def lifetimes(run: Results) -> pd.DataFrame:
     """States are told apart by their energies. `event` leads to one, or is 0 for the first."""
     events, summary = run.events, run.summary
-    energies = np.append(run.initial.get_potential_energy(), events["energy"].to_numpy(float))
+    energies = np.append(first_state(run).get_potential_energy(), events["energy"].to_numpy(float))
     waits = np.diff([0.0, *events["time"], summary["time"]])
     visits = pd.DataFrame({"energy": energies, "wait": waits, "event": np.arange(len(waits))})
     levels = clusters_of(energies, 0.003 * UNITS[summary["units"]].typical_energy)

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from pyamd.analysis import tracks
 from pyamd.analysis.census import Census
-from pyamd.analysis.results import Results
+from pyamd.analysis.results import Results, first_state
 from pyamd.analysis.tables import paths, pooled
 from pyamd.common.units import UNITS
 from pyamd.theory.rates import rate_interval
@@ -87,7 +87,10 @@ def _visits(run: Results) -> pd.DataFrame:
     events, summary = run.events, run.summary
     visits = events.reindex(range(len(events) + 1))
     visits["wait"] = np.diff([0.0, *events["time"], summary["time"]])
-    visits["before"] = visits["level"] = [run.initial.get_potential_energy(), *events["energy"]]
+    visits["before"] = visits["level"] = [
+        first_state(run).get_potential_energy(),
+        *events["energy"],
+    ]
     visits["weight"], visits["flickered"] = 1.0, False
     if has_flickered := "transitions" in summary:
         visits["flickered"] = visits["hops"] > 1

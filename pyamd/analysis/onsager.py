@@ -15,7 +15,7 @@ from numpy import ndarray
 from scipy.constants import elementary_charge
 
 from pyamd.analysis import tracks, transport
-from pyamd.analysis.results import Results
+from pyamd.analysis.results import Results, first_state
 from pyamd.analysis.walk import Walk
 from pyamd.common.errors import InputError
 from pyamd.common.options import charges_given
@@ -113,7 +113,7 @@ def drag_ratios(run: Results) -> dict[str, tuple[float, float]]:
 
 def charges(run: Results) -> dict[str, float]:
     """By element: the user's, the model's, or a crystal file's oxidation states."""
-    atoms, types = run.initial, next(tracks.snapshots(run, [0])).types
+    atoms, types = first_state(run), next(tracks.snapshots(run, [0])).types
     names, own = np.array(tracks.element_names(run))[types - 1], atoms.get_initial_charges()
     own = own if own.any() else atoms.arrays.get("oxidation_state", own)
     found = {name: float(own[names == name].mean()) for name in dict.fromkeys(names.tolist())}
@@ -121,7 +121,7 @@ def charges(run: Results) -> dict[str, float]:
 
 
 def is_conductor(run: Results) -> bool:
-    is_solid = tracks.box_of(run).endless(run.initial.positions).all()
+    is_solid = tracks.box_of(run).endless(first_state(run).positions).all()
     return bool(is_solid and any(map(charges(run).get, matrix(run).elements)))
 
 
@@ -130,7 +130,7 @@ def conductivity(run: Results) -> dict[str, float]:
     found, own, box = matrix(run), charges(run), tracks.box_of(run)
     if not any(own.values()):
         raise InputError("the atoms have no charges: give them to the run, as in --charge Li=1")
-    if not box.endless(run.initial.positions).all():
+    if not box.endless(first_state(run).positions).all():
         raise InputError("a conductivity needs a solid that fills its periodic cell")
     units, q = UNITS[run.summary["units"]], np.array([own[name] for name in found.elements])
     scale = 1 / (abs(np.linalg.det(box.cell)) * units.boltzmann * run.summary["temperature"])

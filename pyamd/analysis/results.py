@@ -61,21 +61,12 @@ class Results:
             raise layout.damaged(self.path, layout.EVENTS, "a row is incomplete")
         return events
 
-    def require_one_temperature(self) -> None:
-        if "runs" in self.summary:
-            raise InputError(f"'{self.path}' has a run for each temperature: take one of Run.runs")
-
-    @cached_property
-    def initial(self) -> "ase.Atoms":
-        """For reading only."""
-        return self.state(0)
-
     def table(self, name: str) -> "pd.DataFrame":
         """One of the folder's CSV files, such as "paths", "impacts" or "f_d"."""
         import pandas as pd
 
         file = self.path / f"{name}.csv"
-        self.require_one_temperature()
+        require_one_temperature(self)
         if not file.is_file():
             if name == "events":
                 raise layout.damaged(self.path, file.name, "it is missing")
@@ -105,3 +96,15 @@ class Results:
             atoms.info["time"] = row["time"]
             atoms.calc = SinglePointCalculator(atoms, energy=row["energy"])
         return atoms
+
+
+def require_one_temperature(run: Results) -> None:
+    if "runs" in run.summary:
+        raise InputError(f"'{run.path}' has a run for each temperature: take one of Run.runs")
+
+
+def first_state(run: Results) -> "ase.Atoms":
+    """For reading only."""
+    if "first state" not in run.derived:
+        run.derived["first state"] = run.state(0)
+    return run.derived["first state"]

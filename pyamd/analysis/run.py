@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pyamd.analysis import text
-from pyamd.analysis.results import Results
+from pyamd.analysis.results import Results, require_one_temperature
 from pyamd.runs import integrity
 from pyamd.runs.checkpoint import written_files
 
@@ -70,7 +70,7 @@ class Run(Results):
         """The ionic conductivity in S/m, its 95% interval, and the Haven ratio."""
         from pyamd.analysis.onsager import conductivity
 
-        self.require_one_temperature()
+        require_one_temperature(self)
         return conductivity(self)
 
     def sites(self) -> "pd.DataFrame":

@@ -12,7 +12,7 @@ from numpy import ndarray
 from pyamd.analysis import pictures
 from pyamd.analysis.frames import read_frames, short_edges
 from pyamd.analysis.mechanisms import clusters_of, mechanisms
-from pyamd.analysis.results import Results
+from pyamd.analysis.results import Results, first_state
 from pyamd.common.structure import lengths
 from pyamd.common.units import Units
 from pyamd.theory import lattice
@@ -55,7 +55,7 @@ def profile(run: Results, row: dict[str, Any], units: Units) -> Figure:
     axes = figure.add_subplot(xticks=[], ylabel=f"energy ({units.energy})")
     events = run.events.set_index("event")
     event = events.loc[row["event"]]
-    before = events["energy"].get(row["event"] - 1, run.initial.get_potential_energy())
+    before = events["energy"].get(row["event"] - 1, first_state(run).get_potential_energy())
     has_landed = (
         run.summary.get("impacts") and (run.table("impacts")["events"] == row["event"] - 1).any()
     )

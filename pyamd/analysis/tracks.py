@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.analysis.frames import frame_lines, short_edges, whole_lines
-from pyamd.analysis.results import Results
+from pyamd.analysis.results import Results, first_state
 from pyamd.common import moves
 from pyamd.common.events import KMC_FRAMES, TRACKS
 from pyamd.common.structure import best_rotation, element_name, lengths
@@ -88,7 +88,7 @@ def _replayed(run: Results, name: str, first: Snapshot, wanted: set[int]) -> Ite
 def element_names(run: Results) -> list[str]:
     """By type, from 1."""
     if (names := run.summary["system"].get("elements")) is None:  # as in older folders
-        atoms = run.initial
+        atoms = first_state(run)
         known = dict(zip(atoms.arrays["type"].tolist(), atoms.symbols, strict=True))
         names = [known.get(kind, "X") for kind in range(1, max(known) + 1)]
     return [element_name(names, k + 1) for k in range(len(names))]
@@ -96,13 +96,15 @@ def element_names(run: Results) -> list[str]:
 
 def box_of(run: Results) -> Box:
     system = run.summary["system"]
-    return Box(short_edges(run.initial), np.array(system["periodic"], bool), system["bond_length"])
+    return Box(
+        short_edges(first_state(run)), np.array(system["periodic"], bool), system["bond_length"]
+    )
 
 
 def endless_axes(run: Results) -> ndarray:
     """Orthonormal rows along which the matter has no end; all three for a cluster."""
     box = box_of(run)
-    endless = box.endless(run.initial.positions)
+    endless = box.endless(first_state(run).positions)
     return np.linalg.qr(box.cell[endless].T)[0].T if endless.any() else np.eye(3)
 
 

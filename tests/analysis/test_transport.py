@@ -1,4 +1,3 @@
-from pyamd.analysis import laws
 import math
 
 import numpy as np
@@ -9,7 +8,7 @@ from driving import AG, script
 from plain_lammps import INPUTS
 
 import pyamd
-from pyamd.analysis import transport
+from pyamd.analysis import laws
 from pyamd.theory import lattice
 from pyamd.theory import transport as theory
 
@@ -95,10 +94,16 @@ def test_two_unlike_hops_in_a_row_add_as_resistors_whatever_their_noise(ratio):
     steps = np.outer([0.7, -0.7, -1.3, 1.3], [1, 0, 0])
     steps += np.random.default_rng(0).normal(0, 1e-4, (4, 3))
     alone, ends = np.zeros(1, int), [(0, 1), (1, 0)] * 2
-    hops = [theory.Hop(*e, np.eye(3), alone, step[None]) for e, step in zip(ends, steps, strict=True)]
+    hops = [
+        theory.Hop(*e, np.eye(3), alone, step[None]) for e, step in zip(ends, steps, strict=True)
+    ]
     symmetries = [theory.Symmetries(np.eye(3)[None], alone[None])] * 2
-    network = theory.Network(hops, np.array([1, 1, ratio, ratio]), symmetries, 0.02, np.ones(4, bool))
-    gradients = network.gradients(network.collective(np.ones((1, 1)))[:, 0, 0], np.array([0, 0, 1, 1]))
+    network = theory.Network(
+        hops, np.array([1, 1, ratio, ratio]), symmetries, 0.02, np.ones(4, bool)
+    )
+    gradients = network.gradients(
+        network.collective(np.ones((1, 1)))[:, 0, 0], np.array([0, 0, 1, 1])
+    )
     tensor = gradients.sum(0)
     assert tensor[0, 0] == pytest.approx(2 * ratio / (1 + ratio), rel=5e-3, abs=0)
     assert gradients[1, 0, 0] / tensor[0, 0] == pytest.approx(1 / (1 + ratio), rel=5e-3)

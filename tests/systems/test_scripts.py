@@ -153,7 +153,9 @@ def test_prepare_gives_the_cell_of_a_barostat_and_sets_a_deformation_aside(tmp_p
     plain = open_lammps(text)
     run = pyamd.md(script(tmp_path, text), 300, tmp_path / "run", steps=1, prepare=True)
     edges = [plain.get_thermo(name) for name in ("lx", "ly", "lz")]
-    assert run.state(0).cell.lengths() == pytest.approx(edges) and len(set(edges)) == 3
+    x, y, z = run.state(0).cell.lengths()
+    assert (x, z) == pytest.approx(edges[::2]) and x > 1.01 * z
+    assert y == pytest.approx(edges[1], rel=0.03) and y < z  # its mean, which x's stretch narrows
     assert codes(run) == [] and "fix deform" in run.summary["system"]["set_aside"]
 
 
@@ -187,7 +189,7 @@ def test_a_working_md_script_has_its_dynamics_set_aside(tmp_path):
     assert sorted(each.name for each in tmp_path.iterdir()) == ["in.system", "run"]
 
 
-def test_a_relaxed_cell_is_kept_and_a_barostat_is_mentioned(tmp_path):
+def test_a_relaxed_cell_is_kept_and_a_barostat_is_obeyed(tmp_path):
     strained = COPPER.replace("3.615", "3.7")
     relaxed = read_model(
         script(tmp_path, strained + "fix r all box/relax iso 0\nminimize 0 1e-8 500 500\nunfix r"),
@@ -200,7 +202,7 @@ def test_a_relaxed_cell_is_kept_and_a_barostat_is_mentioned(tmp_path):
         tmp_path / "run",
         steps=1,
     )
-    assert codes(run) == ["cell_not_relaxed"]
+    assert run.summary["cell_edges"] == pytest.approx([2 * 3.62] * 3, abs=0.02) and not codes(run)
 
 
 @pytest.mark.parametrize(
