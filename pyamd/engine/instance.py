@@ -37,7 +37,7 @@ class Instance:
         for each in model.placed:
             self.run(each.lattice)
             self.call("command_in_box", each.text.encode(), each.low.copy(), each.high.copy())
-        if model.placed:  # the box cannot change until the fixes have taken their restart data
+        if model.forces:  # the box cannot change until the fixes have taken their restart data
             self.run(commands.SET_UP)
         self._skin = skins[not model.has_fast_eam]
         self._large_skin = skins[2]

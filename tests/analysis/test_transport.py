@@ -65,7 +65,7 @@ def test_hydrogen_has_half_of_a_squared_k_and_an_arrhenius_law(tmp_path):
     assert (runs[1].evolution()["interstitials"] == 1).all()
     law = pyamd.arrhenius(*runs, what="H").attrs
     assert law["barrier"] == pytest.approx(0.466, abs=5e-3) and not law["bends"]
-    assert "D, H: activation energy 0.46" in pyamd.report(*runs).read_text()
+    assert "D of H in this cell: activation energy 0.46" in pyamd.report(*runs).read_text()
     with pytest.raises(pyamd.InputError, match="no D of 'He', only of net, Ni, H"):
         pyamd.arrhenius(*runs, what="He")
 

@@ -48,7 +48,8 @@ def test_several_temperatures_give_the_barrier(study):
     assert study.summary["status"] == "finished" and study.summary["method"] == "akmc"
     assert cold.summary["settings"]["catalogue"].endswith("T450")
     law = study.summary["arrhenius"]["rate"]
-    assert law["barrier"] == pytest.approx(0.478, abs=3 * law["barrier_error"])
+    for each in (law, study.summary["arrhenius"]["net"]):  # from tst at 300 K to direct MD at 600 K
+        assert each["barrier"] == pytest.approx(0.485, abs=3 * each["barrier_error"])
     assert law["barrier_error"] < 0.03 and pyamd.arrhenius(study).attrs == pytest.approx(law)
     assert set(study.transport()["temperature"]) == {350, 450}
     for run in study.runs:

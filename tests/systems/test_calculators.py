@@ -186,7 +186,7 @@ def test_forces_that_have_no_energy_are_warned_of(tmp_path):
         ({"calculator": EMT, "potential": "Cu_u3.eam"}, "not both"),
         ({"calculator": EMT, "bias": "local"}, "site energ"),
         ({"calculator": EMT, "guide": "CoAl.eam.alloy"}, "--guide: the potential has no Cu"),
-        ({}, "needs an EAM table or an ASE calculator"),
+        ({}, "needs a potential or an ASE calculator"),
     ],
 )
 def test_bad_input_is_named(tmp_path, options, said):
