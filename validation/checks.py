@@ -17,6 +17,8 @@ from validation.jobs import finish
 from validation.lattice_models import solver
 from validation.partad import partad_cost, partad_film
 from validation.rows import PER_SECOND, Row, above, agreement, rate, run, shown, within
+from validation.solute_walks import solute_bounds
+from validation.strain import dipoles
 from validation.vacancies import vacancies
 
 # Events and their time, from python -m validation.direct_md NAME EVENTS SEED, by seed.
@@ -227,20 +229,8 @@ ALL = [
     *(audited_q, hessian, tad, superstates, rhodium_at_300, rhodium, tst_intervals, partad),
     *(partad_cost, partad_film, splice.splice, local_events.alloy_events, defects.defects),
     *(defects.alloy_dumbbell, defects.costly_vacancy, transport.correlation_factors),
-    *(
-        splice.unmixed_strip,
-        defects.costly_walk,
-        heptamer,
-        detailed_balance,
-        compound,
-        solver,
-        copper,
-    ),
-    *(
-        studies.anharmonic_guests,
-        studies.iron_vacancy,
-        vacancies,
-        studies.alloy_study,
-        precision.single_precision,
-    ),
+    *(splice.unmixed_strip, defects.costly_walk, heptamer, detailed_balance, compound),
+    *(solver, solute_bounds, transport.trap, transport.ions, copper, dipoles),
+    *(studies.anharmonic_guests, studies.iron_vacancy, vacancies, studies.alloy_study),
+    precision.single_precision,
 ]

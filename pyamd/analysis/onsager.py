@@ -142,6 +142,7 @@ def conductivity(run: Results) -> dict[str, float]:
         value = max(value + 3 * error, max(e**2 for e in own.values()) * net.value * net.bound)
     counts, tracers = Walk.of(run).counts, transport.estimates(run)
     free = sum(own[e] ** 2 * counts[e] * tracers[e].value for e in counts if not tracers[e].bound)
-    middle, low, high = transport.interval(scale * value, error / (value or 1), is_bound)
+    ends = transport.interval(scale * value, error / (value or 1), is_bound)
     haven = free / value if free and not is_bound else math.nan
-    return {"conductivity": middle, "low": low, "high": high, "haven_ratio": haven}
+    names = "conductivity", "low", "high", "haven_ratio"
+    return dict(zip(names, map(float, (*ends, haven)), strict=True))

@@ -23,6 +23,7 @@ COLUMNS = [
     *"equilibrium_diffusion equilibrium_diffusion_low equilibrium_diffusion_high".split(),
 ]
 WIDTH = 2.1  # of an interval, in standard errors that come from 16 batches
+RELAXATIONS = 100  # of a solved network, in which a walk gives each kind its weight to about 15%
 AT_ODDS = 4.0  # standard errors between the solution and the walk
 
 
@@ -114,13 +115,14 @@ def _estimates(run: Results) -> Iterator[tuple[str, Estimate]]:
 
 
 def _solved(run: Results, own: dict[str, Any], walked: Estimate) -> Estimate:
-    """Checked against the walk, unless that would first have to see a pair part and meet often."""
+    """Checked against the walk, if that is long enough to have seen every kind often."""
     axes, solved = tracks.endless_axes(run), run.summary["closed_set"]
     within, kinds, error = axes.T @ axes, solved["kinds"], math.sqrt(own["variance"])
     tensor = within @ np.array(own["tensor"]) @ within
     value, errors = tensor.trace() / len(axes), np.array(own.get("errors", error * abs(tensor)))
     note = f"solved with no walk, on {kinds} kind{'s' * (kinds > 1)} of state"
-    if value > 0 and not (walked.bound or solved.get("pair")):
+    is_long = run.summary["time"] > RELAXATIONS * solved.get("relaxation_time", 0.0)
+    if value > 0 and is_long and not walked.bound:
         ratio = walked.value / value
         note += f"; the walk gives {ratio:.2f} ± {ratio * walked.sampling_error:.2f} of that"
         if abs(math.log(ratio)) > AT_ODDS * math.hypot(walked.error, error):

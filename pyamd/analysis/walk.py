@@ -72,6 +72,7 @@ class Walk:
     time: float
     clustering: float  # the relative variance of that time, beyond Poisson's
     group: ndarray  # the symmetries of a tensor
+    carried: set[str]  # solutes among the atoms that a defect moves
 
     @classmethod
     def of(cls, run: Results) -> "Walk":
@@ -93,6 +94,7 @@ class Walk:
             run.derived["walk"] = cls(
                 *(run, stride, x @ axes.T @ axes, names[atoms], counts, len(axes)),
                 *(run.summary["events"] - start, time, _clustering(run), _point_group(run, first)),
+                _carried(run, first, names, atoms),
             )
         return run.derived["walk"]
 
@@ -135,19 +137,15 @@ class Walk:
         own = np.sqrt(own**2 + (timing + model) * tensor**2)
         return Estimate(scale * slope.value, *errors, note, tensor, own, False, curve)
 
-    def _is_carried(self, what: str) -> bool:
-        """Whether it is a solute among atoms that a defect moves."""
-        return self.counts.get(what, math.inf) <= IN_A_DEFECT < (self.names != what).sum()
-
     def _is_seldom_met(self, what: str, track: Track) -> bool:
-        return self._is_carried(what) and track.active_batches < STEADY * BATCHES
+        return what in self.carried and track.active_batches < STEADY * BATCHES
 
     def _bound(self, what: str, track: Track, model_error: float) -> Estimate:
         """As if no hop undid another; with none at all, as if the next went one bond length. A
         solute hops in bursts, and one that has yet to come might hold the defect for good.
         """
         events, square, note = self.events, track.square / self.stride, TOO_SHORT
-        if self._is_carried(what) and events:
+        if what in self.carried and events:
             square, note = max(square, self.spacing**2), TOO_RARE
         elif not square:
             note = "an upper bound: none of its atoms has moved" if events else TOO_SHORT
@@ -190,6 +188,19 @@ def _clustering(run: Results) -> float:
     disorder = disorder_factor(times[1:], run.events["energy"].to_numpy(float) / kt)
     moments = np.append(times[marks[:-1]], summary["time"] or math.nan)
     return clustering_variance(marks, moments, disorder)
+
+
+def _carried(run: Results, first: tracks.Snapshot, names: ndarray, moved: ndarray) -> set[str]:
+    """A dopant on another sublattice is none of them."""
+    solutes = {
+        name
+        for name in set(names.tolist())
+        if (names[first.mobile] == name).sum() <= IN_A_DEFECT < (names[moved] != name).sum()
+    }
+    if solutes and (lattice := Lattice.under(tracks.box_of(run), first.x, first.types)):
+        hosts = lattice.hosts[lattice.place(first.x)[0]]
+        return solutes & set(names[np.isin(hosts, hosts[moved])].tolist())
+    return solutes
 
 
 def _point_group(run: Results, first: tracks.Snapshot) -> ndarray:

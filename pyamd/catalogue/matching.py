@@ -107,11 +107,16 @@ class Shape:
     def _probes(self) -> ndarray:
         """The most unusual atoms, which rule out most mappings, and a few others."""
         low, high = (np.searchsorted(self.sorted, self.signatures + by) for by in (-ALIKE, ALIKE))
-        rarest = np.argsort(high - low, kind="stable")[:10]
+        # A dumbbell may change no count by much, and then the largest changes tell it.
+        counts, is_common = np.minimum(high - low, MOST_ANCHORS + 1), high - low > MOST_ANCHORS
+        changes = np.abs(self.signatures - self.sorted[(low + high) // 2])
+        rarest = np.lexsort((-changes * is_common, counts))[:10]
         return np.concatenate([rarest, np.linspace(0, len(low) - 1, 6).astype(int)])
 
     def _like(self, signature: float) -> ndarray:
-        return np.flatnonzero(np.abs(self.signatures - signature) < ALIKE)[:MOST_ANCHORS]
+        misses = np.abs(self.signatures - signature)
+        atoms = np.flatnonzero(misses < ALIKE)
+        return np.sort(atoms[np.argsort(misses[atoms], kind="stable")[:MOST_ANCHORS]])
 
     def _rotations_onto(self, other: "Shape", anchor: int) -> ndarray:
         structure = self.structure

@@ -187,6 +187,8 @@ class SolvedNetworks:
     left_out: float = 0.01  # of a D's hops, and of the time, that may go to unknown kinds
     noise: float = 0.02  # length by which a hop may be off
     slowest: float = 0.8  # energy above a kind's lowest barrier, up to which ways are followed
+    near: float = 15.0  # kT above its element's lowest: a slower way has at first only a bound
+    same_saddle: float = 0.03  # energy within which two hops are each other's reverse
     few_kinds: int = 10  # that are tried where nothing says that the set will close
     most_kinds: int = 100  # of a pair of defects: one for each distance and direction
     pair_sites: int = 1500  # in the largest cell whose pairs have no more kinds than that

@@ -1,12 +1,15 @@
 """The kinds of state that a defect meets and the hops between them, until the set is closed."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from pyamd.catalogue.kinds import Kind, Place
 from pyamd.common.parameters import NETWORK, SAMPLING
@@ -95,7 +98,7 @@ class KindGraph:
         """
         found, sites = [], self.structure.mobile.sum()
         for weight, own in zip(weights, self.edges.values(), strict=True):
-            for edge in (e for e in own if e.rate > 0 and not (e.end and e.end.kind in self.edges)):
+            for edge in filter(self._leads_out, own):
                 least = min(carrying.get(name, math.inf) for name in ("net", *self.movers(edge)))
                 beyond = sites * math.exp(min(-edge.energy_change / self.kt, 100))
                 share = np.fmax(edge.rate / max(least, 1e-100 * edge.rate), beyond)
@@ -112,10 +115,23 @@ class KindGraph:
         if found := self.network():
             network, weights = found[0], found[0].weights
             if np.isnan(weights).any():
-                raise NoEquilibrium
+                return self._way_back(network)
             products = network.collective(self.structure.mobile[None] * 1.0)[:, 0, 0]
             carrying = self.carrying(network, products)
         return worst(self.left_out(weights, {"net": carrying}))
+
+    def _way_back(self, network: Network) -> Edge:
+        """The fastest edge that may lead on from the kinds that do not yet return to the first."""
+        links = sparse.coo_array((network.is_plain * 1.0, network.ends.T), (len(self.edges),) * 2)
+        links.eliminate_zeros()
+        parts = connected_components(links, connection="strong")[1]
+        apart = itertools.compress(self.edges.values(), parts != parts[0])
+        if not (edges := [each for own in apart for each in own if self._leads_out(each)]):
+            raise NoEquilibrium
+        return max(edges, key=lambda each: each.rate)
+
+    def _leads_out(self, edge: Edge) -> bool:
+        return edge.rate > 0 and not (edge.end and edge.end.kind in self.edges)
 
     def _inner(self, kinds: Collection[Kind]) -> dict[Kind, list[Edge]]:
         return {

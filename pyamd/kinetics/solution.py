@@ -29,6 +29,7 @@ class Solution:
     onsager: ndarray  # the traces, for each pair of those
     sites: list[dict[str, float]]  # one for each kind
     pair: dict[str, float] = field(default_factory=dict)
+    relaxation_time: float = 0.0
 
     def sensitivities(self, paths: int) -> dict[str, ndarray]:
         traces = {name: np.einsum("pii->p", each) for name, each in self.diffusion.items()}
@@ -56,7 +57,8 @@ class Solution:
             "covariance": (flat.T @ covariance @ flat).tolist(),
         }
         parts = {"tracers": found, "onsager": onsager, "sites": self.sites, "pair": self.pair}
-        return {"kinds": len(self.sites), **found.pop(NET), **parts}
+        about = {"kinds": len(self.sites), "relaxation_time": self.relaxation_time}
+        return about | found.pop(NET) | parts
 
 
 class Solver:
@@ -95,7 +97,8 @@ class Solver:
         tensors = symmetrised(found[:, :split].reshape(len(found), -1, 3, 3), self.group)
         diffusion = dict(zip(products, tensors.transpose(1, 0, 2, 3), strict=True))
         onsager, sites = found[:, split:].reshape(-1, count, count), list(self._sites())
-        return Solution(self.paths, diffusion, self.elements, onsager, sites, self._pair(sites))
+        pair, time = self._pair(sites), network.relaxation_time
+        return Solution(self.paths, diffusion, self.elements, onsager, sites, pair, time)
 
     def _tracer_products(self) -> Iterator[tuple[str, ndarray]]:
         for name in self.elements:

@@ -78,10 +78,20 @@ class Network:
         """That the walk can reach."""
         return generated_group(np.vstack([self.turns, *(e.turns for e in self.symmetries)]))
 
+    @property
+    def relaxation_time(self) -> float:
+        """In which the kinds come to their weights."""
+        matrix = self._matrix(self.rates)
+        rates = np.sort(np.abs(np.linalg.eigvals(matrix - np.diag(matrix.sum(1)))))
+        return float(1 / max(rates[1], 1e-300)) if len(rates) > 1 else 0.0
+
     def weights_with(self, rates: ndarray) -> ndarray:
+        return equilibrium(self._matrix(rates))
+
+    def _matrix(self, rates: ndarray) -> ndarray:
         matrix = np.zeros((len(self.symmetries),) * 2)
         np.add.at(matrix, tuple(self.ends.T), rates * self.is_plain)
-        return equilibrium(matrix)
+        return matrix
 
     def collective(self, members: ndarray) -> ndarray:
         """½ z_a z_bᵀ of each hop, for the summed displacements of the sets of atoms a and b."""

@@ -24,9 +24,9 @@ from pyamd.common.options import Limits, pick
 from pyamd.common.parameters import AKMC, NETWORK, SAMPLING, VARIANCE
 from pyamd.common.structure import element_name, generator, lengths
 from pyamd.engine import mpi
-from pyamd.kinetics.closed_set import Explorer
 from pyamd.kinetics.counts import RATE
 from pyamd.kinetics.defects import Drawn, Superbasins
+from pyamd.kinetics.explorer import Explorer
 from pyamd.kinetics.long_jumps import LongJumper
 from pyamd.kinetics.selection import Selection
 from pyamd.kinetics.superbasin import Tally
