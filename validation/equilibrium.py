@@ -31,8 +31,10 @@ def equilibrium_diffusion(run):
 
 def copper():
     summary = (run := study("Cu", 1000, 240)).summary
+    options = {"potential": METALS["Cu"][0], "pressure": 0, "repeat": 4, "steps": 1, "seed": 1}
+    perfect = pyamd.md(bulk("Cu", cubic=True), 1000, scratch(), **options).summary
     ours = {
-        "a": (summary["volume"] ** (1 / 3) / 4, 0.0),
+        "a": (perfect["volume"] ** (1 / 3) / 4, 0.0),
         "free energy": (summary["formation_free_energy"], summary["formation_free_energy_error"]),
         "D": equilibrium_diffusion(run),
     }

@@ -126,8 +126,6 @@ def solver():
     for what, cases, most in (("three", FIVE_FREQUENCIES, 0.005), ("ten random", alloys, 0.01)):
         found = np.array([five_frequencies(rates, 6) for rates, *_ in cases])
         exact, what = np.array([each[1:] for each in cases]), f"{what} five-frequency alloys"
-        misses = np.abs(found[:, 0] / exact[:, 0] - 1).max(), np.abs(found - exact)[:, 1].max()
-        yield below(
-            f"{what}, 864 sites: the solute's D, at worst off by", "onsager", misses[0], most
-        )
-        yield below("the drag ratio, at worst off by", "onsager", misses[1], most)
+        misses = np.abs(found / exact - 1).max(0)
+        for part, miss in zip(("the solute's D", "drag ratio"), misses, strict=True):
+            yield below(f"{what}, 864 sites: {part}, at worst off by", "onsager", miss, most)

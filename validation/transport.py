@@ -54,8 +54,11 @@ def ions():
 
 
 def trap():
-    """Oriani: D = D_free / (1 + x exp(E / kT)), for a share x of sites that bind by E."""
-    options = {"potential": "NiAlH_jea.eam.alloy", "interstitial": "H", "repeat": 4, "seed": 1}
+    """Oriani: D = D_free / (1 + x exp(E / kT)), for a share x of sites that bind by E.
+
+    It holds for dilute traps. Hops within one add to D, by 38% in 256 sites.
+    """
+    options = {"potential": "NiAlH_jea.eam.alloy", "interstitial": "H", "repeat": 6, "seed": 1}
     with with_one_prefactor(10.0):
         free, trapped = (
             pyamd.akmc(
@@ -64,5 +67,5 @@ def trap():
             for e in ({}, {"vacancy": "Ni"})
         )
     free, ours = (e.transport().set_index("what")["diffusion"]["H"] for e in (free, trapped))
-    oriani = free / (1 + 6 / 256 * math.exp(0.187 / (500 * BOLTZMANN)))
-    yield near("H and a vacancy in Ni, 500 K: D of H", "Oriani", oriani, ours, 0.3)
+    oriani = free / (1 + 6 / 864 * math.exp(0.187 / (500 * BOLTZMANN)))
+    yield near("H and a vacancy in 864 sites of Ni, 500 K: D of H", "Oriani", oriani, ours, 0.3)

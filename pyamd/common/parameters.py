@@ -209,7 +209,7 @@ class Thermodynamics:
     largest_step: float = 0.02  # of the strain in a round
     largest_strain: float = 0.2  # beyond which the solid has melted or collapsed
     settled: float = 1e-3  # step of the strain, below which the rounds begin to count
-    rounds: int = 6  # that are averaged: a lattice constant is then good to about 5e-5
+    rounds: int = 6  # that are averaged: a lattice constant is then good to about 1e-4
     most_rounds: int = 40
     frames: int = 20  # in a round of one correlation time
     most_atoms: int = 20_000  # for the pressure of a fixed cell, which only informs

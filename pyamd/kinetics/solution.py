@@ -14,7 +14,7 @@ from pyamd.common.user_atoms import UserAtoms
 from pyamd.kinetics.counts import NET
 from pyamd.kinetics.network import Edge, KindGraph, worst
 from pyamd.theory.lattice import IN_A_DEFECT
-from pyamd.theory.transport import Network, symmetrised
+from pyamd.theory.transport import Network, dilute_limit, symmetrised
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,23 @@ class Solver:
         diffusion = dict(zip(products, tensors.transpose(1, 0, 2, 3), strict=True))
         onsager, sites = found[:, split:].reshape(-1, count, count), list(self._sites())
         pair, time = self._pair(sites), network.relaxation_time
+        if "free_share" in pair and count == 2:
+            onsager = self._without_images(onsager, sites, pair["free_share"])
         return Solution(self.paths, diffusion, self.elements, onsager, sites, pair, time)
+
+    def _without_images(
+        self, onsager: ndarray, sites: list[dict[str, float]], free_share: float
+    ) -> ndarray:
+        """For a vacancy and a solute in a pure host, whose own hops are uncorrelated."""
+        network, counts = self.network, [self.graph.members(e).sum() for e in self.elements]
+        if sorted(counts) != [1, len(self.graph.structure.types) - 1]:
+            return onsager
+        distances = np.array([each["distance"] for each in sites])
+        is_free = distances > NETWORK.far * distances.max()
+        squares = np.array([(each.steps.sum(0) ** 2).sum() for each in network.hops])
+        host = (network.flows * squares)[is_free[network.ends[:, 0]]].sum() / 2
+        host *= free_share / network.weights[is_free].sum()
+        return dilute_limit(onsager, int(np.argmin(counts)), host)
 
     def _tracer_products(self) -> Iterator[tuple[str, ndarray]]:
         for name in self.elements:

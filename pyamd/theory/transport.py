@@ -199,6 +199,21 @@ def _compressed(flows: ndarray, is_plain: ndarray) -> ndarray:
     return found
 
 
+def dilute_limit(parts: ndarray, solute: int, host: float) -> ndarray:
+    """The parts of the Onsager matrix of a host and a solute, without the solute's images.
+
+    The solute scatters the vacancy's flow past it, as a dielectric sphere does a field. Its images
+    add Lorentz's local field, which follows from the vacancy's coefficient in the pure host.
+    """
+    own = np.eye(2)[solute]
+    basis = np.array([own, -1 - own])  # the solute's displacement, and the vacancy's from it
+    parts = basis @ parts @ basis.T
+    (alone, mixed), (_, vacancy) = parts.sum(0)
+    field = (2 * host + vacancy) / (3 * host)
+    factors = [[1 - mixed**2 / (3 * host * field * alone), 1 / field], [1 / field, 1]]
+    return np.linalg.inv(basis) @ (parts * factors) @ np.linalg.inv(basis).T
+
+
 def equilibrium(rates: ndarray) -> ndarray:
     """By Grassmann, Taksar and Heyman's elimination, which subtracts nothing. NaN unless every
     state leads back to the first.

@@ -18,7 +18,7 @@ from pyamd.common.options import MdOptions
 from pyamd.common.parameters import THERMO
 from pyamd.common.structure import State, generator
 from pyamd.engine import mpi
-from pyamd.engine.dynamics import Bath, Dynamics
+from pyamd.engine.dynamics import Bath, Dynamics, Frame
 from pyamd.engine.model import Conditions, Model, Reference
 from pyamd.engine.surface import Surface
 from pyamd.theory.lattice import Box, Lattice
@@ -38,7 +38,7 @@ class Cell:
         self.strains = _allowed_strains(model, self.x, target)
         self.stiffness = self._stiffness()
         self._dynamics: Dynamics | None = None
-        self._random = generator(md.seed, "cell")
+        self._last: Frame | None = None  # in fractions of the cell's edges
 
     def close(self) -> None:
         self.resources.close()
@@ -78,17 +78,21 @@ class Cell:
         return (virial + kinetic) / np.linalg.det(structure.cell)
 
     def _frames(self, state: State) -> Iterator[ndarray]:
-        """The first quarter of the round only warms it."""
-        md = self.md
+        """Rounds continue one trajectory, as slow modes take more than one to warm up."""
+        md, structure = self.md, state.structure
         if self._dynamics is None:
             self._dynamics = Dynamics(self.model, mpi.SELF, md.timestep)
             self.resources.callback(self._dynamics.close)
-        frame = self._dynamics.warm_frame(state, md.temperature, self._random)
+        if self._last:
+            frame = replace(self._last, x=self._last.x @ structure.cell)
+        else:
+            frame = self._dynamics.warm_frame(state, md.temperature, generator(md.seed, "cell"))
         self._dynamics.start(state, frame, Bath(md.temperature, md.t_corr / THERMO.frames))
         stride = max(1, md.correlation_steps // THERMO.frames)
         self._dynamics.advance(stride * THERMO.frames // 4)
         for _ in range(THERMO.frames):
-            yield self._dynamics.advance(stride).x
+            yield (frame := self._dynamics.advance(stride)).x
+        self._last = replace(frame, x=frame.x @ structure.inverse_cell)
 
     def _stiffness(self) -> ndarray:
         """Born's, with no relaxation, among the allowed strains. It errs on the stiff side."""
