@@ -17,7 +17,7 @@ def choice_in_words(method: str, choice: dict[str, Any], units: Units, temperatu
     facts.append(f"{seen['ranks']} rank" + "s" * (seen["ranks"] > 1))
     if "md_time" in seen:
         span = units.show_time(seen["md_time"])
-        facts.append(f"{seen['atoms_that_hopped']} atoms away from their sites after {span} of MD")
+        facts.append(f"{seen['atoms_that_hopped']} of the atoms displaced after {span} of MD")
     if "barrier" in seen:
         facts.append(
             f"barriers of {seen['barrier']:.2g} {units.energy} ({seen['barrier_in_kt']:.2g} kT)"

@@ -116,10 +116,12 @@ class Budget:
         rates = sensitivities @ np.log1p(-np.minimum(shares, 1 - 1e-12))
         return abs(float(rates)) + math.log1p(earlier.lacking / self.events)
 
-    def gain_of_walking(self) -> float:
-        """A gain is the fall of the sum of the variances' logarithms, for each MD step's cost."""
+    def gain_of_walking(self, cost: float) -> float:
+        """A gain is the fall of the sum of the variances' logarithms, for each MD step's cost.
+        The cost is that of walking as far again.
+        """
         falls = (each.sampling / each.variance for each in self.results.values())
-        return sum(falls) / self.counts.cost
+        return sum(falls) / cost
 
     def gain_of_searching(self, cost_so_far: float, has_ended: bool) -> float:
         due = (e for e in self.results.values() if not has_ended or e.missing > e.goal)

@@ -34,7 +34,7 @@ class ClosedSet:
         self.is_open = len(current.x) > NETWORK.most_atoms or not current.reuses_rates
         if self.is_open or len(self.energies) < NETWORK.watched:
             return
-        if is_first and (most := _kinds_in_bulk(current.state)) is not None:
+        if is_first and (most := kinds_in_bulk(current.state)) is not None:
             self.most_kinds, self.is_open = most, not most
         elif 3 * (1 + (np.diff(sorted(self.energies)) > alike).sum()) <= NETWORK.watched:
             self.most_kinds = NETWORK.few_kinds
@@ -47,7 +47,7 @@ class ClosedSet:
         return not self.solution or (templates > self.templates and hops > 2 * self.hops)
 
 
-def _kinds_in_bulk(state: State) -> int | None:
+def kinds_in_bulk(state: State) -> int | None:
     """How many are worth exploring, by the point defects of a crystal. None where there is none."""
     if (lattice := crystal_under(state.structure, state.x)) is None:
         return None

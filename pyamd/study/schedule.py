@@ -6,6 +6,7 @@ from pyamd.study.plan import Leg
 
 PILOT_EVENTS, GLANCE, PILOT_SECONDS, LONGEST_PILOT = 100, 3.0, 25.0, 120.0
 PILOT = 0.12  # of the wall time
+PATIENCE = 3  # times as long for a crystal with few defects, whose first searches serve for good
 INNER = 0.4  # of the time of the hottest or the coldest, as those two set an activation energy
 
 

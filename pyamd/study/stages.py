@@ -149,6 +149,7 @@ class _Study:
     def _pilot(self, leg: Leg) -> None:
         """A first stretch of akmc shows the barriers."""
         driver, seconds = self.driver, schedule.for_pilot(self.share)
+        seconds *= schedule.PATIENCE if leg.seen.get("has_few_defects") else 1
         stretches = [schedule.GLANCE, seconds - schedule.GLANCE]
         if not driver.model.effort.affords_trial_runs or seconds <= schedule.GLANCE:
             # Costly work outlasts a short stretch, and would then be dropped.

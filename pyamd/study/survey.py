@@ -11,11 +11,13 @@ import numpy as np
 from pyamd.catalogue.service import CatalogueService
 from pyamd.common.errors import InputError
 from pyamd.common.options import MdOptions
+from pyamd.common.parameters import NETWORK
 from pyamd.common.structure import State, generator, lengths
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import Bath, Dynamics
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
+from pyamd.kinetics.closed_set import kinds_in_bulk
 from pyamd.states.quench import Quencher
 from pyamd.theory.lattice import Box
 
@@ -44,7 +46,8 @@ def survey(model: Model, md: MdOptions, *, may_flow: bool, may_be_perfect: bool)
             seen |= _warm(model, md, State(structure, x, 0.0), may_flow)
         if not (may_be_perfect or seen.get("atoms_that_hopped")):
             _require_a_defect(surface, md, x)
-    return seen
+    is_small = len(x) <= NETWORK.most_atoms
+    return seen | {"has_few_defects": is_small and bool(kinds_in_bulk(State(structure, x, 0.0)))}
 
 
 def _warm(model: Model, md: MdOptions, state: State, may_flow: bool) -> dict[str, Any]:

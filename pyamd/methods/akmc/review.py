@@ -61,7 +61,7 @@ class Review:
         now, counts = self.budget(), self.progress.walk.counts
         if not now.events:
             return None
-        best, work = 0.0 if has_ended else now.gain_of_walking(), None
+        best, work = 0.0 if has_ended else now.gain_of_walking(self._cost_of_doubling()), None
         if (atom := self._lucky_leader(exits, now)) is not None:
             calls = self.progress.search_work.again_calls + VARIANCE.first_calls
             gain = now.gain_of_searching(calls * self.model.effort.steps_per_call, has_ended)
@@ -109,6 +109,15 @@ class Review:
         lost, exits.refiner.lacking = exits.refiner.lacking, 0.0
         for each in self.progress.all_counts() if lost else ():
             each.lacking += lost * each.life / (self.progress.walk.counts.life or 1)
+
+    def _cost_of_doubling(self) -> float:
+        """At the pace of the walk's later half, as the first searches are not made again."""
+        walk, earlier = self.progress.walk, (each.walk for each in self.progress.waypoints[::-1])
+        events = walk.history.events
+        if half := next((each for each in earlier if 2 * each.history.events <= events), None):
+            share = 1 - half.history.events / max(1, events)
+            return max(1.0, walk.counts.cost - half.counts.cost) / share
+        return walk.counts.cost
 
     def _lucky_leader(self, exits: Exits, now: Budget) -> int | None:
         """An atom of this state, with the busiest template that has been found only once."""
