@@ -35,8 +35,16 @@ def test_the_tutorial(tmp_path):
         shell(line, tmp_path)
         for line in "".join(blocks("docs/tutorials/alloy.md", "sh")).splitlines()
     )
-    assert output.count("finished") == 3 and "tracer D of Ni" in " ".join(output.split())
+    assert output.count("finished") == 3 and "tracer D of Ni at equilibrium" in output
     assert "Arrhenius law" in (tmp_path / "study" / "report.html").read_text()
+
+
+@pytest.mark.long
+def test_the_tutorial_on_conductivity(tmp_path):
+    shutil.copytree(INPUTS, tmp_path / "inputs")
+    output = shell(blocks("docs/tutorials/conductivity.md", "sh")[0], tmp_path)
+    assert len(re.findall(r"Haven ratio at \d+ K +0.6[56]", output)) == 2
+    assert 0.08 < float(re.search(r"activation energy, σT +(\S+)", output)[1]) < 0.16
 
 
 def test_the_readme(tmp_path):
@@ -108,7 +116,7 @@ def test_a_pages_python_runs(tmp_path, page):
 COMMANDS = {
     f"{path.stem}-{number}": line
     for path in MANUAL
-    if path.parent.name in ("how-to", "theory")
+    if path.parent.name in ("how-to", "theory", "tutorials")
     for number, line in enumerate("".join(blocks(path, "sh")).splitlines())
     if re.match(r"(mpiexec -n 2 )?pyamd \w+ inputs/", line)
 }

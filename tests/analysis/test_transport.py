@@ -155,3 +155,12 @@ def test_sampled_rates_have_no_common_error():
         for other in ("akmc", "akmc at 0.5")
     )
     assert mixed == pytest.approx(2**0.5 * np.hypot(0.05, 0.3)) and alike < 0.6 * mixed
+
+
+def test_a_dumbbell_is_solved_although_no_atom_of_its_core_is_on_a_site(tmp_path):
+    run = pyamd.akmc(
+        INPUTS / "fe_interstitial.lmp", 400, tmp_path, harmonic=True, events=40, seed=1
+    )
+    net = run.transport().iloc[0]
+    hops = run.summary["rate"] * (2.8553**2 * 3 / 4) / 6  # if each event were one uncorrelated hop
+    assert net["sampling_error"] == 0 and 0.4 < net["diffusion"] / hops < 2

@@ -156,10 +156,13 @@ def test_a_bound_that_was_too_low_sends_the_walk_back(tmp_path, monkeypatch, is_
     assert (found["rate_high"] < 2 * found["rate_low"]) == is_mended
 
 
-def test_a_well_with_a_flat_floor_is_left_at_a_rate_and_not_at_a_bound(tmp_path):
+@pytest.mark.parametrize("harmonic", [True, pytest.param(False, marks=pytest.mark.long)])
+def test_a_well_with_a_flat_floor_is_left_at_a_rate_and_not_at_a_bound(tmp_path, harmonic):
     """Its guest rests on a hump. The trial's reference for it is 1.12e-7."""
     system = INPUTS.parent / "tests" / "physics" / "flat_well.lmp"
-    run = pyamd.akmc(system, 0.0197412, tmp_path, events=100, timestep=0.01, seed=1)
+    run = pyamd.akmc(
+        system, 0.0197412, tmp_path, harmonic=harmonic, events=100, timestep=0.01, seed=1
+    )
     assert run.events["prefactor"].notna().all() and 0.5e-7 < run.summary["rate"] < 1.7e-7
 
 
@@ -272,24 +275,29 @@ def test_no_closed_set_is_sought_in_a_random_alloy(tmp_path, second, expected):
     assert is_ordered(current.structure, current.surroundings) == expected
 
 
-def test_a_prefactor_far_from_any_vibration_is_mended_or_else_named(tmp_path):
-    """hyper gives 4.8e7 /s, and harmonic theory 5,000 times less."""
-    text = """
-        units metal
-        lattice bcc 3.03
-        region box block 0 5 0 5 0 5
-        create_box 1 box
-        create_atoms 1 box
-        group gone id 100
-        delete_atoms group gone
-        pair_style eam/fs
-        pair_coeff * * VFe_mm.eam.fs V
-    """
-    summary = pyamd.akmc(
-        script(tmp_path, text), 900, tmp_path / "run", harmonic=True, events=20, seed=1
-    ).summary
-    (warning,) = summary["warnings"]
+VANADIUM = """
+    units metal
+    lattice bcc 3.03
+    region box block 0 5 0 5 0 5
+    create_box 1 box
+    create_atoms 1 box
+    group gone id 100
+    delete_atoms group gone
+    pair_style eam/fs
+    pair_coeff * * VFe_mm.eam.fs V
+"""
+
+
+def test_a_harmonic_prefactor_far_from_any_vibration_is_named(tmp_path):
+    system = script(tmp_path, VANADIUM)
+    run = pyamd.akmc(system, 900, tmp_path / "run", harmonic=True, events=20, seed=1)
+    (warning,) = run.summary["warnings"]
     assert warning["code"] == "not_harmonic" and "prefactors" in warning["message"]
-    true = pyamd.akmc(tmp_path / "in.system", 900, tmp_path / "true", events=40, seed=1).summary
+
+
+@pytest.mark.long
+def test_sampling_mends_a_prefactor_far_from_any_vibration(tmp_path):
+    """hyper gives 4.8e7 /s, and harmonic theory 5,000 times less."""
+    true = pyamd.akmc(script(tmp_path, VANADIUM), 900, tmp_path / "run", events=40, seed=1).summary
     assert true["rate_low"] < 4.8e-5 < true["rate_high"] < 4 * true["rate_low"]
     assert not true["warnings"]

@@ -17,16 +17,17 @@ TOY = {"timestep": 0.01, "seed": 1}
 
 def test_a_flat_well_gets_its_true_rate_in_the_clock_and_in_every_d(tmp_path):
     case = cases.generate(2024, 19)
-    system, (rates,) = script(tmp_path, case.script(1)), case.rates
+    system, true = script(tmp_path, case.script(1)), 9.83e-7  # ± 0.9%: 16 of the case's references
+    assert case.rates[0].events == pytest.approx(true, rel=3 * case.rates[0].error)
     run = pyamd.akmc(system, case.temperature, tmp_path / "run", events=200, **TOY)
     found, path = run.summary, run.table("paths").query("taken > 100").iloc[0]
     assert path["factor"] > 2.5 and path["factor_error"] < 0.1 and not codes(run)
-    assert found["rate_low"] < rates.events < found["rate_high"] < 1.6 * found["rate_low"]
+    assert found["rate_low"] < true < found["rate_high"] < 1.6 * found["rate_low"]
     assert found["rate"] == pytest.approx(200 / run.events["time"].iloc[-1], rel=0.01)
     waits = np.diff(run.events["time"], prepend=0.0)
-    assert waits[:20].mean() * rates.events == pytest.approx(1, rel=0.75)  # from its start
+    assert waits[:20].mean() * true == pytest.approx(1, rel=0.75)  # from its start
     net = run.transport().iloc[0]
-    exact = rates.events * case.host.hop**2 / (2 * net["dimensions"])
+    exact = true * case.host.hop**2 / (2 * net["dimensions"])
     assert net["diffusion"] == pytest.approx(exact, rel=0.3)
 
 
