@@ -157,6 +157,7 @@ def test_sampled_rates_have_no_common_error():
     assert mixed == pytest.approx(2**0.5 * np.hypot(0.05, 0.3)) and alike < 0.6 * mixed
 
 
+@pytest.mark.long
 def test_a_dumbbell_is_solved_although_no_atom_of_its_core_is_on_a_site(tmp_path):
     run = pyamd.akmc(
         INPUTS / "fe_interstitial.lmp", 400, tmp_path, harmonic=True, events=40, seed=1
