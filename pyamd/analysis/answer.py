@@ -107,9 +107,10 @@ def sentences(runs: Sequence[Results]) -> list[str]:
         if not summary["events"]:
             said.append(" ".join([f"{at}:", *text.without_events(summary)[:1]]))
             continue
-        inner = round(summary.get("transitions", 0) - summary["events"])
-        more = f", and {inner:,} inside superbasins" * (inner > 0.02 * summary["events"])
-        counts = f"{summary['events']:,} events in {units.show_time(summary['time'])}{more}"
+        events = text.events(summary)
+        inner = round(summary.get("transitions", 0) - events)
+        more = f", and {inner:,} inside superbasins" * (inner > 0.02 * events)
+        counts = f"{events:,} events in {units.show_time(summary['time'])}{more}"
         at += ", by harmonic theory," * bool(summary.get("harmonic"))
         rate = f"{at} events come at {_rate(summary)}, from {counts}."
         said.append(" ".join([rate, _limit(summary), *_ageing(run, units)]))
@@ -182,6 +183,8 @@ def checks(summary: dict[str, Any]) -> tuple[list[str], list[str]]:
     if method == "akmc":
         made.append("Each saddle has one unstable mode, and joins the two states.")
         left.append("Paths of a kind that no search or hot MD has come upon.")
+    if "surrogate" in summary:
+        made.append("The surrogate's rates were compared with those worked out in place.")
     if summary.get("sampled_share"):
         made.append(f"The rates were {text.rates_in_words(summary)}.")
     elif method in ("akmc", "tad", "partad", "kmc") and summary.get("harmonic", True):
@@ -201,6 +204,7 @@ def budget_table(run: Results) -> list[tuple[str, ...]]:
         if found := estimates.get(what):
             parts = parts | {"sampling": found.sampling_error**2}
         if found or what == "rate":
+            parts = parts | {"surrogate": parts.get("surrogate", 0.0)}
             errors = (f"{math.sqrt(each):.1%}" for each in parts.values())
             rows.append((name_of(what) if found else what, *errors))
     return rows

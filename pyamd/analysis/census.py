@@ -32,6 +32,7 @@ class Census:
         self.normal = np.cross(*axes) if len(axes) == 2 else None
         self.faces = self._faces(first) if self.normal is not None else (-math.inf, math.inf)
         self.first = first
+        self.is_stirred = tracks.merged_rows(run).any()  # so no atom's way tells the drift
         inside = ~self._is_on_top(first.x)
         self.lattice = Lattice.under(box, first.x[inside], first.types[inside])
 
@@ -121,7 +122,7 @@ class Census:
         """The lattice drifts, and a free body's turns."""
         if self.lattice is None or not frame.mobile.all():
             return self.lattice
-        if not self.is_bulk and self.normal is None:
+        if self.is_stirred or (not self.is_bulk and self.normal is None):
             return Lattice.under(self.box, frame.x[inside], frame.types[inside])
         drift = np.median(frame.x[: len(self.first.x)] - self.first.x, 0)
         moved = replace(self.lattice, sites=self.lattice.sites + drift)

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pandas as pd
 
 from pyamd.analysis import tables, tracks, transport
@@ -24,6 +25,8 @@ def diffusion(run: Results) -> pd.DataFrame:
     if transitions > count:  # the variance is that of the flicker, and not of its exits
         variance = summary["rate_model_variance"]
     axes, events = tracks.endless_axes(run), events_by_mechanism([run])[0]
+    waits = np.diff(run.events["time"], prepend=0.0)
+    time -= waits[tracks.merged_rows(run)].sum()
     hops = events[["dx", "dy", "dz"]].to_numpy(float) @ axes.T
     squares = (hops**2).sum(1) * events["stretch"].to_numpy() ** 2 / (2 * len(axes) * time)
     by_rate = squares.sum()

@@ -40,11 +40,14 @@ def lifetimes(run: Results) -> pd.DataFrame:
     energies = np.append(first_state(run).get_potential_energy(), events["energy"].to_numpy(float))
     waits = np.diff([0.0, *events["time"], summary["time"]])
     visits = pd.DataFrame({"energy": energies, "wait": waits, "event": np.arange(len(waits))})
-    levels = clusters_of(energies, 0.003 * UNITS[summary["units"]].typical_energy)
+    visits = visits[~np.append(tracks.merged_rows(run), False)]
+    levels = clusters_of(
+        visits["energy"].to_numpy(), 0.003 * UNITS[summary["units"]].typical_energy
+    )
     rows = [
         (
             alike["energy"].mean(),
-            alike["wait"].sum() / (summary["time"] or math.nan),
+            alike["wait"].sum() / (visits["wait"].sum() or math.nan),
             len(alike),
             alike["wait"].sum() / max(1, (alike["event"] < len(events)).sum()),
             alike["event"].iloc[0],

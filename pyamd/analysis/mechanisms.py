@@ -106,7 +106,7 @@ def _visits(run: Results) -> pd.DataFrame:
     visits["variance"] = np.nan
     if "path" in events and "rate_error" in (table := paths(run)):
         visits["variance"] = visits["path"].map(table.set_index("path")["rate_error"] ** 2)
-    return visits
+    return visits[~np.append(tracks.merged_rows(run), False)]
 
 
 def clusters_of(values: ndarray, width: float) -> ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pyamd.analysis import pictures, tables, transport
+from pyamd.analysis import pictures, tables, tracks, transport
 from pyamd.analysis.frames import read_frame
 from pyamd.analysis.results import Results
 from pyamd.common.units import SECONDS, UNITS, Units
@@ -147,7 +147,8 @@ def _against_time(runs: Sequence[Results], units: Units, column: str, label: str
 
 
 def _waits(runs: Sequence[Results], units: Units) -> Figure:
-    waits = np.sort(np.concatenate([np.diff(run.events["time"], prepend=0.0) for run in runs]))
+    parts = [np.diff(run.events["time"], prepend=0.0)[~tracks.merged_rows(run)] for run in runs]
+    waits = np.sort(np.concatenate(parts))
     factor, name = _time_unit(waits.mean(), units)
     figure, axes = _axes(f"Waiting time ({name})", "Share of waits that are longer")
     shown = np.unique(len(waits) - np.geomspace(1, len(waits), 400).astype(int))

@@ -39,12 +39,17 @@ def system_lines(summary: Summary) -> list[str]:
     return lines + [f"Note: {each}" for each in system.get("assumed", [])]
 
 
+def events(summary: Summary) -> int:
+    """With those that share a row of events.csv."""
+    return summary["events"] + summary.get("surrogate", {}).get("merged_events", 0)
+
+
 def progress_line(summary: Summary) -> str:
     units = UNITS[summary["units"]]
     if summary["method"] == "tst":
         parts = [f"{summary['sweeps']} sweeps", f"{summary['trajectories']} trajectories"]
     else:
-        parts = [f"{summary['events']} events", units.show_time(summary["time"])]
+        parts = [f"{events(summary)} events", units.show_time(summary["time"])]
     if summary["method"] in ("akmc", "saddle") and "saddle_searches" in summary:
         parts.append(f"{summary['saddle_searches']:,} searches")
     if summary["system"].get("costly"):
@@ -110,7 +115,7 @@ def facts(summary: Summary) -> Iterator[tuple[str, str]]:
     """How the results came about."""
     units, get, system = UNITS[summary["units"]], summary.get, summary["system"]
     if get("time") or "rate_high" in summary:
-        yield "events", f"{summary['events']:,}"
+        yield "events", f"{events(summary):,}"
         yield "physical time", units.show_time(summary["time"])
     if (pressure := get("pressure")) is not None:
         yield (
@@ -126,6 +131,9 @@ def facts(summary: Summary) -> Iterator[tuple[str, str]]:
     if "sampled_share" in summary and summary["events"]:
         yield "rates", rates_in_words(summary)
         yield "missing paths", f"about {summary['missing_share']:.0%} of the rate"
+    if learned := get("surrogate"):
+        words = "for {hops:,} hops, from {states:,} states; its error is about {error:.0%}"
+        yield "surrogate", words.format_map(learned)
     if barrier := get("desorption_barrier"):
         yield "left out", f"desorption, over {units.show_energy(barrier)}"
     if rewinds := get("rewinds"):

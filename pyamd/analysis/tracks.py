@@ -10,7 +10,7 @@ from numpy import ndarray
 from pyamd.analysis.frames import frame_lines, short_edges, whole_lines
 from pyamd.analysis.results import Results, first_state
 from pyamd.common import moves
-from pyamd.common.events import KMC_FRAMES, TRACKS
+from pyamd.common.events import KMC_FRAMES, MERGED, TRACKS
 from pyamd.common.structure import best_rotation, element_name, lengths
 from pyamd.runs import layout
 from pyamd.theory.lattice import Box
@@ -32,6 +32,27 @@ def stored_events(run: Results) -> ndarray:
         events = np.array([0, *(int(head) for head in heads if head.isdigit())])
         return events[events <= count]
     return np.arange(1 + (min(count, KMC_FRAMES) if run.method == "kmc" else count))
+
+
+def merged_rows(run: Results) -> ndarray:
+    """Those of events.csv that stand for many events, on a lattice that does not drift."""
+    is_possible = "surrogate" in run.summary
+    return (
+        (run.events["path"] == MERGED).to_numpy()
+        if is_possible
+        else np.zeros(len(run.events), bool)
+    )
+
+
+def counts(run: Results) -> ndarray:
+    """The events up to each row, from row 0. A merged one counts with its hops."""
+    return np.append(
+        0, np.where(merged_rows(run), run.events.get("hops", 1), 1).cumsum().astype(int)
+    )
+
+
+def nearest_rows(counts: ndarray, wanted: ndarray) -> ndarray:
+    return np.rint(np.interp(wanted, counts, np.arange(len(counts)))).astype(int)
 
 
 def snapshots(run: Results, events: Iterable[int]) -> Iterator[Snapshot]:
@@ -108,12 +129,14 @@ def endless_axes(run: Results) -> ndarray:
     return np.linalg.qr(box.cell[endless].T)[0].T if endless.any() else np.eye(3)
 
 
-def step_without_drift(last: Snapshot, x: ndarray, is_periodic: bool, threshold: float) -> ndarray:
+def step_without_drift(
+    last: Snapshot, x: ndarray, is_periodic: bool, threshold: float, *, most_stay: bool = True
+) -> ndarray:
     """The step of each atom, as seen from those that have stayed in their sites."""
     step = x - last.x
     if not last.mobile.all():
         return step
-    still = lengths(step - np.median(step, 0)) < threshold
+    still = lengths(step - most_stay * np.median(step, 0)) < threshold
     if is_periodic:
         return step - (np.median(step[still], 0) if still.any() else 0.0)
     still = np.ones(len(x), bool)

@@ -46,16 +46,18 @@ class Estimate:
 
 def fall_of_energy(run: Results) -> tuple[float, int]:
     """How far it has drifted, and the events before it settled, at most half; or two zeros."""
-    energies, summary = run.events["energy"].to_numpy(float), run.summary
-    if len(energies) < 2 * BATCHES or summary.get("impacts"):
+    counts, summary = tracks.counts(run), run.summary
+    if len(run.events) < 2 * BATCHES or summary.get("impacts"):
         return 0.0, 0
+    rows = tracks.nearest_rows(counts, np.linspace(1, counts[-1], len(run.events)))
+    energies = run.events["energy"].to_numpy(float)[rows - 1]
     late = energies[len(energies) // 2 :]
     excess = np.array([each.mean() for each in np.array_split(energies, BATCHES)]) - late.mean()
     kt = UNITS[summary["units"]].boltzmann * summary["temperature"]
     if not excess[0] > max(AGEING * kt, 3 * late.std()):
         return 0.0, 0
     settled = min(int(np.argmax(excess < late.std())), BATCHES // 2)
-    return float(excess[0] - excess[-1]), len(energies) * settled // BATCHES
+    return float(excess[0] - excess[-1]), int(counts[-1]) * settled // BATCHES
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +84,8 @@ class Walk:
                 np.array(tracks.element_names(run))[first.types - 1],
                 tracks.stored_events(run),
             )
-            start = int(stored[stored <= fall_of_energy(run)[1]][-1])
+            events = tracks.counts(run)
+            start = int(stored[events[stored] <= fall_of_energy(run)[1]][-1])
             stride, atoms, x = _track(run, stored, start)
             counts = {
                 e: int((names[first.mobile] == e).sum())
@@ -93,7 +96,12 @@ class Walk:
             )
             run.derived["walk"] = cls(
                 *(run, stride, x @ axes.T @ axes, names[atoms], counts, len(axes)),
-                *(run.summary["events"] - start, time, _clustering(run), _point_group(run, first)),
+                *(
+                    int(events[-1] - events[start]),
+                    time,
+                    _clustering(run),
+                    _point_group(run, first),
+                ),
                 _carried(run, first, names, atoms),
             )
         return run.derived["walk"]
@@ -158,20 +166,23 @@ class Walk:
 
 def _track(run: Results, stored: ndarray, start: int) -> tuple[int, ndarray, ndarray]:
     """A stride of events, the atoms that have hopped, and where those are after each stride."""
-    system = run.summary["system"]
+    system, is_merged = run.summary["system"], tracks.merged_rows(run).any()
     hoppers = min(system["mobile_atoms"], 1 + run.events["n_moved"].sum())
     most = int(np.clip(MOST_POSITIONS / hoppers, 128, MOST_POINTS))
-    stride = 2 ** int(stored[-1] // most).bit_length()
-    if (coarsest := np.diff(stored).max(initial=1)) > stride:
-        stride = 2 ** int(coarsest - 1).bit_length()
-    events = stored[(stored % stride == 0) & (stored >= start)]
+    counts, is_periodic = tracks.counts(run), any(system["periodic"])
+    stride = 2 ** int(counts[stored[-1]] // most).bit_length()
+    if (coarsest := np.diff(counts[stored]).max(initial=1)) > stride:
+        stride = coarsest if is_merged else 2 ** int(coarsest - 1).bit_length()
+    wanted = np.arange(-(-counts[start] // stride), counts[stored[-1]] // stride + 1) * stride
     threshold = MOVED * system["bond_length"]
-    frames = tracks.snapshots(run, events.tolist())
+    frames = tracks.snapshots(run, tracks.nearest_rows(counts, wanted).tolist())
     first = last = next(frames)
     way, ways = np.zeros(first.x.shape), []
     hopped, moved = np.zeros(len(way), bool), np.zeros(0, int)
     for frame in frames:
-        way = way + tracks.step_without_drift(last, frame.x, any(system["periodic"]), threshold)
+        way = way + tracks.step_without_drift(
+            last, frame.x, is_periodic, threshold, most_stay=not is_merged
+        )
         new = np.flatnonzero(~hopped & (lengths(way) > threshold))
         hopped[new], moved, last = True, np.append(moved, new), frame
         ways.append(way[moved])
@@ -187,7 +198,7 @@ def _clustering(run: Results) -> float:
     marks = np.append(np.arange(0, total, 1 + total // 1024), total)
     disorder = disorder_factor(times[1:], run.events["energy"].to_numpy(float) / kt)
     moments = np.append(times[marks[:-1]], summary["time"] or math.nan)
-    return clustering_variance(marks, moments, disorder)
+    return clustering_variance(tracks.counts(run)[marks], moments, disorder)
 
 
 def _carried(run: Results, first: tracks.Snapshot, names: ndarray, moved: ndarray) -> set[str]:

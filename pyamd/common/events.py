@@ -11,6 +11,7 @@ from pyamd.common.structure import Move, State
 
 EVENT_COLUMNS = tuple("event time from_state to_state energy n_moved barrier dx dy dz".split())
 KMC_FRAMES = 1000  # only so many of its events have their atoms written
+MERGED = -1  # the path of a row that stands for many events
 TRACKS = "tracks.txt"  # as moves.txt, but with lines for only some events
 IMPACTS = "impacts.csv"
 

@@ -104,6 +104,9 @@ class ConditionOptions:
     charge: tuple[str, ...] = _charge()
 
 
+ENDLESS = 2**52  # events, which lift an earlier limit
+
+
 @dataclass(frozen=True)
 class Limits:
     events: int | None = option(
@@ -122,6 +125,10 @@ class Limits:
     wall_time: float | None = option(
         SYSTEMS + " kmc resume", "seconds", "Stop after this many seconds, or 1h30min, or 12:00:00."
     )
+
+    @property
+    def counts_events(self) -> bool:
+        return (self.events or ENDLESS) < ENDLESS
 
     @property
     def has_goal(self) -> bool:

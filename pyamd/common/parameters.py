@@ -202,6 +202,25 @@ class SolvedNetworks:
 
 
 @dataclass(frozen=True)
+class Surrogates:
+    """An alloy's walk on a lattice, with learned rates."""
+
+    most_error: float = 0.15  # relative, of a mean rate: with more, all hops are worked out
+    fewest_states: int = 10  # that are learned between two fits
+    growth: float = 1.1  # of their number, between two fits
+    fewest_audits: int = 100  # states, of which the later half give the error
+    patience: int = 500  # audits, for which the walk is favoured although the fit is still poor
+    walk_share: float = 0.5  # of the work on true rates: order takes far more hops than a D does
+    audited: int = 3  # hops that are worked out between two stretches
+    longest: int = 50_000  # events of a stretch for each of those, which then cost about as much
+    hops_per_atom: int = 50  # and further ones, that cost about as much as relaxing the cell
+    hop_cost: float = 3e-3  # of a known hop off the lattice
+    event_cost: int = 50  # hops, that cost as much as writing a row
+    rows: tuple[int, int] = (64, 512)  # of events.csv, as the walk doubles: fewest and most
+    stored_atoms: int = 2**22  # that those rows may move in all
+
+
+@dataclass(frozen=True)
 class Thermodynamics:
     """The cell at its temperature, and a vacancy's free energy. Times are in correlation times."""
 
@@ -325,6 +344,7 @@ SAMPLING = Sampling()
 AKMC = AdaptiveKmc()
 SUPERBASIN = Superbasins()
 NETWORK = SolvedNetworks()
+SURROGATE = Surrogates()
 THERMO = Thermodynamics()
 BOND_LIMITS = BondLimits()
 AUDIT = Audits()

@@ -8,7 +8,14 @@ from typing import Any
 
 WORKS = (
     *("MD", "hot MD", "minimisation", "saddle searches", "reuse of saddles", "prefactors"),
-    *("audit of the bias", "kinds of state", "superbasins", "the guide's paths", "true rates"),
+    *(
+        "audit of the bias",
+        "kinds of state",
+        "surrogate",
+        "superbasins",
+        "the guide's paths",
+        "true rates",
+    ),
 )
 
 call_totals: Any = [0, 0]  # of the potential and of the guide; the engine puts the plugin's here

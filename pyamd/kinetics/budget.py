@@ -1,10 +1,10 @@
 """The variance of each result of a walk, in parts, and how fast further work would lower it.
 
-    var(ln Q) = sampling + Σ s_p s_q cov(ln k_p, ln k_q) + missing + stale
+    var(ln Q) = sampling + Σ s_p s_q cov(ln k_p, ln k_q) + surrogate + missing + stale
 
-The last two are squares of likely biases: from paths that no search has found, and from rates that
-have been corrected since the walk used them. The next second goes to the part that falls fastest
-(Swinburne and Perez, npj Comput. Mater. 6, 190 (2020)).
+The last three are squares of likely biases: from learned rates, from paths that no search has
+found, and from rates that have been corrected since the walk used them. The next second goes to the
+part that falls fastest (Swinburne and Perez, npj Comput. Mater. 6, 190 (2020)).
 """
 
 import math
@@ -61,10 +61,11 @@ class Result:
     rates: float
     missing: float
     stale: float
+    surrogate: float = 0.0
 
     @property
     def model_variance(self) -> float:
-        return self.rates + self.missing + self.stale
+        return self.rates + self.missing + self.stale + self.surrogate
 
     @property
     def variance(self) -> float:
@@ -85,6 +86,7 @@ class Budget:
         untaken: dict[int, float],
         clustering: float,
         solution: Solution | None,
+        surrogate: float,
     ) -> None:
         """`untaken` has the share of the rate that some templates might have, although the walk
         has not taken them. A result in the `solution` does not depend on the walk.
@@ -104,7 +106,7 @@ class Budget:
             rates = float(weights @ known.covariances(weights))
             sampling = max(1 / count + clustering, 1 / count, counting)
             stale = self.bias(counts, weights) ** 2
-            self.results[name] = Result(weights, sampling, rates, missing, stale)
+            self.results[name] = Result(weights, sampling, rates, missing, stale, surrogate)
         for name, weights in solution.sensitivities(len(templates)).items() if solution else ():
             rates = float(weights @ known.covariances(weights))
             self.results[name] = Result(weights, 0.0, rates, missing, 0.0)

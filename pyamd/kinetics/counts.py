@@ -64,9 +64,8 @@ class WalkCounts:
         self.exposures[environments] += time
 
     def hop(self, template: int, climb: tuple[tuple[int, int], ...]) -> None:
-        key = f"{self.latest} {template} {climb}"
-        self.steps.setdefault(key, Step(self.latest, template, climb)).count += 1
-        self.latest, self.latest_step = template, key
+        self._step(template, climb).count += 1
+        self.latest = template
 
     def event(self, first: int, elements: set[str]) -> None:
         """It counts for the latest hop, without which the atoms might have gone back."""
@@ -74,6 +73,32 @@ class WalkCounts:
             self.begun[first] = self.begun.get(first, 0) + 1
             for name in (NET, *sorted(elements)):
                 step.events[name] = step.events.get(name, 0) + 1
+
+    def add_chain(
+        self,
+        templates: list[int],
+        elements: list[str],
+        counts: ndarray,
+        lasting: float,
+        environments: ndarray,
+    ) -> None:
+        """Many hops at once. Each template's row counts those that followed it, and ends with the
+        time before they did. `lasting` is the share of the hops that make an event.
+        """
+        for after, (*following, time) in zip(templates, counts.tolist(), strict=True):
+            self.latest = after
+            self.wait(time, environments)
+            for template, element, count in zip(templates, elements, following, strict=True):
+                if count:
+                    step, events = self._step(template, ()), round(count * lasting)
+                    step.count += round(count)
+                    self.begun[template] = self.begun.get(template, 0) + events
+                    for name in (NET, element) if events else ():
+                        step.events[name] = step.events.get(name, 0) + events
+
+    def _step(self, template: int, climb: tuple[tuple[int, int], ...]) -> Step:
+        self.latest_step = f"{self.latest} {template} {climb}"
+        return self.steps.setdefault(self.latest_step, Step(self.latest, template, climb))
 
     def event_shares(self, templates: int) -> ndarray:
         """By the template of the first hop."""

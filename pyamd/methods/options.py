@@ -97,6 +97,9 @@ class AkmcOptions:
     harmonic: bool = option(
         "run akmc", "flag", "Keep the rates harmonic, with no sampling at the temperature.", False
     )
+    surrogate: bool = option(
+        "run akmc", "flag", "Learn the rates of a vacancy in an alloy, and walk on those.", True
+    )
     catalogue: str | None = option(
         "akmc saddle", "word", "Start from the events of this akmc or saddle folder."
     )

@@ -42,6 +42,12 @@ class SiteNumbering:
                 del self.numbers[next(iter(self.numbers))]
         return self.numbers[self.key]
 
+    def start_anew(self) -> int:
+        """The number of a state so far from the earlier ones that they are forgotten."""
+        self.sites, self.current, self.key = {}, {}, 0
+        self.add_atom()
+        return self.numbers[self.key]
+
     def add_atom(self) -> None:
         """No earlier state can come again."""
         self.numbers, self.count = {self.key: self.count}, self.count + 1

@@ -12,7 +12,7 @@ from typing import Any
 from pyamd.analysis import answer
 from pyamd.analysis.results import Results
 from pyamd.common.errors import PyamdError, Stopped
-from pyamd.common.options import Limits, number, read_options, wall_time
+from pyamd.common.options import ENDLESS, Limits, number, read_options, wall_time
 from pyamd.common.parameters import THERMO
 from pyamd.engine import mpi
 from pyamd.engine.model import Model
@@ -23,8 +23,6 @@ from pyamd.study import choice, goal, schedule
 from pyamd.study.plan import LIMITS, Leg
 from pyamd.study.records import Records
 from pyamd.thermodynamics.conditions import conditioned
-
-ENDLESS = 2**52
 
 
 class Signalled(Exception):

@@ -10,6 +10,7 @@ where the factor f_i corrects harmonic theory, by sampling at the temperature. W
 clock advances by -ln(u) / K for a uniform u, and way i has the chance k_i / K.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator
@@ -33,6 +34,7 @@ from pyamd.kinetics.superbasin import Tally
 from pyamd.methods.akmc import results
 from pyamd.methods.akmc.growth import deposit
 from pyamd.methods.akmc.missed_paths import MissedPaths
+from pyamd.methods.akmc.on_lattice import OnLattice
 from pyamd.methods.akmc.progress import AkmcProgress, FirstHop, Walk
 from pyamd.methods.akmc.review import Review
 from pyamd.methods.akmc.true_rates import TrueRates
@@ -42,6 +44,7 @@ from pyamd.methods.local_events import LocalMethod, template_rows
 from pyamd.methods.move_log import MoveLog
 from pyamd.methods.options import AkmcOptions, DepositionOptions, SuperbasinOptions
 from pyamd.states.definitions import PLAIN
+from pyamd.states.quench import Quencher
 
 CALLS_BETWEEN_PAUSES, DRAWS_BETWEEN_PAUSES = 200, 25
 
@@ -70,6 +73,9 @@ class Akmc(LocalMethod[AkmcProgress]):
             if has_lasted:
                 # 5. A state that has lasted the correlation time makes an event, as it does in MD.
                 yield from self._count_event()
+                # In an alloy whose rates have been learned, a stretch on the lattice follows.
+                if self.on_lattice and self.on_lattice.is_due and not self._is_at_goal(limits):
+                    yield from self._walk_on_lattice(self.on_lattice, limits)
             elif is_due:
                 # 6. Choose a hop in proportion to its rate, and move the atoms.
                 self._take(self.selection.draw_hop(wait, self.history.time, self.random))
@@ -103,7 +109,10 @@ class Akmc(LocalMethod[AkmcProgress]):
         self.review = Review(progress, self.true_rates, self.given.harmonic, samples)
         self.explorer: Explorer | None = None
         self._is_reviewed = False  # since the walk came to its goal
+        self._in_state = self.resources.enter_context(contextlib.ExitStack())
         self._enter_state()
+        may_learn = self.given.surrogate and not self.depositor
+        self.on_lattice = OnLattice.of(self.exits.current, progress, self.md) if may_learn else None
         if not (self.walk.hops or progress.waypoints or self.depositor):  # impacts cannot be undone
             progress.add_waypoint()
 
@@ -127,6 +136,7 @@ class Akmc(LocalMethod[AkmcProgress]):
             "rewinds": progress.rewinds,
             "boost": None,
             **results.of_budget(budget),
+            **results.of_surrogate(progress),
             **(self.depositor.results() if self.depositor else {}),
             **results.solved(progress.closed.solution, budget, self.model),
         }
@@ -138,13 +148,16 @@ class Akmc(LocalMethod[AkmcProgress]):
         return paths | (self.depositor.documents() if self.depositor else {})
 
     def _enter_state(self) -> None:
-        """At the start of a sitting, and after going back. The superbasins are found again."""
+        """At a sitting's start, after going back, and after a stretch on the lattice."""
         history, walk = self.history, self.walk
+        if self.progress.stretches.is_unrelaxed:
+            self._relax()
         self.exits = exits = self.service.exits(history.state)
         exits.searcher.shares_templates = True
         work, t_high = self.progress.search_work, self.given.t_high
+        self._in_state.close()
         self.missed_paths = MissedPaths(exits, self.walker, self.md, t_high, work, history)
-        self.resources.callback(self.missed_paths.close)
+        self._in_state.callback(self.missed_paths.close)
         arrivals = self.depositor.rate if self.depositor else 0.0
         if self.depositor:
             exits.searcher.search_no_higher_than(self.depositor.sites / arrivals)
@@ -156,6 +169,19 @@ class Akmc(LocalMethod[AkmcProgress]):
         self.selection = Selection(exits, self.superbasins, arrivals)
         self.long_jumper = LongJumper(exits, self.superbasins)
         self._begin_stretch()
+
+    def _walk_on_lattice(self, on_lattice: OnLattice, limits: Limits) -> Outputs:
+        self.superbasins.dissolve(self.history.time, self.random)
+        yield from self._pause()
+        yield from on_lattice.stretch(self.exits.table, limits, self.random)
+        if self.progress.stretches.is_unrelaxed:
+            self._enter_state()
+
+    def _relax(self) -> None:
+        state, quencher = self.history.state, Quencher(self.surface)
+        self.history.state = self.service.pool.run(quencher.settle, state.structure, state.x)
+        self.walk.move_log.touch([np.arange(len(state.x))])
+        self.progress.stretches.is_unrelaxed = False
 
     def _is_at_goal(self, limits: Limits) -> bool:
         covered = self.depositor and self.depositor.coverage >= (limits.coverage or math.inf)
@@ -249,6 +275,8 @@ class Akmc(LocalMethod[AkmcProgress]):
         self.review.count_low_bounds(self.exits)
         if not ((hop := drawn.hop) and (refined := hop.refined)):
             return
+        if self.on_lattice and not self.exits.table.holders.any():
+            self.on_lattice.surrogate.learn(self.exits.table)
         walk, now, counts = self.walk, self.history.time, self.walk.counts
         life = now - walk.last_hop if walk.inner_hops else 1 / self.selection.known_rate()
         barrier = (refined.barrier + max(0.0, drawn.height)) / self.kt

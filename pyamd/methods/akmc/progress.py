@@ -10,6 +10,7 @@ from pyamd.common.parameters import VARIANCE
 from pyamd.kinetics.closed_set import ClosedSet
 from pyamd.kinetics.counts import WalkCounts
 from pyamd.kinetics.superbasin import Tally
+from pyamd.kinetics.surrogate import Training
 from pyamd.methods.akmc.missed_paths import SearchWork
 from pyamd.methods.akmc.true_rates import SamplingWork
 from pyamd.methods.deposition import Film
@@ -54,6 +55,21 @@ class Waypoint:
 
 
 @dataclass
+class Stretches:
+    """Of the walk on a lattice."""
+
+    hops: int = 0
+    errors: float = 0.0  # the surrogate's at the time, summed over those hops
+    merged: int = 0  # events that have no row of their own
+    ended_at: int = 0  # the hops that had been worked out by the last
+    is_unrelaxed: bool = False  # the atoms are on their sites
+
+    @property
+    def error(self) -> float:
+        return self.errors / (self.hops or 1)
+
+
+@dataclass
 class AkmcProgress:
     walk: Walk
     force_calls: int = 0
@@ -64,6 +80,8 @@ class AkmcProgress:
     waypoints: list[Waypoint] = field(default_factory=list)
     rewinds: int = 0
     undone_cost: float = 0.0  # of the stretches that it went back over, in MD steps
+    training: Training | None = None  # of a surrogate
+    stretches: Stretches = field(default_factory=Stretches)
 
     @property
     def history(self) -> History:

@@ -10,6 +10,7 @@ from pyamd.engine.model import Model
 from pyamd.kinetics.budget import Budget, oddity
 from pyamd.kinetics.counts import NET
 from pyamd.kinetics.solution import Solution
+from pyamd.methods.akmc.progress import AkmcProgress
 
 
 def widened(counted: dict[str, Any], variance: float) -> dict[str, Any]:
@@ -25,7 +26,7 @@ def widened(counted: dict[str, Any], variance: float) -> dict[str, Any]:
 def of_budget(budget: Budget) -> dict[str, Any]:
     """For summary.json."""
     sampled = np.array([bool(each.measurements) for each in budget.templates], bool)
-    parts = ("sampling", "rates", "missing", "stale")
+    parts = ("sampling", "rates", "missing", "stale", "surrogate")
     return {
         "harmonic": not sampled.any(),
         "sampled_share": float(budget.counts.event_shares(len(sampled))[sampled].sum()),
@@ -43,6 +44,13 @@ def solved(solution: Solution | None, budget: Budget, model: Model) -> dict[str,
     missing = budget.results[NET].missing if NET in budget.results else 0.0
     covariance = budget.factors.covariance(solution.paths) + missing
     return {"closed_set": solution.summary(model.user, covariance)}
+
+
+def of_surrogate(progress: AkmcProgress) -> dict[str, Any]:
+    if not (progress.training and (done := progress.stretches).hops):
+        return {}
+    counts = {"hops": done.hops, "merged_events": done.merged}
+    return {"surrogate": counts | {"states": len(progress.training.hops), "error": done.error}}
 
 
 def warn(budget: Budget, model: Model, warnings: dict[str, str]) -> None:

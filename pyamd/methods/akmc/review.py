@@ -8,7 +8,7 @@ import numpy as np
 
 from pyamd.catalogue.service import Exits
 from pyamd.common import deadline
-from pyamd.common.parameters import SAMPLING, VARIANCE
+from pyamd.common.parameters import SAMPLING, SURROGATE, VARIANCE
 from pyamd.kinetics import budget
 from pyamd.kinetics.budget import Budget
 from pyamd.kinetics.counts import padded
@@ -35,16 +35,18 @@ class Review:
             known = budget.factors_of(self.catalogue.templates(), self.model, self.kt)
         clustering = history.clustering_variance(history.time, self.kt)
         counts, solution = self.progress.walk.counts, self.progress.closed.solution
-        return Budget(counts, self.catalogue, known, work.untaken, clustering, solution)
+        surrogate = self.progress.stretches.error**2
+        return Budget(counts, self.catalogue, known, work.untaken, clustering, solution, surrogate)
 
     def is_due(self) -> bool:
         walk = self.progress.walk
-        return walk.history.events >= self._due_at or walk.counts.lacking > self._lacking
+        has_grown = walk.history.events >= self._due_at or walk.counts.cost > self._cost
+        return has_grown or walk.counts.lacking > self._lacking
 
     def resume_walk(self) -> None:
         walk = self.progress.walk
         self._due_at = math.ceil(VARIANCE.growth * walk.history.events) + 2
-        self._lacking = walk.counts.lacking
+        self._lacking, self._cost = walk.counts.lacking, VARIANCE.growth * walk.counts.cost
         self._marks = self.pool.force_calls, walk.hops, time.monotonic()
 
     def pause_walk(self) -> None:
@@ -59,7 +61,7 @@ class Review:
     def best_work(self, exits: Exits, has_ended: bool) -> Iterator[None] | None:
         """None if that is to walk on; or, where the walk has ended, if the results are known."""
         now, counts = self.budget(), self.progress.walk.counts
-        if not now.events:
+        if not now.events or (not has_ended and self._owes_the_surrogate()):
             return None
         best, work = 0.0 if has_ended else now.gain_of_walking(self._cost_of_doubling()), None
         if (atom := self._lucky_leader(exits, now)) is not None:
@@ -109,6 +111,11 @@ class Review:
         lost, exits.refiner.lacking = exits.refiner.lacking, 0.0
         for each in self.progress.all_counts() if lost else ():
             each.lacking += lost * each.life / (self.progress.walk.counts.life or 1)
+
+    def _owes_the_surrogate(self) -> bool:
+        progress, training = self.progress, self.progress.training
+        is_short = progress.walk.counts.cost < SURROGATE.walk_share * progress.sampling_work.calls
+        return is_short and training is not None and training.is_promising
 
     def _cost_of_doubling(self) -> float:
         """At the pace of the walk's later half, as the first searches are not made again."""
