@@ -42,6 +42,7 @@ LONG = [
     methods.partad,
     methods.partad_ranks,
     local_events.akmc_alloy,
+    local_events.surrogate,
     local_events.akmc_defects,
     superbasins.flickers,
     ranks.splice_ranks,

@@ -48,18 +48,37 @@ def walk(name, temperature, events, **options):
 
 def akmc_alloy():
     step = stock_step("cuni_vacancy", 800)
-    summary, _ = walk("cuni_vacancy", 800, 1000)
+    summary, _ = walk("cuni_vacancy", 800, 1000, surrogate=False)
     hop = summary["cpu_seconds"] / summary["hops"]
     yield "akmc, a vacancy in CuNi: steps for each of 1,000 hops", hop / step, "≤ 300"
-    flags = "-T 800 --var n=29 --events 1 --seed 1 --harmonic".split()
+    flags = "-T 800 --var n=29 --events 1 --seed 1 --harmonic --no-surrogate".split()
     yield (
         "the same in 97,555 atoms: GB",
         tools.alone("akmc", INPUTS / "cuni_vacancy.lmp", *flags)["memory"] / 1024,
         "≤ 1",
     )
-    marks = walk("cuni_vacancy", 800, 300, var="n=29")[1]
+    marks = walk("cuni_vacancy", 800, 300, var="n=29", surrogate=False)[1]
     hops, seconds = marks[-1] - marks[0]  # the first mark follows the first minimisation
     yield "the same: cost of a hop over that in 499 atoms", seconds / hops / hop, "≤ 1.5"
+
+
+def surrogate():
+    """`run` with its defaults, on one core."""
+
+    def study(*flags):
+        words = "-T 800 --wall-time 10min --seed 1".split()
+        return tools.side_by_side(
+            *(
+                ([tools.BIN / "mpiexec", "-n", 1], ["run", INPUTS / "cuni_vacancy.lmp", *words, *e])
+                for e in flags
+            )
+        )
+
+    small, large = study([], ["--var", "n=29"])
+    cost = [each["cpu_seconds"] / each["hops"] for each in (small, large)]
+    yield "run, a vacancy in CuNi: million hops in ten CPU minutes", 600e-6 / cost[0], "≥ 1"
+    yield "the same: cost of a hop in 97,555 atoms over that in 499", cost[1] / cost[0], "≤ 1.5"
+    yield "the same: GB in 97,555 atoms", large["memory"] / 1024, "≤ 1"
 
 
 def akmc_iron():

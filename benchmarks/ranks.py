@@ -93,7 +93,8 @@ def serial_shares():
     yield "a search in CuNi: ms that every rank spends", 1e3 * own, ""
     yield "the same: ms that one rank spends", 1e3 * sum(shared) / summary["saddle_searches"], ""
     with clocked(Pool, "map") as shared:
-        summary = beyond_start(pyamd.akmc, system, 800, tools.scratch(), events=200, seed=1)
+        options = {"events": 200, "surrogate": False, "seed": 1}
+        summary = beyond_start(pyamd.akmc, system, 800, tools.scratch(), **options)
     yield (
         "akmc in CuNi: its whole time over what all ranks repeat",
         1 / (1 - sum(shared) / summary["cpu_seconds"]),

@@ -9,6 +9,7 @@ import pyamd
 from pyamd.analysis.frames import read_frames
 from pyamd.common.units import UNITS
 from validation import defects, egg_carton, local_events, precision, splice, studies, transport
+from validation.alloys import surrogate
 from validation.balance import detailed_balance
 from validation.compound import compound
 from validation.equilibrium import copper
@@ -230,7 +231,7 @@ ALL = [
     *(partad_cost, partad_film, splice.splice, local_events.alloy_events, defects.defects),
     *(defects.alloy_dumbbell, defects.costly_vacancy, transport.correlation_factors),
     *(splice.unmixed_strip, defects.costly_walk, heptamer, detailed_balance, compound),
-    *(solver, solute_bounds, transport.trap, transport.ions, copper, dipoles),
+    *(solver, solute_bounds, transport.trap, transport.ions, copper, dipoles, surrogate),
     *(studies.anharmonic_guests, studies.iron_vacancy, vacancies, studies.alloy_study),
     precision.single_precision,
 ]

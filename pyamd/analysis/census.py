@@ -122,7 +122,9 @@ class Census:
         """The lattice drifts, and a free body's turns."""
         if self.lattice is None or not frame.mobile.all():
             return self.lattice
-        if self.is_stirred or (not self.is_bulk and self.normal is None):
+        if self.is_stirred:
+            return self.lattice.anchored(frame.x)
+        if not self.is_bulk and self.normal is None:
             return Lattice.under(self.box, frame.x[inside], frame.types[inside])
         drift = np.median(frame.x[: len(self.first.x)] - self.first.x, 0)
         moved = replace(self.lattice, sites=self.lattice.sites + drift)

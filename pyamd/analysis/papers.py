@@ -20,6 +20,8 @@ PAPERS = {
     "wham": "S. Kumar, J. M. Rosenberg, D. Bouzida, R. H. Swendsen and P. A. Kollman, J. Comput. "
     "Chem. 13, 1011 (1992).",
     "network": "D. R. Trinkle, Phys. Rev. Lett. 121, 235901 (2018).",
+    "surrogate": "A. Van der Ven, G. Ceder, M. Asta and P. D. Tepesch, Phys. Rev. B 64, 184307 "
+    "(2001).",
     "einstein": "D. Frenkel and A. J. C. Ladd, J. Chem. Phys. 81, 3188 (1984).",
     "switching": "R. Freitas, M. Asta and M. de Koning, Comput. Mater. Sci. 112, 333 (2016).",
     "kmc": "A. B. Bortz, M. H. Kalos and J. L. Lebowitz, J. Comput. Phys. 17, 10 (1975).",

@@ -213,7 +213,7 @@ class Surrogates:
     walk_share: float = 0.5  # of the work on true rates: order takes far more hops than a D does
     audited: int = 3  # hops that are worked out between two stretches
     longest: int = 50_000  # events of a stretch for each of those, which then cost about as much
-    hops_per_atom: int = 50  # and further ones, that cost about as much as relaxing the cell
+    hops_per_atom: int = 20  # and further ones, which outweigh the cost of leaving the lattice
     hop_cost: float = 3e-3  # of a known hop off the lattice
     event_cost: int = 50  # hops, that cost as much as writing a row
     rows: tuple[int, int] = (64, 512)  # of events.csv, as the walk doubles: fewest and most

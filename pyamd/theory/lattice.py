@@ -118,6 +118,13 @@ class Lattice:
         owners, offsets = self.place(x[:: 1 + len(x) // 500])
         return replace(self, sites=self.sites + np.median(offsets[owners >= 0], 0))
 
+    def anchored(self, x: ndarray) -> "Lattice":
+        """The same after any drift, where all sites have one host."""
+        tried = [replace(self, sites=self.sites + x[0] - each) for each in self.basis]
+        if len(tried) > 1:
+            tried.sort(key=lambda each: lengths(each.place(x[:50])[1]).sum())
+        return tried[0].following(x)
+
     def place(self, x: ndarray) -> tuple[ndarray, ndarray]:
         """Each atom's nearest site (its Wigner-Seitz cell) or -1, and its way from there."""
         return self.box.nearest(x, self.sites, 1.5 * self.box.spacing)

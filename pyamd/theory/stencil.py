@@ -60,13 +60,16 @@ class Stencil:
 
     def adjacent(self, lattice: Lattice) -> tuple[ndarray, ndarray]:
         """For each of the cell's sites, its neighbours and its place in the basis."""
-        ends = lattice.sites[:, None] - self.hops
-        found = lattice.box.nearest(
-            ends.reshape(-1, 3), lattice.sites, ON_SITE * lattice.box.spacing
+        box, sites = lattice.box, lattice.sites
+        tree, owners = box.tiled(sites, reach := ON_SITE * box.spacing)
+        ends = (
+            tree.query(box.wrapped(sites - e), distance_upper_bound=reach)[1] for e in self.hops
         )
-        sites = found[0].reshape(len(ends), -1, self.neighbours)
-        basis = (sites >= 0).sum(2).argmax(1)
-        return sites[np.arange(len(sites)), basis], basis
+        found = np.append(owners, -1)[np.transpose([*ends])].reshape(
+            len(sites), -1, self.neighbours
+        )
+        basis = (found >= 0).sum(2).argmax(1)
+        return found[np.arange(len(sites)), basis], basis
 
 
 def _routes(points: ndarray, steps: ndarray, tolerance: float) -> ndarray | None:

@@ -34,7 +34,7 @@ from pyamd.kinetics.superbasin import Tally
 from pyamd.methods.akmc import results
 from pyamd.methods.akmc.growth import deposit
 from pyamd.methods.akmc.missed_paths import MissedPaths
-from pyamd.methods.akmc.on_lattice import OnLattice
+from pyamd.methods.akmc.on_lattice import OnLattice, relax
 from pyamd.methods.akmc.progress import AkmcProgress, FirstHop, Walk
 from pyamd.methods.akmc.review import Review
 from pyamd.methods.akmc.true_rates import TrueRates
@@ -44,7 +44,6 @@ from pyamd.methods.local_events import LocalMethod, template_rows
 from pyamd.methods.move_log import MoveLog
 from pyamd.methods.options import AkmcOptions, DepositionOptions, SuperbasinOptions
 from pyamd.states.definitions import PLAIN
-from pyamd.states.quench import Quencher
 
 CALLS_BETWEEN_PAUSES, DRAWS_BETWEEN_PAUSES = 200, 25
 
@@ -150,8 +149,7 @@ class Akmc(LocalMethod[AkmcProgress]):
     def _enter_state(self) -> None:
         """At a sitting's start, after going back, and after a stretch on the lattice."""
         history, walk = self.history, self.walk
-        if self.progress.stretches.is_unrelaxed:
-            self._relax()
+        relax(self.progress, self.service)
         self.exits = exits = self.service.exits(history.state)
         exits.searcher.shares_templates = True
         work, t_high = self.progress.search_work, self.given.t_high
@@ -174,14 +172,8 @@ class Akmc(LocalMethod[AkmcProgress]):
         self.superbasins.dissolve(self.history.time, self.random)
         yield from self._pause()
         yield from on_lattice.stretch(self.exits.table, limits, self.random)
-        if self.progress.stretches.is_unrelaxed:
+        if self.progress.stretches.vacancy is not None:
             self._enter_state()
-
-    def _relax(self) -> None:
-        state, quencher = self.history.state, Quencher(self.surface)
-        self.history.state = self.service.pool.run(quencher.settle, state.structure, state.x)
-        self.walk.move_log.touch([np.arange(len(state.x))])
-        self.progress.stretches.is_unrelaxed = False
 
     def _is_at_goal(self, limits: Limits) -> bool:
         covered = self.depositor and self.depositor.coverage >= (limits.coverage or math.inf)

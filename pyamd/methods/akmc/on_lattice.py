@@ -13,10 +13,11 @@ from numpy import ndarray
 
 from pyamd.catalogue.current_state import CurrentState
 from pyamd.catalogue.rate_table import RateTable
+from pyamd.catalogue.service import CatalogueService
 from pyamd.catalogue.templates import Template
 from pyamd.common.events import MERGED, Event
 from pyamd.common.options import Limits, MdOptions
-from pyamd.common.parameters import SURROGATE
+from pyamd.common.parameters import SURROGATE, VOLUME
 from pyamd.common.stopwatch import timed
 from pyamd.common.structure import Move, State, element_name, lengths
 from pyamd.engine.lattice_walk import LatticeWalk, Report
@@ -24,6 +25,8 @@ from pyamd.engine.model import Model
 from pyamd.kinetics.superbasin import Tally
 from pyamd.kinetics.surrogate import NEAR, Surrogate, Training
 from pyamd.methods.akmc.progress import AkmcProgress
+from pyamd.states import regions
+from pyamd.states.quench import Quencher
 from pyamd.theory.lattice import Lattice, crystal_under
 from pyamd.theory.stencil import Stencil
 
@@ -71,27 +74,27 @@ class OnLattice:
         """From a state that has lasted. If it makes a hop, the atoms are left on their sites."""
         walk, done, current = self.progress.walk, self.progress.stretches, table.current
         history, done.ended_at = walk.history, walk.hops
-        if (atoms := self._atoms_on_sites(current.x)) is None:
+        if not (found := self._atoms_on_sites(current.x)):
             return
+        atoms, offsets, vacancy = found
         kinds, templates = self.surrogate.kinds(history.catalogue.templates())
         arrays = self.surrogate.arrays(kinds, templates, self.kt)
         arrays |= {"adjacent": self.adjacent, "basis": self.basis}
         factors, (least, most) = self.surrogate.factors(templates), self.surrogate.trusted
         trusted = least * min(factors) * (1 - 1e-3), most * max(factors) * (1 + 1e-3)
         seed = int(random.integers(2**62))
-        walker = LatticeWalk(arrays, trusted, atoms[0], self.surrogate.species, seed)
-        state, offsets = replace(current.state, x=current.x.copy()), atoms[1]
-        longest = SURROGATE.longest * SURROGATE.audited + SURROGATE.hops_per_atom * len(offsets)
-        left, is_over = min(longest, (history.events + done.merged) // 2), False
+        walker = LatticeWalk(arrays, trusted, atoms, self.surrogate.species, seed)
+        state = replace(current.state, x=current.x - offsets)
+        left = min(SURROGATE.longest * SURROGATE.audited, (history.events + done.merged) // 2)
+        left, is_over = left + SURROGATE.hops_per_atom * len(offsets), False
         while not is_over:
             work = hops = events = 0
             while not is_over and work < WORK_BETWEEN_PAUSES:
                 size = self._events_in_a_row(limits)
                 with timed("surrogate"):
                     report, move = walker.run(size, history.time_left(limits), self.md.t_corr)
-                if report.hops and not done.is_unrelaxed:
-                    done.is_unrelaxed = True
-                    state.x[:] -= offsets
+                if report.hops and done.vacancy is None:
+                    done.vacancy = vacancy
                     walk.move_log.touch([np.arange(len(offsets))])
                     self.progress.waypoints.clear()  # too much would be lost by going back
                 state = replace(state, energy=state.energy + report.energy_change)
@@ -116,30 +119,28 @@ class OnLattice:
         events = history.events + self.progress.stretches.merged
         return 1 if limits.counts_events else 2 ** (events // (2 * rows)).bit_length()
 
-    def _atoms_on_sites(self, x: ndarray) -> tuple[ndarray, ndarray] | None:
-        """The atom on each site or -1, and each atom's way from its site. The crystal may have
-        drifted, so one atom is tried on each site of the basis.
-        """
-        lattice = self.lattice
-        for site in lattice.sites[np.unique(self.basis, return_index=True)[1]]:
-            moved = replace(lattice, sites=lattice.sites + x[0] - site).following(x)
-            sites, offsets = moved.place(x)
-            atoms = np.full(len(lattice.sites), -1)
-            atoms[sites] = np.arange(len(x))
-            if lengths(offsets).max() < NEAR * lattice.box.spacing and (atoms < 0).sum() == 1:
-                return atoms, offsets
-        return None
+    def _atoms_on_sites(self, x: ndarray) -> tuple[ndarray, ndarray, ndarray] | None:
+        """The atom on each site or -1, each atom's way from its site, and the vacancy's place."""
+        lattice = self.lattice.anchored(x)
+        sites, offsets = lattice.place(x)
+        atoms = np.full(len(self.basis), -1)
+        atoms[sites] = np.arange(len(x))
+        if lengths(offsets).max() > NEAR * lattice.box.spacing or (atoms < 0).sum() > 1:
+            return None
+        return atoms, offsets, lattice.sites[atoms.argmin()]
 
     def _record(
         self, state: State, report: Report, move: Move, template: Template
     ) -> Iterator[Event]:
         walk, history, log = self.progress.walk, self.progress.history, self.progress.walk.move_log
+        done = self.progress.stretches
         when, history.time = history.time + report.last_hop, history.time + report.time
         history.count_inner(Tally(report.hops, max(0, report.events - 1)))
         walk.inner_hops, walk.last_hop = walk.inner_hops + report.hops, history.time
         if report.hops:
+            assert done.vacancy is not None
             state.x[move.atoms] += move.vectors
-            history.state = state
+            history.state, done.vacancy = state, done.vacancy - move.vectors.sum(0)
             log.touch([move.atoms])
         if report.events == 1:
             barrier = report.first_barrier
@@ -148,7 +149,7 @@ class OnLattice:
             columns = {"path": template.number, "prefactor": prefactor, "hops": history.list_hops()}
             yield history.record_local(state, log.move_to(state), when, barrier, log, **columns)
         elif report.events:
-            self.progress.stretches.merged += report.events - 1
+            done.merged += report.events - 1
             main = log.move_to(state).main_part(state.structure.spacing)
             facts = state.energy, len(main.atoms), math.nan, *main.vectors.sum(0).round(4)
             columns = {"path": MERGED, "prefactor": math.nan, "hops": history.list_hops()}
@@ -168,6 +169,20 @@ class OnLattice:
             numbers, movers, counts, lasting, current.present_shapes()
         )
         counts[:] = 0.0
+
+
+def relax(progress: AkmcProgress, service: CatalogueService) -> None:
+    """After a stretch. In a large cell, only the atoms around the vacancy leave their sites."""
+    if (vacancy := progress.stretches.vacancy) is None:
+        return
+    state, surface = progress.history.state, service.surface
+    radius = VOLUME.widest * VOLUME.radius * state.structure.spacing
+    region = regions.near(surface.model, state.structure, state.x, vacancy[None], radius)
+    part = service.pool.run(Quencher(surface).settle, region.structure, state.x[region.atoms])
+    energy = part.energy if region.structure is state.structure else state.energy
+    progress.history.state = replace(state, x=region.pasted(state.x, part.x), energy=energy)
+    progress.walk.move_log.touch([region.atoms])
+    progress.stretches.vacancy = None
 
 
 def _stencil_of_an_alloy(current: CurrentState) -> Stencil | None:

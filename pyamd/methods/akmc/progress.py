@@ -62,7 +62,7 @@ class Stretches:
     errors: float = 0.0  # the surrogate's at the time, summed over those hops
     merged: int = 0  # events that have no row of their own
     ended_at: int = 0  # the hops that had been worked out by the last
-    is_unrelaxed: bool = False  # the atoms are on their sites
+    vacancy: ndarray | None = None  # its place, while the atoms are on their sites
 
     @property
     def error(self) -> float:
