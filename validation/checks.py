@@ -12,6 +12,7 @@ from validation import defects, egg_carton, local_events, precision, splice, stu
 from validation.alloys import surrogate
 from validation.balance import detailed_balance
 from validation.compound import compound
+from validation.conductors import conductor
 from validation.equilibrium import copper
 from validation.heptamer import heptamer
 from validation.jobs import finish
@@ -232,6 +233,7 @@ ALL = [
     *(defects.alloy_dumbbell, defects.costly_vacancy, transport.correlation_factors),
     *(splice.unmixed_strip, defects.costly_walk, heptamer, detailed_balance, compound),
     *(solver, solute_bounds, transport.trap, transport.ions, copper, dipoles, surrogate),
+    conductor,
     *(studies.anharmonic_guests, studies.iron_vacancy, vacancies, studies.alloy_study),
     precision.single_precision,
 ]

@@ -100,6 +100,7 @@ def _visits(run: Results) -> pd.DataFrame:
     if (
         has_flickered
         or run.method in ("partad", "akmc")
+        or not summary["settings"].get("quench", True)
         or any(map(summary["settings"].get, MIXED))
     ):
         visits["level"] = 0.0  # the energy does not tell what such a state offers

@@ -83,7 +83,7 @@ def onsager(run: Results) -> pd.DataFrame:
     """A row for each ordered pair of the mobile elements. One that never moves has zeros."""
     found, rows = matrix(run), list[tuple]()
     for a, b in itertools.product(Walk.of(run).counts, repeat=2):
-        value, error = found.sum(np.outer(*(np.equal(found.elements, e) for e in (a, b))) * 1.0)
+        value, error = found.sum(np.outer(*(np.isin(found.elements, e) for e in (a, b))) * 1.0)
         if not found.is_known:
             rows.append(
                 (a, b, math.nan, 0.0 if a == b else math.nan, value if a == b else math.nan)

@@ -126,6 +126,8 @@ def facts(summary: Summary) -> Iterator[tuple[str, str]]:
         yield "cell", " × ".join(f"{each:.4f}" for each in edges) + f" {units.length}"
     if charge := get("net_charge"):
         yield "net charge", f"{charge:+.4g}, against a uniform background"
+    if not summary["settings"].get("quench", True):
+        yield "an event is", "the hop of one atom, from site to site"
     if get("hops") and summary["hops"] != summary["events"]:
         yield "hops", f"{summary['hops']:,}"
     if "sampled_share" in summary and summary["events"]:
@@ -221,7 +223,8 @@ def without_events(summary: Summary) -> list[str]:
     if spent := [f"{work} {share:.0%}" for work, share in shares.items() if share >= 0.01]:
         lines.append(f"The CPU time went to: {', '.join(spent)}.")
     if shares.get("minimisation", 0) > 0.3:
-        lines.append("So many minimisations mean loose or molten atoms: try a lower temperature.")
+        advice = "--no-quench" if summary["method"] == "md" else "a lower temperature"
+        lines.append(f"So many minimisations mean loose or molten atoms: try {advice}.")
     if shares.get("saddle searches", 0) > 0.5 and "t_high" in summary["settings"]:
         return [*lines, "Try 'pyamd resume', or a lower --t-high, which finds fewer rare paths."]
     return [*lines, f"Try 'pyamd resume' with a later limit, {TO_TRY[summary['method']]}."]

@@ -15,6 +15,9 @@ class States:
     first_reach: float = 0.25  # length: an atom further than this from its site raises an alarm
     widest_reach: float = 0.55  # length: false alarms widen it, but not to an fcc-hcp hop (0.58)
     false_alarm_gap: int = 1500  # steps: rarer false alarms cost little, and widen nothing
+    window_samples: int = 10  # frames in each mean of the positions, where there is no quench
+    site_radius: float = 0.4  # length: an atom's lean toward a vacancy stays well within it
+    far: float = 1.5  # length, at which an atom has hopped although it has not come to rest
     loose: int = 30  # times the force tolerance, for a minimum on a cutoff, where forces jump
     most_crossings: int = 100  # in a row within τ_corr: a system that does so has no rare events
 

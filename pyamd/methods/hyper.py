@@ -9,7 +9,6 @@ is the sum over the steps
 The boost is t over the time of the MD. The plugin adds the bias and sums the clock.
 """
 
-import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,7 +24,7 @@ from pyamd.methods.base import PATH_COLUMNS, Documents, Method, PauseInterval
 from pyamd.methods.boosted import BoostedTrajectory, open_trajectory
 from pyamd.methods.history import History
 from pyamd.methods.local_hyper.algorithm import LocalHyper, LocalProgress, domains_pay
-from pyamd.methods.trajectory import TrajectoryState
+from pyamd.methods.trajectory import TrajectoryState, check_temperature
 from pyamd.states.definitions import chosen_definition
 from pyamd.states.walker import Exit
 
@@ -200,19 +199,8 @@ class Md(Method[HyperProgress]):
         return None
 
     def _check_temperature(self, frame: Frame) -> None:
-        """Forces that the time step does not resolve heat the system, which raises every rate."""
-        progress, atoms = self.progress, self.walker.dynamics.temperatures(frame)
-        progress.temperature_sum += float(atoms.mean())
-        progress.temperature_samples += 1
-        mean = progress.temperature_sum / progress.temperature_samples
-        error = math.sqrt(2 / (3 * len(atoms) * progress.temperature_samples))
-        self.history.warnings.pop("too_warm", None)
-        if mean > self.md.temperature * (1.02 + 5 * error):
-            self.history.warn(
-                "too_warm",
-                f"The mean temperature is {mean:.4g}, not {self.md.temperature:g}, so the rate "
-                "is too high. Use a shorter --timestep.",
-            )
+        atoms = self.walker.dynamics.temperatures(frame)
+        check_temperature(self.progress, atoms, self.md, self.history.warnings)
 
 
 class Hyper(Md):

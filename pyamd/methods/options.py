@@ -21,6 +21,13 @@ from pyamd.common.options import (
 
 
 @dataclass(frozen=True)
+class QuenchOptions:
+    quench: bool = option(
+        "md", "flag", "Tell states by minimising. Without it, count each atom's hops.", True
+    )
+
+
+@dataclass(frozen=True)
 class ReplicaOptions:
     replicas: int | None = option(
         REPLICAS, "count", "Replicas. [default: as many as the ranks allow]"
@@ -159,7 +166,7 @@ def setting_groups() -> list[type]:
     parrep = [ReplicaOptions, StateOptions, DriveOptions, SpliceOptions]
     tad = [TadOptions, SaddleOptions, SubpatchOptions, DepositionOptions]
     local = [WaysOutOptions, AkmcOptions, SuperbasinOptions]
-    return [MdOptions, ConditionOptions, *biases, *parrep, *tad, TstOptions, *local]
+    return [MdOptions, ConditionOptions, QuenchOptions, *biases, *parrep, *tad, TstOptions, *local]
 
 
 def all_groups() -> list[type]:

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
+
+from numpy import ndarray
 
 from pyamd.biases.audit import AuditState
 from pyamd.biases.base import Boost
@@ -47,6 +49,27 @@ class TrajectoryState:
     def model_variance(self) -> float:
         lost = self.audit.lost_share(self.history.time) if self.audit else 0.0
         return self.clock_variance() + lost**2
+
+
+class Temperatures(Protocol):
+    temperature_sum: float
+    temperature_samples: int
+
+
+def check_temperature(
+    seen: Temperatures, atoms: ndarray, md: MdOptions, warnings: dict[str, str]
+) -> None:
+    """Forces that the time step does not resolve heat the system, which raises every rate."""
+    seen.temperature_sum += float(atoms.mean())
+    seen.temperature_samples += 1
+    mean = seen.temperature_sum / seen.temperature_samples
+    error = math.sqrt(2 / (3 * len(atoms) * seen.temperature_samples))
+    warnings.pop("too_warm", None)
+    if mean > md.temperature * (1.02 + 5 * error):
+        warnings["too_warm"] = (
+            f"The mean temperature is {mean:.4g}, not {md.temperature:g}, so the rate is too "
+            "high. Use a shorter --timestep."
+        )
 
 
 def first_state(walker: Walker, md: MdOptions, groups: set[str | None]) -> TrajectoryState:
@@ -98,7 +121,7 @@ class Trajectory:
                 "never_settles",
                 "A hundred crossings in a row came within --t-corr of each other. The system may "
                 "be molten or have very low barriers: lower the temperature, or use "
-                "--state-group.",
+                "--state-group or md --no-quench.",
             )
         self.resume()
 

@@ -18,6 +18,7 @@ from pyamd.methods.local_events import EarlierRun, LocalMethod
 from pyamd.methods.parrep.algorithm import Parrep
 from pyamd.methods.partad.algorithm import Partad
 from pyamd.methods.saddle import SaddleSearch
+from pyamd.methods.site_md import SiteMd
 from pyamd.methods.splice.algorithm import Splice
 from pyamd.methods.tad.algorithm import Tad
 from pyamd.methods.tst.algorithm import Tst
@@ -46,6 +47,8 @@ def method_of(folder: Path, begun: Start) -> type[Method]:
 
 
 def chosen(name: str, settings: Settings) -> type[Method]:
+    if name == "md" and not settings.get("quench", True):
+        return SiteMd
     return WaysOut if name == "saddle" and settings.get("final") is None else METHODS[name]
 
 

@@ -17,14 +17,16 @@ from pyamd.study.plan import Leg, Plan
 STATES = ("state_group", "state_bonds", "state_function")
 ENOUGH_HOPS = 100  # to tell shallow states from a shallow start
 QUIET = 25  # correlation times, in which barriers of 5 kT give about seven events
+BUSY = 0.4  # hops in a correlation time. Each takes several minimisations of some 100 force calls
 QUENCHES = 0.6  # of MD's speed is left where events are frequent
 
 
 def first_choice(model: Model, options: dict[str, Any], seen: dict[str, Any]) -> tuple[str, str]:
+    dynamics = "splice" if seen["ranks"] > 1 else "md"
     if any(map(options.get, STATES)):
-        return _dynamics(seen), "A superstate is no single minimum, so only dynamics can leave it."
+        return dynamics, "A superstate is no single minimum, so only dynamics can leave it."
     if model.has_molecules and not options.get("deposit"):
-        return _dynamics(seen), "Molecules turn freely, so only dynamics can follow reactions."
+        return dynamics, "Molecules turn freely, so only dynamics can follow reactions."
     return "akmc", "The system is a solid with rare events, for which akmc need not wait."
 
 
@@ -71,7 +73,12 @@ def has_stalled(run: Results) -> bool:
 
 
 def _dynamics(seen: dict[str, Any]) -> str:
-    return "splice" if seen["ranks"] > 1 else "md"
+    return "splice" if seen["ranks"] > 1 and not is_busy(seen) else "md"
+
+
+def is_busy(seen: dict[str, Any]) -> bool:
+    """Whether atoms hop so often that minimising after each would cost more than the dynamics."""
+    return seen.get("hops_in_t_corr", 0.0) > BUSY
 
 
 def options_for(method: str, options: dict[str, Any]) -> dict[str, Any]:

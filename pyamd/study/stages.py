@@ -200,6 +200,7 @@ class _Study:
         )
         leg.other_cpu_seconds += mpi.on_root(lambda: self.records.seconds_given_up(leg, method))
         leg.method, leg.is_confirmed = method, True
+        leg.options |= {"quench": False} if method == "md" and choice.is_busy(leg.seen) else {}
         leg.reasons.append(reason)
         leg.command = choice.command(self.plan, leg, str(self.records.of(leg)))
         places = [str(self.records.of(leg)), str(self.records.aside(leg, "akmc"))]

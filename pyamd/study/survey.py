@@ -51,7 +51,8 @@ def survey(model: Model, md: MdOptions, *, may_flow: bool, may_be_perfect: bool)
 
 
 def _warm(model: Model, md: MdOptions, state: State, may_flow: bool) -> dict[str, Any]:
-    structure, away = state.structure, list[int]()
+    structure, away, hops = state.structure, list[int](), list[int]()
+    x, far = state.x, AWAY * structure.spacing
     with contextlib.closing(Dynamics(model, mpi.SELF, md.timestep)) as dynamics:
         frame = dynamics.warm_frame(state, md.temperature, generator(md.seed, "survey"))
         dynamics.start(state, frame, Bath(md.temperature, md.damping))
@@ -59,9 +60,10 @@ def _warm(model: Model, md: MdOptions, state: State, may_flow: bool) -> dict[str
         while len(away) < STRETCHES and (
             len(away) < 2 or time.process_time() < began + MOST_SECONDS
         ):
-            x = dynamics.advance(md.correlation_steps).x
+            last, x = x, dynamics.advance(md.correlation_steps).x
+            hops.append(int((lengths(structure.displacement(last, x)) > far).sum()))
             distance = lengths(structure.displacement(state.x, x))[structure.mobile]
-            away.append(int((distance > AWAY * structure.spacing).sum()))
+            away.append(int((distance > far).sum()))
         steps = len(away) * md.correlation_steps
         step_seconds = (time.process_time() - began) / steps
     share, span = away[-1] / structure.mobile.sum(), steps * md.timestep
@@ -72,7 +74,8 @@ def _warm(model: Model, md: MdOptions, state: State, may_flow: bool) -> dict[str
             "has no rare events, so use plain LAMMPS or a lower temperature. For a solid under a "
             "liquid, name the solid with --state-group"
         )
-    return {"step_seconds": step_seconds, "md_time": span, "atoms_that_hopped": away[-1]}
+    seen = {"step_seconds": step_seconds, "md_time": span, "atoms_that_hopped": away[-1]}
+    return seen | {"hops_in_t_corr": float(np.mean(hops[1:]))}  # the first may only relax
 
 
 def _require_a_defect(surface: Surface, md: MdOptions, x: np.ndarray) -> None:
