@@ -19,6 +19,8 @@ def direct():
     lmp, frames = lammps(cmdargs="-screen none -log none".split()), []
     lmp.file(str(SYSTEM))
     lmp.commands_string(f"""
+        atom_modify sort 0 0
+        reset_timestep 0
         timestep 0.004
         velocity all create {2 * TEMPERATURE} 1 mom yes
         fix move all nve
@@ -29,8 +31,8 @@ def direct():
     """)
     for _ in range(PICOSECONDS):
         lmp.command("run 250 pre no post no")
-        frames.append(np.reshape(lmp.gather("f_mean", 1, 3), (-1, 3)))
-    x, is_oxygen = np.array(frames), np.array(lmp.gather_atoms("q", 1, 1)) < 0
+        frames.append(lmp.numpy.extract_fix("mean", 1, 2)[: lmp.get_natoms()].copy())
+    x, is_oxygen = np.array(frames), lmp.numpy.extract_atom("q")[: lmp.get_natoms()] < 0
     x = x[:, is_oxygen] - x[:, ~is_oxygen].mean(1, keepdims=True)
     for track in (x, x.sum(1, keepdims=True)):
         short, long = (((track[k:] - track[:-k]) ** 2).sum(2).mean(1) for k in (LAG, 2 * LAG))

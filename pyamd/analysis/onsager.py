@@ -62,6 +62,7 @@ def _from_walk(walk: Walk) -> Onsager:
     net, count = walk.estimate("net"), len(elements)
     if net.bound or not count:
         most = transport.interval(net.value, net.error, True)[0]
+        count = len(elements := elements or list(walk.counts))
         return Onsager(elements, most * np.eye(count), np.zeros((count**2,) * 2), is_known=False)
     plateaus = [each.plateau(timing) for each in (*sums, walk.track(slice(None), is_summed=True))]
     place = max(slope.lag for slope, is_bound in plateaus if not is_bound).bit_length() - 1

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyamd.analysis import tables
 from pyamd.analysis.results import Results
 from pyamd.common.options import declared, flag
 from pyamd.common.parameters import AKMC
@@ -18,6 +19,7 @@ STATES = ("state_group", "state_bonds", "state_function")
 ENOUGH_HOPS = 100  # to tell shallow states from a shallow start
 QUIET = 25  # correlation times, in which barriers of 5 kT give about seven events
 BUSY = 0.4  # hops in a correlation time. Each takes several minimisations of some 100 force calls
+PREFACTOR = 10.0  # THz, a usual one
 QUENCHES = 0.6  # of MD's speed is left where events are frequent
 
 
@@ -58,9 +60,20 @@ def second_choice(
         return _dynamics(seen), "The barriers are a few kT, too low for hops to follow rates."
     ours = summary["time"] / summary["cpu_seconds"]
     plain = QUENCHES * summary["settings"]["timestep"] / seen["step_seconds"]
-    if is_out_of_time and ours < plain and (summary["events"] or seen.get("atoms_that_hopped")):
+    may_move = summary["events"] or seen.get("atoms_that_hopped") or _md_events(run, plain) > 1
+    if is_out_of_time and ours < plain and may_move:
         return _dynamics(seen), "States are new so often that plain dynamics covers more time."
     return None
+
+
+def _md_events(run: Results, speed: float) -> float:
+    """That MD would have had in the same CPU time, over the lowest barrier found so far."""
+    summary, units = run.summary, UNITS[run.summary["units"]]
+    barrier = min(tables.paths(run).get("lowest_barrier", ()), default=math.inf)
+    rate = (
+        PREFACTOR * units.terahertz * math.exp(-barrier / units.boltzmann / summary["temperature"])
+    )
+    return rate * speed * summary["cpu_seconds"]
 
 
 def has_stalled(run: Results) -> bool:

@@ -165,3 +165,9 @@ def test_a_dumbbell_is_solved_although_no_atom_of_its_core_is_on_a_site(tmp_path
     net = run.transport().iloc[0]
     hops = run.summary["rate"] * (2.8553**2 * 3 / 4) / 6  # if each event were one uncorrelated hop
     assert net["sampling_error"] == 0 and 0.4 < net["diffusion"] / hops < 2
+
+
+def test_a_run_in_which_no_atom_has_hopped_has_a_matrix_of_bounds(tmp_path):
+    run = pyamd.md(INPUTS / "fe_vacancy.lmp", 100, tmp_path, steps=200, seed=1)
+    assert not run.summary["events"] and run.onsager()["value"].isna().all()
+    assert run.onsager()["high"][0] > 0
