@@ -1,6 +1,7 @@
 """akmc's rates where harmonic theory fails, against references that share no code with pyamd."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,10 @@ from driving import AG, cli, codes, script, summary
 from plain_lammps import INPUTS
 
 import pyamd
+from pyamd.catalogue.templates import BarrierRange, Template
+from pyamd.engine import mpi
+from pyamd.methods.akmc.true_rates import Place, Sampling, SamplingWork, TrueRates
+from pyamd.rates.passage import Measurement
 from validation import vacancies
 from validation.trial import cases, mixtures, systems
 from validation.trial.reference import Landscape
@@ -114,3 +119,14 @@ def test_a_free_body_has_the_rate_of_direct_md(tmp_path):
     walk = pyamd.akmc(system, 0.11, tmp_path / "walk", events=200, **TOY).summary
     plain = pyamd.md(system, 0.11, tmp_path / "md", events=100, **TOY).summary
     assert walk["sampled_share"] > 0.9 and walk["rate"] == pytest.approx(plain["rate"], rel=0.35)
+
+
+def test_an_outlying_place_does_not_end_the_sampling_of_an_alloy():
+    """A sharper sample of it would only widen the scatter of the places."""
+    known = [Measurement(0.0, 0.005), Measurement(0.05, 0.005), Measurement(0.5, 0.15)]
+    template = Template(0, *[None] * 4, 0.7, measurements=known, spans={0: BarrierRange(0.7, 0.9)})
+    service = SimpleNamespace(surface=SimpleNamespace(model=None), pool=mpi.SELF, kt=0.07)
+    rates = TrueRates(service, None, SamplingWork(places={0: Place(None, 0, None)}))
+    rates._samplings[0] = Sampling(SimpleNamespace(steps=20_000), {0: known[-1]})
+    assert not rates._round(template, rates._samplings[0])[0]
+    assert rates.next_rounds([template], may_wait=False)[0] > 0

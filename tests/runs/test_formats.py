@@ -9,6 +9,7 @@ from ase.calculators.emt import EMT
 
 import pyamd
 from pyamd.biases import BIASES
+from pyamd.methods.site_md import SiteProgress
 from pyamd.runs import layout
 from pyamd.runs.checkpoint import Checkpoint, Start, read_progress, read_saved
 from pyamd.runs.sources import METHODS
@@ -92,6 +93,7 @@ def all_stored_fields():
         name: METHODS[name].progress_type
         for name in sorted(METHODS, key=lambda name: (name == "akmc", name))
     } | BIASES
+    roots["md-sites"] = SiteProgress
     return {
         name: optional
         for root, kind in roots.items()

@@ -40,13 +40,14 @@ class Review:
 
     def is_due(self) -> bool:
         walk = self.progress.walk
+        # Between two reviews, only a stretch on the lattice adds to the cost.
         has_grown = walk.history.events >= self._due_at or walk.counts.cost > self._cost
         return has_grown or walk.counts.lacking > self._lacking
 
     def resume_walk(self) -> None:
         walk = self.progress.walk
         self._due_at = math.ceil(VARIANCE.growth * walk.history.events) + 2
-        self._lacking, self._cost = walk.counts.lacking, VARIANCE.growth * walk.counts.cost
+        self._lacking, self._cost = walk.counts.lacking, walk.counts.cost
         self._marks = self.pool.force_calls, walk.hops, time.monotonic()
 
     def pause_walk(self) -> None:
@@ -70,7 +71,8 @@ class Review:
             if gain > best:
                 best, work = gain, self._search(exits, atom)
         if self.samples:
-            precisions, costs = self.true_rates.next_rounds(now.templates)
+            may_wait = self.progress.stretches.hops > 0 and not has_ended
+            precisions, costs = self.true_rates.next_rounds(now.templates, may_wait=may_wait)
             precisions *= costs * counts.seconds / counts.cost < self._seconds_left()
             gains = now.gains_of_sampling(precisions, costs, has_ended)
             if gains.max() > best:

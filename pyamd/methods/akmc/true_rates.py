@@ -89,14 +89,18 @@ class TrueRates:
                 self.note_first_place(exits, each)
         self.work.untaken = {number: rate / (total + rate) for number, rate in rates.items()}
 
-    def next_rounds(self, templates: list[Template]) -> tuple[ndarray, ndarray]:
-        """What each template's would add to the inverse of its variance, and its cost in steps."""
-        precisions, costs = np.transpose([self._next_round(each) for each in templates])
-        return precisions, costs
+    def next_rounds(self, templates: list[Template], *, may_wait: bool) -> tuple[ndarray, ndarray]:
+        """What each template's would add to the inverse of its variance, and its cost in steps.
+        `may_wait` if the walk will soon bring new places.
+        """
+        precisions, costs = np.transpose([self._round(e, self._to_continue(e)) for e in templates])
+        waits = [may_wait and self._is_done(e) and self._to_continue(e) for e in templates]
+        return np.where([*map(bool, waits)], 0.0, precisions), costs
 
-    def _next_round(self, template: Template) -> tuple[float, float]:
+    def _round(self, template: Template, sampling: Sampling | None) -> tuple[float, float]:
+        """Of that sampling, or of a new one."""
         number, kt, known = template.number, self.service.kt, template.measurements
-        sampling, (mean, variance) = self._to_continue(template), measured(template, kt)
+        mean, variance = measured(template, kt)
         after = [*known, Measurement(mean, VARIANCE.first_error**2)]
         if sampling and (own := sampling.entered.get(number)):
             better = replace(own, variance=own.variance / SAMPLING.growth)
@@ -112,13 +116,19 @@ class TrueRates:
         return 0.0 if is_futile else max(0.0, more), steps / self.pool.size
 
     def _to_continue(self, template: Template) -> Sampling | None:
-        """Among unlike places, a new one soon tells more than further samples of the last."""
-        sampling, place = self._samplings.get(template.number), self._places.get(template.number)
-        if sampling and sampling.entered and place and not place.is_used:
-            is_known = sampling.entered[template.number].variance < FACTOR.places**2
-            if is_known and has_unlike_places(template, self.service.kt):
-                return None
-        return sampling
+        place = self._places.get(template.number)
+        is_new = place and not place.is_used and self._is_done(template)
+        return None if is_new else self._samplings.get(template.number)
+
+    def _is_done(self, template: Template) -> bool:
+        """With its latest place. Among unlike ones, a new one soon tells more than further samples.
+        Those even widen the scatter, if it lies far from the others.
+        """
+        sampling = self._samplings.get(template.number)
+        if not (sampling and sampling.entered and has_unlike_places(template, self.service.kt)):
+            return False
+        is_known = sampling.entered[template.number].variance < FACTOR.places**2
+        return is_known or not self._round(template, sampling)[0]
 
     def lasting_rate(self, template: Template) -> float:
         """The harmonic rate at which it leads to another state that lasts, in its latest place."""
