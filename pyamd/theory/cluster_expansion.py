@@ -142,7 +142,9 @@ class ClusterExpansion:
         if clusters.label is None:
             stages = [(-1, vacancy, mover), (1, mover, vacancy)]
         else:
-            stages = [(0, count + 1 + mover, count + 1 + mover)]
+            # Pairs matter less, and would be too many if each mover had its own.
+            saddle = count + 1 + mover * (len(sites) < 4)
+            stages = [(0, saddle, saddle)]
         for sign, centre, start in stages:
             cases = [sites == 0, sites == place, sites == own[number, 0]]
             colours = np.select(cases, [centre, start, first], second)

@@ -7,7 +7,7 @@ data can serve many coefficients. For cluster expansions, see Mueller and Ceder 
 import numpy as np
 from numpy import ndarray
 
-ITERATIONS = 10
+ITERATIONS = 10, 2  # for the widths: at first, and from those of the last fit
 NOISELESS = 1e-5  # of the values: a smaller noise would be lost to rounding
 
 
@@ -17,6 +17,7 @@ class Regression:
         self.groups, size = groups, len(groups)
         self.gram, self.moments = np.zeros((size, size)), np.zeros(size)
         self.square, self.count = 0.0, 0
+        self._widths: tuple[float, ndarray] | None = None  # the variances of the noise and priors
 
     def add(self, rows: ndarray, values: ndarray) -> None:
         """Values that are NaN are left out."""
@@ -27,9 +28,9 @@ class Regression:
 
     def coefficients(self) -> ndarray:
         size = self.square / self.count if self.square else 1.0
-        noise, found = 1e-3 * size, self.moments
-        priors = np.where(self.groups, noise, size)
-        for _ in range(ITERATIONS):
+        noise, priors = self._widths or (1e-3 * size, np.where(self.groups, 1e-3 * size, size))
+        found = self.moments
+        for _ in range(ITERATIONS[bool(self._widths)]):
             covariance = np.linalg.inv(self.gram / noise + np.diag(1 / priors))
             found = covariance @ self.moments / noise
             known = 1 - covariance.diagonal() / priors  # how far the data fix each
@@ -38,4 +39,5 @@ class Regression:
             # With one more coefficient of a small size, no group vanishes for good.
             squares = np.bincount(self.groups, found**2) + 0.1 * noise
             priors = (squares / (np.bincount(self.groups, known) + 1))[self.groups]
+        self._widths = noise, priors
         return found

@@ -51,7 +51,8 @@ class OnLattice:
         """None unless it is a solid solution with one vacancy, that nothing holds or pulls on."""
         structure = current.structure
         types, species, counts = np.unique(structure.types, False, True, True)
-        if not (len(types) > 1 and current.reuses_rates and structure.free.all()):
+        is_alloy = 1 < len(types) <= SURROGATE.most_types
+        if not (is_alloy and current.reuses_rates and structure.free.all()):
             return None
         with timed("surrogate"):
             if not progress.training and (stencil := _stencil_of_an_alloy(current)):

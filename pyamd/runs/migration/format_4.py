@@ -9,7 +9,7 @@ WALK = "history move_log decorrelation first_hop hops inner_hops staying last_ho
 
 def migrated(tree: Node) -> Node:
     if tree.get("method") == "akmc":
-        tree["settings"] = [*tree["settings"], ("harmonic", True)]
+        tree["settings"] = [*tree["settings"], ("harmonic", True), ("surrogate", False)]
     for node in nodes_of(tree):
         node.pop("anharmonicity", None)
     if "search_work" in tree:
