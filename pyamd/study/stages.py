@@ -157,7 +157,13 @@ class _Study:
         for place, stretch in enumerate(stretches, 1):
             try:
                 is_cut_short = not driver.advance(leg, stretch, schedule.PILOT_EVENTS)
-            except (InputError, Stopped, WriteError):
+            except Stopped:  # before the run had begun, as a large cell is slow to relax
+                if place == len(stretches):
+                    if stretch >= driver.left():
+                        raise
+                    stretches.append(min(4 * stretch, driver.left()))
+                continue
+            except (InputError, WriteError):
                 raise
             except PyamdError as error:
                 if driver.calculator is not None or self.plan.options.get("deposit"):

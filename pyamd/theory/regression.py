@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 ITERATIONS = 10, 2  # for the widths: at first, and from those of the last fit
-NOISELESS = 1e-5  # of the values: a smaller noise would be lost to rounding
+USUAL_NOISE = 1e-4  # of the mean square: one such datum is added, or few data would fit exactly
 
 
 class Regression:
@@ -33,9 +33,9 @@ class Regression:
         for _ in range(ITERATIONS[bool(self._widths)]):
             covariance = np.linalg.inv(self.gram / noise + np.diag(1 / priors))
             found = covariance @ self.moments / noise
-            known = 1 - covariance.diagonal() / priors  # how far the data fix each
+            known = np.clip(1 - covariance.diagonal() / priors, 0, 1)  # how far the data fix each
             misfit = self.square - found @ (2 * self.moments - self.gram @ found)
-            noise = max(float(misfit / max(1.0, self.count - known.sum())), NOISELESS**2 * size)
+            noise = float(misfit + USUAL_NOISE * size) / max(1.0, 1 + self.count - known.sum())
             # With one more coefficient of a small size, no group vanishes for good.
             squares = np.bincount(self.groups, found**2) + 0.1 * noise
             priors = (squares / (np.bincount(self.groups, known) + 1))[self.groups]

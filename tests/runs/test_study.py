@@ -191,3 +191,21 @@ def test_a_study_is_never_overwritten_and_damage_is_named(study, tmp_path):
     (copy / "study.json").write_text("{}")
     with pytest.raises(pyamd.InputError, match="study.json cannot be read"):
         pyamd.resume(copy)
+
+
+def test_a_start_that_outlasts_the_first_stretches_gets_more_time(tmp_path, monkeypatch):
+    """As in a large cell, whose first minimisation takes many seconds."""
+    from pyamd.common import deadline
+    from pyamd.methods.akmc.algorithm import Akmc
+
+    opened, tries = Akmc.open, []
+
+    def slow_to_open(self, progress):
+        tries.append(deadline.remaining())
+        if progress is None and tries[-1] < 50:
+            raise pyamd.common.errors.Interrupted
+        opened(self, progress)
+
+    monkeypatch.setattr(Akmc, "open", slow_to_open)
+    run = pyamd.run(AG, 400, tmp_path, harmonic=True, events=3, seed=1)
+    assert run.summary["events"] == 3 and run.method == "akmc" and tries[1] < 50 < tries[2]

@@ -170,3 +170,15 @@ def test_the_walk_stops_in_a_state_unlike_those_that_were_learned():
 
 def test_a_cell_that_the_stencil_would_span_has_none():
     assert Stencil.of(lattice_of(bulk("Cu", "fcc", a=2**0.5, cubic=True).repeat((2, 4, 4)))) is None
+
+
+def test_a_fit_to_fewer_data_than_coefficients_stays_near_them():
+    alloy = Alloy("fcc", 5)
+    regression = Regression(alloy.expansion.groups)
+    for _ in range(12):
+        alloy.random.shuffle(alloy.species)
+        rows = alloy.expansion.design(alloy.entries())
+        if regression.count:
+            assert np.abs(rows @ regression.coefficients() - 10).mean() < 2
+        regression.add(rows, alloy.random.normal(10, 0.3, len(rows)))
+    assert regression.count < len(regression.groups) / 4
