@@ -49,6 +49,10 @@ class Effort:
     samples_rates: bool = True  # which takes at least 20,000 force calls for a path
     affords_trial_runs: bool = True  # short ones, whose unfinished work is dropped
 
+    def calls_per_hop(self, atoms: int) -> float:
+        """The cost of a known hop. In a large cell, a call is one on an active volume."""
+        return self.atom_calls_per_hop / min(atoms, 2000)
+
 
 CHEAP = Effort()
 # Its Hessian comes from the tables, with no force call.

@@ -76,7 +76,7 @@ class MissedPaths:
     def search(self, hops: int, usual: WalkCounts, sampling_calls: int) -> None:
         """Around the fastest way out. Searches and MD each keep within their share of the work."""
         work, pool, effort = self.work, self.pool, self.model.effort
-        walking = hops * effort.atom_calls_per_hop / min(len(self.current.x), 2000)
+        walking = hops * effort.calls_per_hop(len(self.current.x))
         others = work.md_calls + work.search_calls + work.again_calls + sampling_calls
         budget = AKMC.search_share * (pool.force_calls - others + walking)
         if min(work.md_calls, work.search_calls) > budget or not (known := self.table.known()):

@@ -30,6 +30,7 @@ from pyamd.states.quench import Quencher
 from pyamd.theory.lattice import Lattice, crystal_under
 from pyamd.theory.stencil import Stencil
 
+ROUNDING = 1.001  # of a rate, as the plugin sums in single precision
 WORK_BETWEEN_PAUSES = 20_000  # hops; an event that is written counts as SURROGATE.event_cost
 
 
@@ -50,7 +51,7 @@ class OnLattice:
     def of(cls, current: CurrentState, progress: AkmcProgress, md: MdOptions) -> "OnLattice | None":
         """None unless it is a solid solution with one vacancy, that nothing holds or pulls on."""
         structure = current.structure
-        types, species, counts = np.unique(structure.types, False, True, True)
+        types, species, counts = np.unique(structure.types, return_inverse=True, return_counts=True)
         is_alloy = 1 < len(types) <= SURROGATE.most_types
         if not (is_alloy and current.reuses_rates and structure.free.all()):
             return None
@@ -79,15 +80,9 @@ class OnLattice:
             return
         atoms, offsets, vacancy = found
         kinds, templates = self.surrogate.kinds(history.catalogue.templates())
-        arrays = self.surrogate.arrays(kinds, templates, self.kt)
-        arrays |= {"adjacent": self.adjacent, "basis": self.basis}
-        factors, (least, most) = self.surrogate.factors(templates), self.surrogate.trusted
-        trusted = least * min(factors) * (1 - 1e-3), most * max(factors) * (1 + 1e-3)
-        seed = int(random.integers(2**62))
-        walker = LatticeWalk(arrays, trusted, atoms, self.surrogate.species, seed)
+        walker = self._walker(atoms, kinds, templates, random)
         state = replace(current.state, x=current.x - offsets)
-        left = min(SURROGATE.longest * SURROGATE.audited, (history.events + done.merged) // 2)
-        left, is_over = left + SURROGATE.hops_per_atom * len(offsets), False
+        left, is_over = self._length(), False
         while not is_over:
             work = hops = events = 0
             while not is_over and work < WORK_BETWEEN_PAUSES:
@@ -104,14 +99,31 @@ class OnLattice:
                 work += report.hops + SURROGATE.event_cost
                 is_over = left <= 0 or report.events < size or history.reached(limits)
             self._count(walker.counts, templates, events / max(1, hops), current)
-            done.hops, done.errors = (
-                done.hops + hops,
-                done.errors + hops * self.surrogate.training.error,
-            )
-            effort, size = self.model.effort, min(len(offsets), 2000)
-            calls = work * SURROGATE.hop_cost * effort.atom_calls_per_hop / size
-            walk.counts.cost += calls * effort.steps_per_call
+            self._charge(hops, work)
             yield None
+
+    def _walker(
+        self, atoms: ndarray, kinds: ndarray, templates: list[Template], random: np.random.Generator
+    ) -> LatticeWalk:
+        surrogate = self.surrogate
+        arrays = surrogate.arrays(kinds, templates, self.kt)
+        arrays |= {"adjacent": self.adjacent, "basis": self.basis}
+        factors, (least, most) = surrogate.factors(templates), surrogate.trusted
+        trusted = least * factors.min() / ROUNDING, most * factors.max() * ROUNDING
+        return LatticeWalk(arrays, trusted, atoms, surrogate.species, int(random.integers(2**62)))
+
+    def _length(self) -> int:
+        """In events. Early stretches are short, as their fits are rough."""
+        history, done = self.progress.history, self.progress.stretches
+        usual = min(SURROGATE.longest * SURROGATE.audited, (history.events + done.merged) // 2)
+        return usual + SURROGATE.hops_per_atom * len(history.state.x)
+
+    def _charge(self, hops: int, work: int) -> None:
+        done, effort = self.progress.stretches, self.model.effort
+        done.hops += hops
+        done.errors += hops * self.surrogate.training.error
+        calls = work * SURROGATE.hop_cost * effort.calls_per_hop(len(self.basis))
+        self.progress.walk.counts.cost += calls * effort.steps_per_call
 
     def _events_in_a_row(self, limits: Limits) -> int:
         """A limit counts rows. Without one, they stand for ever more events, as files must fit."""

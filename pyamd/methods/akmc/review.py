@@ -53,8 +53,8 @@ class Review:
     def pause_walk(self) -> None:
         """Adds the stretch's cost to the counts."""
         walk, (calls, hops, began) = self.progress.walk, self._marks
-        effort, atoms = self.model.effort, min(len(walk.history.state.x), 2000)
-        overhead = (walk.hops - hops) * effort.atom_calls_per_hop / atoms
+        effort = self.model.effort
+        overhead = (walk.hops - hops) * effort.calls_per_hop(len(walk.history.state.x))
         work = self.pool.force_calls - calls + overhead
         walk.counts.cost += max(1.0, work * effort.steps_per_call)
         walk.counts.seconds += self.pool.comm.bcast(time.monotonic() - began)
