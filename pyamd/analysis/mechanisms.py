@@ -34,7 +34,7 @@ def mechanisms(runs: Sequence[Results]) -> pd.DataFrame:
         exposure, own = times[offered].sum(), alike["variance"].mean() / len(runs)
         count = round(alike["weight"].sum())
         rate = rate_interval(float(count), exposure, shared if np.isnan(own) else own)
-        means = barrier, int(first["n_moved"]), alike["distance"].mean() * first["stretch"]
+        means = barrier, int(first["n_moved"]), (alike["distance"] * alike["stretch"]).mean()
         rows.append((count, *rate, *means, int(first["run"]), int(first["event"]), exposure))
     table = pd.DataFrame(rows, columns=COLUMNS)
     return table.sort_values("count", ascending=False, kind="stable", ignore_index=True)
@@ -62,7 +62,11 @@ def events_by_mechanism(runs: Sequence[Results]) -> tuple[pd.DataFrame, pd.DataF
     for number, own in examples.groupby("run"):
         found = _stretches(runs[number], own["event"].astype(int).tolist())
         stretches |= zip(own["mechanism"], found, strict=True)
-    return events.assign(stretch=events["mechanism"].map(stretches)), visits
+    events["stretch"] = events["mechanism"].map(stretches)
+    if any("surrogate" in run.summary for run in runs):  # which has left some atoms on their sites
+        example = events["mechanism"].map(examples.set_index("mechanism")["distance"])
+        events["stretch"] *= (example / events["distance"]).where(events["distance"] > 0, 1.0)
+    return events, visits
 
 
 def _stretches(run: Results, events: list[int]) -> list[float]:
