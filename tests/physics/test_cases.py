@@ -83,8 +83,10 @@ def test_no_seed_hides_the_path_of_one_of_two_unlike_atoms(tmp_path, seed):
 @pytest.mark.long
 def test_a_path_that_the_searches_missed_is_guarded_once_it_has_been_taken(tmp_path, monkeypatch):
     """The bias slows it until then, so only a run in three takes it at all. This one does."""
-    search = Searcher._is_unknown
-    monkeypatch.setattr(Searcher, "_is_unknown", lambda *a: a[1].barrier < 0.9 and search(*a))
+    adopt = Searcher._adopt
+    monkeypatch.setattr(
+        Searcher, "_adopt", lambda *a, **k: adopt(*a[:3], min(a[3], 0.9), *a[4:], **k)
+    )
     run = pyamd.hyper(HERE / "two_unlike_atoms.lmp", 0.06, tmp_path, events=80, seed=3, **STEP)
     assert covers(run, 2.5e-6) and not codes(run)
     assert (run.events["barrier"] > 0.9).sum() >= 3  # of 9.6
