@@ -80,12 +80,8 @@ class Training:
 class Surrogate:
     def __init__(self, training: Training, species: ndarray, comm: mpi.Comm) -> None:
         """`species` numbers the atoms' elements, from 0 for the commonest."""
-        self.stencil, self.species, self.training, self.comm = (
-            training.stencil,
-            species,
-            training,
-            comm,
-        )
+        self.training, self.stencil = training, training.stencil
+        self.species, self.comm = species, comm
         self.expansion = ClusterExpansion(self.stencil, int(species.max()) + 1)
         self._regressions = [Regression(self.expansion.groups) for _ in (BARRIER, PREFACTOR)]
         self._seen = {each.tobytes() for each in training.species}
@@ -206,8 +202,10 @@ class Surrogate:
 
     def _predicted(self, species: ndarray) -> ndarray:
         """The first two rows of a state's hops."""
-        entries = self.expansion.entries(int(species[0]), np.append(0, species[1:]))
-        return self._tables.reshape(2, -1)[:, entries].sum(2)
+        return self._tables.reshape(2, -1)[:, self._entries(species)].sum(2)
+
+    def _entries(self, species: ndarray) -> ndarray:
+        return self.expansion.entries(int(species[0]), np.append(0, species[1:]))
 
     def _audit(self, predicted: ndarray, hops: ndarray, others: float) -> ndarray:
         logarithms = predicted[PREFACTOR] - predicted[BARRIER]
@@ -225,7 +223,7 @@ class Surrogate:
     def _fit(self) -> None:
         training, expansion = self.training, self.expansion
         new = slice(self._added, training.fitted)
-        entries = [expansion.entries(int(e[0]), np.append(0, e[1:])) for e in training.species[new]]
+        entries = [self._entries(each) for each in training.species[new]]
         rows, self._added = expansion.design(np.vstack(entries)), training.fitted
         for part, regression in enumerate(self._regressions):
             regression.add(rows, training.hops[new, part].ravel().astype(float))

@@ -102,10 +102,12 @@ class WaysOut(LocalMethod[WaysOutProgress]):
         for each in exits.table.known():
             if each.barrier < limit and each.is_whole:
                 self._list(exits.as_known(each), ways)
-        state, surface = exits.current.state, self.surface
-        for way in ways if dipoles.has_dipoles(self.model) else ():
+        if ways and dipoles.has_dipoles(self.model):
+            state, surface = exits.current.state, self.surface
             surface.use(state.structure, state.x)
-            way.dipole = surface.virial(way.saddle.applied_to(state.x)) - surface.virial(state.x)
+            at_rest = surface.virial(state.x)
+            for way in ways:
+                way.dipole = surface.virial(way.saddle.applied_to(state.x)) - at_rest
         self.progress.max_barrier = limit
         self.progress.ways = sorted(ways, key=lambda way: way.barrier)
         yield None

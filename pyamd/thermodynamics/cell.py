@@ -16,9 +16,9 @@ from numpy import ndarray
 from pyamd.common.errors import InputError
 from pyamd.common.options import MdOptions
 from pyamd.common.parameters import THERMO
-from pyamd.common.structure import State, generator
+from pyamd.common.structure import Frame, State, generator
 from pyamd.engine import mpi
-from pyamd.engine.dynamics import Bath, Dynamics, Frame
+from pyamd.engine.dynamics import Bath, Dynamics
 from pyamd.engine.model import Conditions, Model, Reference
 from pyamd.engine.surface import Surface
 from pyamd.theory.lattice import Box, Lattice

@@ -93,9 +93,14 @@ class TrueRates:
         """What each template's would add to the inverse of its variance, and its cost in steps.
         `may_wait` if the walk will soon bring new places.
         """
-        precisions, costs = np.transpose([self._round(e, self._to_continue(e)) for e in templates])
-        waits = [may_wait and self._is_done(e) and self._to_continue(e) for e in templates]
-        return np.where([*map(bool, waits)], 0.0, precisions), costs
+        rounds = []
+        for template in templates:
+            sampling = self._to_continue(template)
+            precision, cost = self._round(template, sampling)
+            waits = may_wait and sampling and self._is_done(template)
+            rounds.append((0.0 if waits else precision, cost))
+        precisions, costs = np.transpose(rounds)
+        return precisions, costs
 
     def _round(self, template: Template, sampling: Sampling | None) -> tuple[float, float]:
         """Of that sampling, or of a new one."""
