@@ -72,7 +72,9 @@ def surrogate():
         theirs = mean_and_error([*values])
         texts = (f"{mean:.4f} ± {error:.4f}" for mean, error in (theirs, ours))
         yield Row(f"CuNi: order, beside swaps {how}", *texts, "within 2σ", agrees(ours, theirs))
-    ordered, options["potential"] = learned.state(learned.summary["events"]), "CuNi.eam.alloy"
+    # One catalogue gives both the same correction for the atoms that a Hessian leaves out.
+    options |= {"potential": "CuNi.eam.alloy", "catalogue": str(learned.path)}
+    ordered = learned.state(learned.summary["events"])
     exact = pyamd.akmc(ordered, TEMPERATURE, scratch(), events=5000, surrogate=False, **options)
     ours, theirs = (each.transport().set_index("what") for each in (learned, exact))
     for name in ("Cu", "Ni"):

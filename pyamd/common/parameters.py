@@ -209,7 +209,6 @@ class Surrogates:
     """An alloy's walk on a lattice, with learned rates."""
 
     most_error: float = 0.15  # relative, of a mean rate: with more, all hops are worked out
-    safety: float = 2.5  # D's error over the audit's, as found in CuNi: the order is off too
     most_types: int = 7  # of atoms: the coefficients grow with their cube
     fewest_states: int = 10  # that are learned between two fits
     growth: float = 1.1  # of their number, between two fits

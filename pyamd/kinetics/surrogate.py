@@ -42,6 +42,9 @@ class Training:
     # the rate in hops that only one of the two has.
     audits: ndarray = _rows()
     fitted: int = 0  # rows
+    # The next states are no random draw, as a stretch has ended in one for being unusual. The fit
+    # misses those more, and all one way, so in the audit they would bias the correction.
+    outliers: int = 0
 
     def add(self, name: str, row: ndarray) -> None:
         rows = getattr(self, name).reshape(-1, *row.shape).astype(row.dtype, copy=False)
@@ -96,6 +99,7 @@ class Surrogate:
     def learn(self, table: RateTable) -> None:
         """From the current state, whose barriers that matter are known."""
         current, training = table.current, self.training
+        is_random, training.outliers = not training.outliers, max(0, training.outliers - 1)
         ways = {e: current.placed(e.template.end, e.atom, e.rotation) for e in table.known()}
         if not (found := self._stencil_in(current, ways)):
             training.add("audits", np.array([math.nan, math.nan, 1.0]))
@@ -107,7 +111,8 @@ class Surrogate:
         hops, others = self._hops(table, ways, basis, atoms)
         if training.fitted:
             predicted = self._predicted(species)
-            training.add("audits", self._audit(predicted, hops, others))
+            if is_random:
+                training.add("audits", self._audit(predicted, hops, others))
             self._trust(predicted)
         self._seen.add(species.tobytes())
         training.add("species", species)

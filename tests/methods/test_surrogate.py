@@ -7,6 +7,9 @@ import pytest
 from driving import cli, script
 
 import pyamd
+from pyamd.common.parameters import SURROGATE
+from pyamd.methods.akmc.progress import AkmcProgress
+from pyamd.runs.checkpoint import read_progress, read_saved
 
 ALLOY = """
     units metal
@@ -62,6 +65,14 @@ def test_a_long_walk_merges_its_events_and_keeps_every_d(listed, merged):
     net, tracers = table["diffusion"]["net"], table["diffusion"][["Al", "Cu"]] @ [97, 10]
     assert 0.4 < net / free < 1.1 and 0.55 < tracers / net < 0.95
     assert table["sampling_error"]["Al"] < 0.06 and table["model_error"]["Al"] > 0.1
+
+
+def test_states_that_end_a_stretch_for_being_unusual_are_learned_but_not_audited(merged):
+    begun, checkpoint = read_saved(merged.path)
+    training = read_progress(merged.path, begun, checkpoint, AkmcProgress).training
+    unaudited = len(training.hops) - len(training.audits) - SURROGATE.fewest_states
+    assert unaudited >= 2 * SURROGATE.audited
+    assert 0.97 < training.correction < 1.15  # scatter in a logarithm can only raise the mean
 
 
 def test_a_merged_walk_keeps_its_vacancy_and_its_mechanisms(merged):

@@ -100,6 +100,7 @@ class OnLattice:
                 is_over = left <= 0 or report.events < size or history.reached(limits)
             self._count(walker.counts, templates, events / max(1, hops), current)
             self._charge(hops, work)
+            self.surrogate.training.outliers = SURROGATE.audited * report.is_untrusted
             yield None
 
     def _walker(

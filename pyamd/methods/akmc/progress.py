@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy import ndarray
 
-from pyamd.common.parameters import SURROGATE, VARIANCE
+from pyamd.common.parameters import VARIANCE
 from pyamd.kinetics.closed_set import ClosedSet
 from pyamd.kinetics.counts import WalkCounts
 from pyamd.kinetics.superbasin import Tally
@@ -66,7 +66,7 @@ class Stretches:
 
     @property
     def error(self) -> float:
-        return SURROGATE.safety * self.errors / (self.hops or 1)
+        return self.errors / (self.hops or 1)
 
 
 @dataclass
