@@ -61,7 +61,7 @@ add_library(pyamdplugin MODULE loader.cpp)
 target_compile_definitions(pyamdplugin PRIVATE PYAMD_LAMMPS_RELEASE=${lammps_release})
 target_link_libraries(pyamdplugin PRIVATE ${CMAKE_DL_LIBS})
 
-file(GLOB sources CONFIGURE_DEPENDS core/*.cpp catalogue/*.cpp bias/*.cpp driver/*.cpp eam/*.cpp)
+file(GLOB sources CONFIGURE_DEPENDS core/*.cpp catalogue/*.cpp batch/*.cpp bias/*.cpp driver/*.cpp eam/*.cpp)
 add_library(pyamd_styles MODULE styles.cpp simd/dispatch.cpp ${sources})
 # Most of the time of a build goes to reading the same headers.
 set_target_properties(pyamd_styles PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 10)

@@ -288,6 +288,11 @@ void FixBondBoost::set_counts(const double *counts) {
   adopt_records();
 }
 
+double FixBondBoost::describe(double *rows) const {
+  for (std::size_t k = 0; k < bonds_.size(); ++k) *rows++ = strengths_[k], *rows++ = qs_[k];
+  return envelope_ || domains_ ? NAN : width_;
+}
+
 void FixBondBoost::adopt_records() {
   strengths_.resize(bonds_.size());
   for (std::size_t k = 0; k < bonds_.size(); ++k)

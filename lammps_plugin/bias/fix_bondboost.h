@@ -31,6 +31,9 @@ class FixBondBoost : public FixBias {
   std::vector<Bond> bonds() const;
   // Two counts for each bond, which replace all that it has learned.
   void set_counts(const double *counts);
+  // Each one's present strength and q, for a batch. Gives the width of the smoothing, or NaN for a
+  // form that no batch has.
+  double describe(double *rows) const;
   // Each row is two atom ids, and the q and the highest strength of the bonds between them.
   void set_limits(int count, const double *rows);
   // Takes these positions, of all atoms in order of id, as the minimum. The run needs no set-up.

@@ -198,6 +198,10 @@ PYAMD_EXPORT int pyamd_bonds_get(LAMMPS *lmp, double *rows) {
   });
 }
 
+PYAMD_EXPORT int pyamd_bonds_describe(LAMMPS *lmp, double *rows, double *width) {
+  return guarded([&] { *width = the<FixBondBoost>(lmp).describe(rows); });
+}
+
 PYAMD_EXPORT int pyamd_bonds_set_counts(LAMMPS *lmp, const double *counts) {
   return guarded([&] { the<FixBondBoost>(lmp).set_counts(counts); });
 }

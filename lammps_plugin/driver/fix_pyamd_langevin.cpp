@@ -4,6 +4,7 @@
 
 #include "arguments.h"
 #include "atom.h"
+#include "core/noise.h"
 #include "force.h"
 #include "group.h"
 #include "simd/kernels.h"
@@ -12,14 +13,6 @@
 using namespace LAMMPS_NS;
 
 namespace pyamd {
-
-static constexpr std::uint64_t golden_ratio = 0x9e3779b97f4a7c15;
-
-static std::uint64_t scramble(std::uint64_t bits) {
-  bits = (bits ^ (bits >> 33)) * 0xff51afd7ed558ccd;
-  bits = (bits ^ (bits >> 33)) * 0xc4ceb9fe1a85ec53;
-  return bits ^ (bits >> 33);
-}
 
 FixPyamdLangevin::FixPyamdLangevin(LAMMPS *lmp, int narg, char **arg) : Fix(lmp, narg, arg) {
   Arguments words(lmp, "fix pyamd/langevin", narg - 3, arg + 3);

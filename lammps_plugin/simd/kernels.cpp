@@ -1,5 +1,8 @@
 #include "simd/kernels.h"
 
+#include "simd/batch_biases.h"
+#include "simd/batch_forces.h"
+#include "simd/batch_motion.h"
 #include "simd/eam_loops.h"
 #include "simd/eam_single_loops.h"
 #include "simd/lanes.h"
@@ -82,6 +85,10 @@ void gaussians(int count, const std::uint64_t *counters, std::uint64_t key, floa
   }
 }
 
+const pyamd::BatchKernels batch_table = {
+    R,          pieces,          terms,          batch_densities, batch_forces, batch_move,
+    batch_kick, batch_constrain, batch_restrain, batch_bias,      batch_descend};
+
 }  // namespace
 
 #define PYAMD_QUOTE(name) #name
@@ -102,5 +109,6 @@ extern const Kernels table = {PYAMD_NAME(PYAMD_PATH),
                               strain_bonds,
                               bonds_below,
                               count_passes,
-                              gaussians};
+                              gaussians,
+                              &batch_table};
 }

@@ -3,6 +3,8 @@
 
 #include <cstdint>
 
+#include "simd/batch_kernels.h"
+
 namespace pyamd {
 
 constexpr int most_lanes = 8;
@@ -89,6 +91,8 @@ struct Kernels {
   // Two standard normal numbers for each counter, a pure function of key and counter.
   void (*gaussians)(int count, const std::uint64_t *counters, std::uint64_t key, float *first,
                     float *second);
+
+  const BatchKernels *batch;
 };
 
 // The widest path that this CPU has, or the one that PYAMD_SIMD names. Throws if it cannot run.

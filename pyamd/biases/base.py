@@ -30,6 +30,10 @@ class BiasOptions:
         BIASED, FORMS, "Form of the bond bias (min, envelope) or the local bias (gap, scale)."
     )
 
+    @property
+    def suits_a_batch(self) -> bool:
+        return self.bias == "bond" and self.form != "envelope"
+
     def groups(self) -> set[str | None]:
         """Those whose atoms the bias tells from others."""
         return {self.bias_group}
@@ -186,6 +190,10 @@ class Boost:
     @property
     def needs_free_atoms(self) -> bool:
         return self.bias.needs_free_atoms
+
+    @property
+    def is_bond_boost(self) -> bool:
+        return self.bias.style == "bondboost" and not self.calibration
 
     def arguments(self, temperature: float) -> str:
         return f"{self.bias.style} {temperature} {self.bias.keywords()}"

@@ -21,7 +21,6 @@ FIRST_Q, LEAST_Q = 0.3, 0.02
 UNSTRAINED_Q = 0.36  # of a bond that no known path strains: at 0.3 those of a surface cap the boost
 OPTIONAL = ("reserve", "domain", "steer")
 RESERVE = 1.5  # the fix's default
-BOND_COUNT = 5  # in the fix's vector
 
 
 @dataclass(frozen=True)
@@ -172,9 +171,8 @@ class BondBias(Bias):
         """For each bond, the passes of its centre and of its edge."""
         if self.strength is not None:
             return None
-        rows = np.empty((int(dynamics.bias_output(BOND_COUNT)), 7))
-        dynamics.call("bonds_get", rows)
-        return Learned(np.searchsorted(dynamics.structure.ids, rows[:, :2]), rows[:, 5:].copy())
+        table = dynamics.bond_table()
+        return Learned(table.rows[:, :2].astype(int), table.passes)
 
     def weakened(self, learned: Learned) -> Learned:
         return Learned(learned.atoms, learned.counts * [0.8, 1.0])  # by 0.2 kT

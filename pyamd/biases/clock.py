@@ -30,8 +30,9 @@ class ClockNoise:
         self.open_time += time
         self.open_steps += steps
         if self.open_steps >= BLOCK:
-            self.squares += (self.open_time - self.last) ** 2 / 2
-            self.last = self.open_time
+            blocks = self.open_steps / BLOCK  # a round of replicas may be worth several
+            self.squares += (self.open_time - blocks * self.last) ** 2 / (1 + blocks)
+            self.last = self.open_time / blocks
             self.largest = max(self.largest, self.open_time)
             self.blocks += 1
             self.open_time, self.open_steps = 0.0, 0

@@ -6,7 +6,9 @@ trajectory, run backwards, still gets into the well and stays.
 """
 
 import contextlib
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,12 +18,14 @@ from pyamd.biases.base import Boost, Learned
 from pyamd.common.options import MdOptions
 from pyamd.common.structure import Frame, Move, State, generator, lengths
 from pyamd.engine import mpi
+from pyamd.engine.batch import Batch, Trajectories
 from pyamd.engine.dynamics import Bath, Dynamics, Planes
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
 from pyamd.saddles.band_search import Saddle
 from pyamd.states import regions
 from pyamd.states.quench import Quencher
+from pyamd.states.walkers import quench_all
 
 OFF_THE_RIDGE = 0.45  # bond lengths from the saddle: the plane may pass by other valleys
 IN_THE_WELL = 0.85  # of the way from the plane to the minimum
@@ -82,7 +86,7 @@ class Crossings:
         def measure() -> Loss:
             pairs: list[tuple[float, float]] = []
             while True:
-                pairs += [self._pair(len(pairs) + k, boost, on_ridge) for k in range(BATCH)]
+                pairs += self._pairs(len(pairs), boost, on_ridge)
                 loss = _paired_loss(*np.transpose(pairs))
                 too_high = len(pairs) > BATCH and loss.share - 3 * loss.error > bound
                 low_enough = len(pairs) >= least and loss.share + loss.error < bound
@@ -97,49 +101,68 @@ class Crossings:
         self._resources.callback(self._dynamics.close)
         self._quencher = Quencher(Surface(self.model, mpi.SELF))
         self._resources.callback(self._quencher.surface.close)
+        self._batch = Batch(self._dynamics, self._quencher.surface)
 
-    def _pair(self, number: int, boost: Boost, on_ridge: bool) -> tuple[float, float]:
-        """What one shot adds to the flux without the effect in question, and with it."""
-        if number == len(self._shots):
-            self._shots.append(self._draw())
-        shot = self._shots[number]
-        if shot is None or (on_ridge and not shot.arrives):
-            return 0.0, 0.0
-        self._dynamics.start(self._home, shot.inward, self._bath, boost, planes=self._plane)
-        weight = math.exp(-self._dynamics.bias_energy() / self.kt)
-        return (1.0, weight) if on_ridge else (weight * shot.arrives, weight * self._arrives())
+    def _pairs(self, first: int, boost: Boost, on_ridge: bool) -> list[tuple[float, float]]:
+        """What the next shots add to the flux without the effect in question, and with it."""
+        if first == len(self._shots):
+            self._shots += self._draw()
+        shots = [e for e in self._shots[first : first + BATCH] if e and (e.arrives or not on_ridge)]
+        weights, arrivals = list[float](), list[bool]()
+        for trajectories in self._started([each.inward for each in shots], boost):
+            weights += (1 / trajectories.boosts()).tolist()
+            arrivals += [] if on_ridge else self._arrive(trajectories)
+        pairs = [
+            (1.0, weight) if on_ridge else (weight * shot.arrives, weight * arrivals[k])
+            for k, (shot, weight) in enumerate(zip(shots, weights, strict=True))
+        ]
+        return pairs + [(0.0, 0.0)] * (BATCH - len(pairs))
 
-    def _draw(self) -> Shot | None:
-        dynamics, home, md = self._dynamics, self._home, self.md
+    def _draw(self) -> list[Shot | None]:
+        dynamics, home, md, random = self._dynamics, self._home, self.md, self._random
         structure, half = home.structure, max(1, md.correlation_steps // 2)
         # Positions do not depend on the friction, and more of it forgets the start sooner.
-        start = dynamics.thermal_frame(structure, self._top, 2 * md.temperature, self._random)
-        held = replace(self._plane, exact=True)
-        dynamics.start(home, start, Bath(md.temperature, md.t_corr / 8), planes=held)
-        x = dynamics.advance(half).x
-        if lengths(structure.displacement(self._top, x)).max() > OFF_THE_RIDGE * structure.spacing:
-            return None
-        normal = self._plane.normals[0]
-        outward, inward = dynamics.crossing(structure, x, normal, md.temperature, self._random)
-        dynamics.start(home, outward, self._bath, planes=self._plane)
-        if self._is_home(dynamics.advance(half)):
-            return None
-        dynamics.start(home, inward, self._bath, planes=self._plane)
-        return Shot(inward, self._arrives())
+        starts = [
+            dynamics.thermal_frame(structure, self._top, 2 * md.temperature, random)
+            for _ in range(BATCH)
+        ]
+        held, bath = [replace(self._plane, exact=True)] * BATCH, Bath(md.temperature, md.t_corr / 8)
+        reach, normal = OFF_THE_RIDGE * structure.spacing, self._plane.normals[0]
+        crossings = [
+            dynamics.crossing(structure, each.x, normal, md.temperature, random)
+            for each in self._batch.advance(home, starts, bath, half, held)[0]
+            if lengths(structure.displacement(self._top, each.x)).max() <= reach
+        ]
+        ends = self._batch.advance(home, [outward for outward, _ in crossings], self._bath, half)[0]
+        leaving = itertools.compress(crossings, ~self._are_home(ends))
+        inward = [frame for _, frame in leaving]
+        arrivals = (each for own in self._started(inward, None) for each in self._arrive(own))
+        return [*map(Shot, inward, arrivals), *[None] * (BATCH - len(inward))]
 
-    def _arrives(self) -> bool:
-        """Whether the trajectory gets into the well before it crosses back, and then stays."""
-        dynamics, stride = self._dynamics, max(1, self.md.correlation_steps // 4)
+    def _started(self, frames: list[Frame], boost: Boost | None) -> Iterator[Trajectories]:
+        for part in self._batch.parts(self._home, len(frames)):
+            planes = [self._plane] * len(frames[part])
+            yield Trajectories(self._batch, self._home, frames[part], self._bath, boost, planes)
+
+    def _arrive(self, trajectories: Trajectories) -> list[bool]:
+        """Whether each gets into the well before it crosses back, and then stays."""
+        stride, count = max(1, self.md.correlation_steps // 4), len(trajectories.frames)
+        firsts = np.full(count, math.nan)  # of the heights that are beyond the plane or in the well
+        arrivals, is_open = np.zeros(count, bool), np.ones(count, bool)
         for leg in range(1, 4 * PATIENCE + 1):
-            frame, heights = dynamics.advance(stride), dynamics.heights()
-            decided = heights[(heights > 0) | (heights < -self._depth)]
-            if len(decided) and (decided[0] > 0 or leg >= 4):
-                return bool(decided[0] < 0) and self._is_home(frame)
-        return False
+            for k, heights in enumerate(trajectories.advance(stride)):
+                decided = heights[(heights > 0) | (heights < -self._depth)]
+                firsts[k] = decided[0] if len(decided) and math.isnan(firsts[k]) else firsts[k]
+            due = is_open & (firsts < 0) & (leg >= 4)
+            arrivals[due] = self._are_home([*itertools.compress(trajectories.frames, due)])
+            if not (is_open := is_open & ~due & ~(firsts > 0)).any():
+                break
+        return arrivals.tolist()
 
-    def _is_home(self, frame: Frame) -> bool:
-        state = self._quencher.quench(self._home.structure, frame.x, self._home)
-        return state is not None and self._quencher.definition.same(self._home, state)
+    def _are_home(self, frames: list[Frame]) -> ndarray:
+        home, same = self._home, self._quencher.definition.same
+        minima = quench_all(self._batch, self._quencher, home, [each.x for each in frames])
+        return np.array([each is not None and same(home, each) for each in minima], bool)
 
     def _in_region(self, learned: Learned | None) -> Learned | None:
         if learned is None:

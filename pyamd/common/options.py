@@ -86,7 +86,10 @@ class SystemOptions:
         SYSTEMS, "flag", "Use a faster pair style that gives the same forces.", True
     )
     single_precision: bool = option(
-        SYSTEMS, "flag", "Let trajectories compute EAM forces in single precision.", True
+        SYSTEMS, "flag", "Let trajectories use single precision, as replicas in a batch do.", True
+    )
+    device: str = option(
+        SYSTEMS, ("auto", "cpu", "cuda"), "Where replicas run. There is no cuda yet.", "auto"
     )
     skin: float | None = option(
         SYSTEMS, "positive", "Neighbour-list skin. [default: from the structure]"

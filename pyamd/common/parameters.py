@@ -163,6 +163,7 @@ class AdaptiveKmc:
     negligible: float = 0.01  # of the total rate: a smaller bound is refined only if it is drawn
     search_share: float = 0.2  # of the other force calls, for hot MD and for further searches each
     hot_round: int = 4  # correlation times of hot MD in one round
+    single_rounds: int = 3  # of one trajectory, before rounds of a whole batch
     # The fastest way out in kT_high, so that it leaves time for others to show.
     hot_barrier: float = 7.0
     lindemann: float = 0.0015  # kT over an atom's stiffness × length², at 3/4 of the melting point
@@ -315,6 +316,23 @@ class Replicas:
 
 
 @dataclass(frozen=True)
+class Batches:
+    """Replicas in the lanes of a vector."""
+
+    usual_size: int = 16  # for budgets, which must be the same on every rank
+    step_cost: float = 0.25  # of one replica's step, in steps of LAMMPS
+    most_atoms: int = 8000  # beyond which the replicas no longer fit the cache
+    most_species: int = 8  # by type and charge, as each two need their own tables
+    shake: float = 0.03  # length by which atoms are moved for a first comparison with LAMMPS
+    steps_between_checks: int = 500  # a comparison then costs under 1%
+    # Of the usual force. Misses alternate within each piece, so energies hold to about 0.1 meV.
+    usual_miss: float = 0.005
+    largest_miss: float = 0.1  # the same for any atom, as a table may jump at its cutoff
+    shortest_leg: int = 250  # steps between two checks of all replicas, which then cost a tenth
+    descent: int = 14  # steps downhill, which bring nearly all warm frames home
+
+
+@dataclass(frozen=True)
 class Tad:
     """Temperature-accelerated dynamics, serial and spatially parallel."""
 
@@ -355,5 +373,6 @@ AUDIT = Audits()
 BUDGET = Budgets()
 LOCAL_HYPER = LocalHyperdynamics()
 REPLICA = Replicas()
+BATCH = Batches()
 TAD = Tad()
 TST = Tst()

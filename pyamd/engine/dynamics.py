@@ -18,6 +18,7 @@ from pyamd.engine.model import Model
 from pyamd.engine.plugin import Alarm, Reading
 
 HISTORY_BYTES = 64e6
+BOND_COUNT = 5  # its place in the vector of fix bondboost
 NO_ALARM = Alarm(math.inf, math.inf, 0, math.inf)
 
 
@@ -49,6 +50,7 @@ class Planes:
     rigid_modes: int = 0
     lines: ndarray | None = None  # two ends for each atom, which stays in a tube around that line
     tube_radius: float = 0.0
+    is_wall: bool = False  # plane 0 is one too
 
     def heights(self, x: ndarray) -> ndarray:
         return np.einsum("pij,ij->p", self.normals, x) - self.offsets
@@ -56,9 +58,14 @@ class Planes:
     def are_walls_clear(self, x: ndarray) -> bool:
         return bool((self.heights(x)[1 + self.rigid_modes :] <= 0).all())
 
-    def with_first_as_wall(self) -> "Planes":
-        order = [*range(len(self.offsets)), 0]
-        return replace(self, normals=self.normals[order], offsets=self.offsets[order])
+
+@dataclass(frozen=True, eq=False)
+class BondTable:
+    """A bond boost as it stands."""
+
+    rows: ndarray  # for each bond: its two atoms, its vector, its strength and its q
+    width: float  # of its smoothing
+    passes: ndarray  # that it has learned from
 
 
 class BiasFix(Protocol):
@@ -69,6 +76,9 @@ class BiasFix(Protocol):
 
     @property
     def needs_free_atoms(self) -> bool: ...
+
+    @property
+    def is_bond_boost(self) -> bool: ...
 
     def arguments(self, temperature: float) -> str: ...
 
@@ -223,6 +233,14 @@ class Dynamics:
         """An element of the fix's vector, counted from 1."""
         return self._instance.lmp.extract_fix("pyamd_bias", 0, 1, index - 1)
 
+    def bond_table(self) -> BondTable:
+        """Of fix bondboost. Its width is NaN for the envelope, and with domains."""
+        count, width = int(self.bias_output(BOND_COUNT)), c_double()
+        self.call("bonds_get", rows := np.empty((count, 7)))
+        self.call("bonds_describe", limits := np.empty((count, 2)), byref(width))
+        atoms = np.searchsorted(self.structure.ids, rows[:, :2])
+        return BondTable(np.hstack([atoms, rows[:, 2:5], limits]), width.value, rows[:, 5:].copy())
+
     def call(self, name: str, *arguments: Any) -> None:
         """A function of the plugin's C interface."""
         self._instance.call(name, *arguments)
@@ -257,6 +275,7 @@ class Dynamics:
         if planes:
             sizes = planes.height, planes.spring, planes.wall_spring, planes.tube_radius
             restraint = plugin.Restraint(*sizes, planes.exact, planes.rigid_modes)
-            arrays = planes.normals, planes.offsets, planes.lines
+            order = [*range(len(planes.offsets))] + [0] * planes.is_wall
+            arrays = planes.normals[order], planes.offsets[order], planes.lines
             pointers = (None if each is None else plugin.doubles(each) for each in arrays)
-            self._instance.call("planes_set", len(planes.offsets), *pointers, byref(restraint))
+            self._instance.call("planes_set", len(order), *pointers, byref(restraint))

@@ -12,6 +12,7 @@ from numpy import ndarray
 
 from pyamd.common import effort
 from pyamd.common.errors import InputError
+from pyamd.common.parameters import BATCH
 from pyamd.common.structure import Structure
 from pyamd.common.units import UNITS, Units
 from pyamd.common.user_atoms import UserAtoms
@@ -117,6 +118,7 @@ class Model:
     has_coarse_energy: bool = False  # so that its differences are integrals of the forces
     barostat: ndarray | None = None  # the script's pressure along each axis; NaN for a fixed one
     conditions: Conditions | None = None
+    has_batch: bool = False  # replicas may run in the lanes of a vector
 
     @property
     def units(self) -> Units:
@@ -131,6 +133,11 @@ class Model:
         if self.is_costly:
             return effort.GUIDED if self.guide else effort.COSTLY
         return effort.FAST_EAM if self.has_fast_eam else effort.CHEAP
+
+    @property
+    def replica_cost(self) -> float:
+        """Of a step where many trajectories can run at once, in steps of one alone."""
+        return BATCH.step_cost if self.has_batch else 1.0
 
     @property
     def fingerprint(self) -> str:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from ctypes import byref, c_double, c_int, c_int64
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -15,6 +16,7 @@ from pyamd.engine.instance import MOBILE, Instance
 from pyamd.engine.model import Model
 
 OVER_RIPPLES = 0.02  # a difference step, in bond lengths
+LONGEST_STEP = 0.04  # bond lengths, of a minimisation, so that it keeps to its basin
 STRAIN_STEP = 2e-3
 POINTS_IN_A_BOND = 24  # of the quadrature of forces: where they jump at a cutoff, it errs by 1 meV
 
@@ -183,7 +185,7 @@ class Surface:
             "surface_minimise",
             x,
             float(tolerance or self.tolerance()),
-            0.04 * self.structure.spacing,
+            LONGEST_STEP * self.structure.spacing,
             calls,
             *early,
             int(not self.structure.anchored),
@@ -223,6 +225,10 @@ class Surface:
             if len(rows):
                 matrix += sign * (scaled.T @ scaled)
         return matrix if done.value else None
+
+    def call(self, name: str, *arguments: Any) -> None:
+        """A function of the plugin's C interface."""
+        self._instance.call(name, *arguments)
 
     @property
     def force_calls(self) -> int:

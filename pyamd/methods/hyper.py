@@ -23,10 +23,12 @@ from pyamd.engine import mpi
 from pyamd.methods.base import PATH_COLUMNS, Documents, Method, PauseInterval
 from pyamd.methods.boosted import BoostedTrajectory, open_trajectory
 from pyamd.methods.history import History
+from pyamd.methods.hyper_replicas import HyperReplicas
 from pyamd.methods.local_hyper.algorithm import LocalHyper, LocalProgress, domains_pay
 from pyamd.methods.trajectory import TrajectoryState, check_temperature
 from pyamd.states.definitions import chosen_definition
 from pyamd.states.walker import Exit
+from pyamd.states.walkers import Walkers
 
 
 @dataclass
@@ -59,6 +61,10 @@ class Md(Method[HyperProgress]):
         self.trajectory = open_trajectory(self, self.walker, bias, saved)
         self.progress = progress or HyperProgress(self.trajectory.saved)
         self.interval = PauseInterval(mpi.WORLD)
+        self.replicas: HyperReplicas | None = None
+        if isinstance(self.trajectory, BoostedTrajectory) and bias and bias.suits_a_batch:
+            size = (walkers := Walkers(self.walker, self.md)).size(self.history.state)
+            self.replicas = HyperReplicas(self.trajectory, walkers, size) if size > 1 else None
 
     def run(self, limits: Limits) -> Outputs:
         trajectory = self.trajectory
@@ -175,11 +181,10 @@ class Md(Method[HyperProgress]):
 
     def _run_until_escape(self, limits: Limits) -> Generator[None, None, Exit | None]:
         trajectory, history, clock = self.trajectory, self.history, self.progress.trajectory.clock
-        while not (trajectory.saved.settling or self.reached(limits) or trajectory.search_is_due()):
-            if not self.walker.dynamics.has_bias and trajectory.boost():
-                # The run could afford to find the state's kind only now, and knows a bias for it.
-                self._switch_bias_on()
-                return None
+        while self._goes_on(limits):
+            if self.replicas and self.replicas.pay():
+                self._check_temperature(trajectory.saved.frame)
+                return (yield from self.replicas.run(limits, lambda: self._goes_on(limits)))
             if not trajectory.calibrate():
                 most = min(BLOCK - clock.open_steps, history.steps_left(limits))
                 steps, left = self.interval.steps(most), history.time_left(limits)
@@ -188,15 +193,27 @@ class Md(Method[HyperProgress]):
                 )
                 trajectory.spend(segment.time, segment.steps, unconverged)
                 trajectory.review(boost)
+                if self.replicas:
+                    self.replicas.count(segment.steps)
                 if segment.exit:
                     return segment.exit
                 trajectory.saved.frame = self.walker.frame()
                 if not clock.open_steps:  # once a block, so that the samples are independent
                     self._check_temperature(trajectory.saved.frame)
-                if isinstance(trajectory, BoostedTrajectory) and trajectory.gains_nothing():
-                    trajectory.give_up()
             yield None
         return None
+
+    def _goes_on(self, limits: Limits) -> bool:
+        """In this state. A bias that gains nothing is given up."""
+        trajectory = self.trajectory
+        if trajectory.saved.settling or self.reached(limits) or trajectory.search_is_due():
+            return False
+        if isinstance(trajectory, BoostedTrajectory) and trajectory.gains_nothing():
+            trajectory.give_up()
+        if is_new := not self.walker.dynamics.has_bias and trajectory.boost():
+            # The run could afford to find the state's kind only now, and knows a bias for it.
+            self._switch_bias_on()
+        return not is_new
 
     def _check_temperature(self, frame: Frame) -> None:
         atoms = self.walker.dynamics.temperatures(frame)

@@ -30,7 +30,7 @@ class QuenchOptions:
 @dataclass(frozen=True)
 class ReplicaOptions:
     replicas: int | None = option(
-        REPLICAS, "count", "Replicas. [default: as many as the ranks allow]"
+        REPLICAS, "count", "Replicas. [default: as many as the ranks run at once]"
     )
     ranks_per_replica: int = option(REPLICAS, "count", "MPI ranks that share one replica.", 1)
     balance: bool = option(

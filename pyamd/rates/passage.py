@@ -19,7 +19,8 @@ from pyamd.common.options import MdOptions
 from pyamd.common.parameters import SAMPLING
 from pyamd.common.stopwatch import timed
 from pyamd.common.structure import generator, lengths
-from pyamd.engine.dynamics import Bath, BlowUp, Dynamics
+from pyamd.engine.batch import Batch
+from pyamd.engine.dynamics import Bath, BlowUp
 from pyamd.engine.pool import Pool
 from pyamd.rates.umbrella import GROUPS, Ascent, Umbrella
 
@@ -78,17 +79,18 @@ def duration(md: MdOptions) -> float:
 
 class Sampler:
     def __init__(
-        self, passage: Passage, dynamics: Dynamics, md: MdOptions, pool: Pool, number: int
+        self, passage: Passage, batch: Batch, md: MdOptions, pool: Pool, number: int
     ) -> None:
-        """The dynamics is this rank's own, and the number selects the random streams."""
-        self.passage, self.dynamics, self.pool = passage, dynamics, pool
+        """The batch is this rank's own, and the number selects the random streams."""
+        self.passage, self.batch, self.pool = passage, batch, pool
         self.seed, self.number = md.seed, number
         self.bath = Bath(md.temperature, md.damping)
         self.stretch = max(SAMPLING.fewest_steps, round(duration(md) / passage.timestep))
         self.duration = max(1, round(duration(md) / passage.timestep))
         mixing = Bath(md.temperature, SAMPLING.damping * self.stretch * passage.timestep)
-        self.umbrellas = [Umbrella(dynamics, e.ascent, mixing, self.stretch) for e in passage.sides]
+        self.umbrellas = [Umbrella(batch, e.ascent, mixing, self.stretch) for e in passage.sides]
         self.histograms = [each.empty() for each in self.umbrellas]
+        self._trajectories = pool.run(lambda: sum(each.trajectories for each in self.umbrellas))
         self.sweeps = self.steps = 0
         # For each pair: +1, -1 or 0 for its net crossing, and how far it overshot on each side.
         self.pairs: list[tuple[int, ndarray]] = []
@@ -106,7 +108,7 @@ class Sampler:
 
     def _add_sweeps(self) -> int:
         steps = 0
-        for found in self._batch(self._sweep, self.sweeps, 1):
+        for found in self._on_each_rank(self._sweep, self.sweeps):
             for histogram, (counts, own, _) in zip(self.histograms, found, strict=True):
                 histogram[self.sweeps % GROUPS] += counts
                 steps += own
@@ -114,20 +116,20 @@ class Sampler:
         return steps
 
     def _add_pairs(self) -> int:
-        found = self._batch(self._pair, len(self.pairs), 4)
-        self.pairs += [(crossing, overshoots) for crossing, overshoots, _ in found]
-        return sum(steps for *_, steps in found)
+        found = self._on_each_rank(self._pairs, len(self.pairs))
+        self.pairs += (pair for pairs, _ in found for pair in pairs)
+        return sum(steps for _, steps in found)
 
-    def _batch(self, work: Callable[[int], Any], first: int, for_each_rank: int) -> list[Any]:
+    def _on_each_rank(self, work: Callable[[int], Any], first: int) -> list[Any]:
         @timed("true rates")
         def attempt(number: int) -> Any:
-            self.dynamics.timestep = self.passage.timestep
+            self.batch.dynamics.timestep = self.passage.timestep
             try:
                 return work(number)
             except BlowUp:
                 return None
 
-        numbers = range(first, first + for_each_rank * self.pool.size)
+        numbers = range(first, first + self.pool.size)
         if None in (found := self.pool.map(attempt, zip(numbers))):
             raise BlowUp("in the sampling of a rate")
         return found
@@ -172,7 +174,7 @@ class Sampler:
         """The numbers of sweeps and of pairs that give the least variance for the cost."""
         if not self.pairs:
             return SAMPLING.first_sweeps, SAMPLING.first_pairs
-        windows = sum(histogram.shape[1] for histogram in self.histograms)
+        windows = self._trajectories
         counts = np.array([self.sweeps, len(self.pairs)])
         costs = counts * [windows * self.stretch, 2 * self.duration + self.stretch / 2]
         variances = np.append(np.mean([e**2 for _, e in self._fluxes]), self._transmission()[1])
@@ -189,26 +191,29 @@ class Sampler:
             umbrella.restart()
         return [umbrella.sweep(random) for umbrella in self.umbrellas]
 
-    def _pair(self, number: int) -> tuple[int, ndarray, int]:
-        passage, dynamics, umbrella = self.passage, self.dynamics, self.umbrellas[0]
+    def _pairs(self, number: int) -> tuple[list[tuple[int, ndarray]], int]:
+        """A few, or as many as run at once; and their steps."""
+        passage, umbrella, temperature = self.passage, self.umbrellas[0], self.bath.temperature
         random = generator(self.seed, "pair", self.number, number)
-        home, planes = umbrella.ascent.state, umbrella.planes
-        x, steps = umbrella.point_on_plane(random)
-        overshoots, ends = np.zeros((2, 3)), []
-        distances = [
-            np.linalg.norm(x - e) for e in (umbrella.ascent.route[-1], *passage.other_saddles)
-        ]
-        if np.argmin(distances):  # this part of the plane belongs to another path
-            return 0, overshoots, steps
-        normal, temperature = planes.normals[0], self.bath.temperature
-        for frame in dynamics.crossing(home.structure, x, normal, temperature, random):
-            dynamics.start(home, frame, self.bath)
-            end = dynamics.advance(self.duration).x
-            ends.append(home.x + home.structure.displacement(home.x, end, passage.frame))
-        crossing = int(planes.heights(ends[0])[0] > 0) - int(planes.heights(ends[1])[0] > 0)
-        if crossing:
-            overshoots = np.array([self._overshoot(each) for each in ends[::crossing]])
-        return crossing, overshoots, steps + 2 * self.duration
+        home, normal = umbrella.ascent.state, umbrella.planes.normals[0]
+        points, steps = umbrella.points_on_plane(max(4, umbrella.at_once), random)
+        saddles = np.array([umbrella.ascent.route[-1], *passage.other_saddles])
+        # Parts of the plane belong to other paths.
+        own = [x for x in points if not np.linalg.norm(x - saddles, axis=(1, 2)).argmin()]
+        crossing = self.batch.dynamics.crossing
+        starts = [e for x in own for e in crossing(home.structure, x, normal, temperature, random)]
+        frames = self.batch.advance(home, starts, self.bath, self.duration)[0]
+        ends = [home.x + home.structure.displacement(home.x, e.x, passage.frame) for e in frames]
+        pairs = [self._outcome(ends[k : k + 2]) for k in range(0, len(ends), 2)]
+        pairs += [(0, np.zeros((2, 3)))] * (len(points) - len(own))
+        return pairs, steps + len(starts) * self.duration
+
+    def _outcome(self, ends: list[ndarray]) -> tuple[int, ndarray]:
+        """Of a trajectory and its reverse."""
+        ahead, behind = (int(self.umbrellas[0].planes.heights(x)[0] > 0) for x in ends)
+        if crossing := ahead - behind:
+            return crossing, np.array([self._overshoot(each) for each in ends[::crossing]])
+        return 0, np.zeros((2, 3))
 
     def _overshoot(self, x: ndarray) -> ndarray:
         """The summed displacement of the atoms that have hopped again, as into a vacated site."""

@@ -14,7 +14,8 @@ from scipy.special import logsumexp
 
 from pyamd.common.errors import PyamdError
 from pyamd.common.structure import State
-from pyamd.engine.dynamics import Bath, Dynamics, Planes
+from pyamd.engine.batch import Batch
+from pyamd.engine.dynamics import Bath, Planes
 from pyamd.theory import wham
 
 GROUPS = 32  # of sweeps, for the jackknife
@@ -49,28 +50,41 @@ class Ascent:
 
 
 class Umbrella:
-    """Window 0 is free within the state. The others are held by springs, the last on the plane."""
+    """Window 0 is free within the state. The others are held by springs, the last on the plane.
+
+    A window has one trajectory, or several where that fills the batch.
+    """
 
     def __init__(
         self,
-        dynamics: Dynamics,
+        batch: Batch,
         ascent: Ascent,
         bath: Bath,
         segment: int,
-        has_strayed: Callable[[ndarray], bool] = lambda _: False,
+        have_strayed: Callable[[list[ndarray]], list[bool]] | None = None,
     ) -> None:
-        """A window runs for `segment` steps in a sweep, and again if the atoms have strayed."""
-        self.dynamics, self.ascent, self.bath = dynamics, ascent, bath
-        self.segment, self.has_strayed = segment, has_strayed
-        self.kt = dynamics.model.units.boltzmann * bath.temperature
+        """Each runs for `segment` steps in a sweep, and again if its atoms have strayed."""
+        self.batch, self.dynamics, self.ascent, self.bath = batch, batch.dynamics, ascent, bath
+        self.segment, self.have_strayed = segment, have_strayed
+        self.kt = batch.model.units.boltzmann * bath.temperature
         self.planes = replace(ascent.planes, wall_spring=ascent.spring(self.kt))
         self.width = math.sqrt(self.kt / self.planes.wall_spring)
         distance = -ascent.planes.heights(ascent.state.x)[0]
         self.centres = np.linspace(-distance, 0, 1 + math.ceil(distance / (1.5 * self.width)))
         step, margin = self.width / BINS_IN_A_WIDTH, 6 * BINS_IN_A_WIDTH
         self.edges = step * np.arange(-math.ceil(1.6 * distance / step) - margin, margin + 1)
-        self._latest: dict[int, ndarray] = {}  # positions, by window
-        self._repeats = 0
+        self._latest: dict[int, ndarray] = {}  # positions, by trajectory
+        self._points: list[ndarray] = []  # on the plane, and not yet used
+        self._steps = self._repeats = 0
+
+    @property
+    def at_once(self) -> int:
+        return self.batch.size(self.ascent.state)
+
+    @property
+    def trajectories(self) -> int:
+        """Of a sweep."""
+        return self.at_once * math.ceil((1 + len(self.centres)) / self.at_once)
 
     def empty(self) -> ndarray:
         return np.zeros((GROUPS, 1 + len(self.centres), len(self.edges) - 1))
@@ -81,25 +95,28 @@ class Umbrella:
 
     def sweep(self, random: np.random.Generator) -> tuple[ndarray, int, float]:
         """A histogram of heights for each window, the steps that they took, and the stretches that
-        were run again, as a share of the windows.
+        were run again, as a share of the trajectories.
         """
-        planes, rows, steps, self._repeats = self.planes, [], 0, 0
+        planes, counts, self._steps, self._repeats = self.planes, self.empty()[0], 0, 0
         held = [replace(planes, height=each, spring=planes.wall_spring) for each in self.centres]
-        free = replace(planes.with_first_as_wall(), height=self.centres[0])
-        for window, own in enumerate([free, *held]):
-            steps += self._continue(window, own, random, self.segment)
-            heights = self.dynamics.heights().clip(self.edges[0], self.edges[-1])
-            rows.append(np.histogram(heights, self.edges)[0])
-        return np.array(rows), steps, self._repeats / len(rows)
+        windows = [replace(planes, is_wall=True, height=self.centres[0]), *held]
+        # Those next to the plane are the least sure, so the spare trajectories go there.
+        own = -1 - np.arange(self.trajectories) % len(windows)
+        found = self._continue(dict(enumerate(windows[k] for k in own)), random, self.segment)
+        for window, heights in zip(own, found, strict=True):
+            counts[window] += np.histogram(heights.clip(*self.edges[[0, -1]]), self.edges)[0]
+        return counts, self._steps, self._repeats / len(own)
 
-    def point_on_plane(self, random: np.random.Generator) -> tuple[ndarray, int]:
-        """From the equilibrium on the plane, and independent of the last."""
-        planes, steps = replace(self.planes, exact=True), 0
-        for _ in range(TRIES):
-            steps += self._continue(-1, planes, random, self.segment // 2)
-            if planes.are_walls_clear(self._latest[-1]):
-                break
-        return self._latest[-1], steps
+    def points_on_plane(self, count: int, random: np.random.Generator) -> tuple[list[ndarray], int]:
+        """From the equilibrium on the plane, and independent of the last; and their steps."""
+        planes, self._steps = replace(self.planes, exact=True), 0
+        own, tries = dict.fromkeys(range(-self.at_once, 0), planes), 0
+        while len(self._points) < count:
+            self._continue(own, random, self.segment // 2)
+            tries, ends = tries + 1, (self._latest[k] for k in own)
+            self._points += (x for x in ends if planes.are_walls_clear(x) or tries % TRIES == 0)
+        points, self._points = self._points[:count], self._points[count:]
+        return points, self._steps
 
     def flux(self, counts: ndarray) -> tuple[float, float]:
         """The TST rate through the plane, and its relative standard error."""
@@ -127,29 +144,35 @@ class Umbrella:
         speed = math.sqrt(self.kt * inverse_mass / (2 * math.pi))  # its mean outward part
         return speed * math.exp(value), error
 
-    def _continue(self, chain: int, planes: Planes, random: np.random.Generator, steps: int) -> int:
-        temperature, warming = self.bath.temperature, 0
-        if chain not in self._latest:
-            self._latest[chain] = self.ascent.at(planes.height)
-            warming = self._run(chain, 2 * temperature, planes, random, self.segment)
-        return warming + self._run(chain, temperature, planes, random, steps)
+    def _continue(
+        self, planes: dict[int, Planes], random: np.random.Generator, steps: int
+    ) -> list[ndarray]:
+        """Those trajectories, each within its planes. Gives their heights."""
+        if new := {k: each for k, each in planes.items() if k not in self._latest}:
+            self._latest |= {k: self.ascent.at(each.height) for k, each in new.items()}
+            self._run(new, 2 * self.bath.temperature, random, self.segment)
+        return self._run(planes, self.bath.temperature, random, steps)
 
     def _run(
-        self,
-        chain: int,
-        temperature: float,
-        planes: Planes,
-        random: np.random.Generator,
-        steps: int,
-    ) -> int:
-        state, start = self.ascent.state, self._latest[chain]
-        for attempt in range(1, TRIES + 1):
-            self._repeats += attempt > 1
-            frame = self.dynamics.thermal_frame(state.structure, start, temperature, random)
-            self.dynamics.start(state, frame, self.bath, planes=planes)
-            self._latest[chain] = x = self.dynamics.advance(steps).x
-            if not self.has_strayed(x):
-                return attempt * steps
+        self, planes: dict[int, Planes], temperature: float, random: np.random.Generator, steps: int
+    ) -> list[ndarray]:
+        state, left, found = self.ascent.state, list(planes), {}
+        for _ in range(TRIES):
+            starts = [
+                self.dynamics.thermal_frame(state.structure, self._latest[k], temperature, random)
+                for k in left
+            ]
+            own = [planes[k] for k in left]
+            frames, heights = self.batch.advance(state, starts, self.bath, steps, own)
+            ends, self._steps = [each.x for each in frames], self._steps + steps * len(left)
+            strays = self.have_strayed(ends) if self.have_strayed else [False] * len(ends)
+            for k, x, seen, has_strayed in zip(left, ends, heights, strays, strict=True):
+                if not has_strayed:
+                    self._latest[k], found[k] = x, seen
+            left = [k for k in left if k not in found]
+            self._repeats += len(left)
+            if not left:
+                return [found[k] for k in planes]
         raise PyamdError(
             f"atoms changed places by other ways than the hop in {TRIES} stretches of {steps} "
             "steps in a row, so the state does not last. Lower the temperature, or freeze them"

@@ -27,10 +27,16 @@ def history_steps(md: MdOptions) -> int:
     return max(4096, md.check_every + md.correlation_steps)
 
 
+def false_alarm_room(state: State, md: MdOptions) -> tuple[float, int]:
+    """How much further an atom may then go with no new alarm, and for how many steps."""
+    return 0.08 * state.structure.spacing, 1 + md.correlation_steps // 20
+
+
 class Walker:
     def __init__(self, dynamics: Dynamics, quencher: Quencher, md: MdOptions) -> None:
         self.dynamics = dynamics
         self.quencher = quencher
+        self._md = md
         self._check_every = md.check_every
         self._correlation = md.correlation_steps
         self._reach = STATES.first_reach
@@ -93,8 +99,8 @@ class Walker:
         return None
 
     def _calm_down(self, reading: Reading) -> None:
-        further = reading.distance + 0.08 * self._home.structure.spacing
-        self._quiet = further, reading.step + 1 + self._correlation // 20
+        further, duration = false_alarm_room(self._home, self._md)
+        self._quiet = reading.distance + further, reading.step + duration
         thermalised = reading.step - self._first > self._correlation
         if thermalised and reading.step - self._false_alarm < STATES.false_alarm_gap:
             self._reach = min(1.02 * self._reach, STATES.widest_reach)

@@ -200,9 +200,7 @@ def _checked_model(playback: Playback, remarks: Remarks, name: str) -> Model | P
         model = description.model_of(playback, remarks, name)
         playback.lmp.close()
         model = speedups.checked(model, playback.options.fast, playback.memory)
-        return replace(
-            model, single_precision=model.has_fast_eam and playback.options.single_precision
-        )
+        return speedups.in_single_precision(model, playback.options)
     except plugin.LammpsError as error:
         message = playback.explained(error)
         raise InputError(f"{name}: LAMMPS cannot compute its forces: {message}") from None

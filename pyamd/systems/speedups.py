@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from pyamd.common.errors import InputError, PyamdError
+from pyamd.common.options import SystemOptions
 from pyamd.engine import mpi, plugin
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
@@ -37,6 +38,18 @@ def checked(model: Model, fast: bool, memory: float) -> Model:
     skipping = replace(model, skip_frozen_pairs=True)
     pays = model.pair_style.startswith(_PAIRWISE) and not model.structure.mobile.all()
     return skipping if pays and _agrees(skipping) else model
+
+
+def in_single_precision(model: Model, options: SystemOptions) -> Model:
+    """For trajectories. A batch still has to pass its own test against LAMMPS."""
+    if options.device == "cuda":
+        raise InputError("--device cuda: this version of pyamd runs on the CPU only")
+    is_eam = model.has_fast_eam and not model.pair_style.startswith("hybrid")
+    is_pairwise = model.pair_style.startswith((*_PAIRWISE, "hybrid")) and not model.has_fast_eam
+    is_plain = model.plain_atoms and model.divisible and not (model.forces or model.is_costly)
+    has_batch = options.fast and is_plain and (is_eam or is_pairwise)
+    faster = replace(model, single_precision=model.has_fast_eam, has_batch=has_batch)
+    return faster if options.single_precision else model
 
 
 def _agrees(model: Model) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from pyamd.catalogue.rate_table import Candidate
 from pyamd.catalogue.service import Exits
 from pyamd.common.options import MdOptions
-from pyamd.common.parameters import AKMC
+from pyamd.common.parameters import AKMC, BATCH
 from pyamd.common.stopwatch import timed
 from pyamd.common.structure import Move, generator
 from pyamd.engine import mpi
@@ -25,7 +25,8 @@ from pyamd.saddles import guide
 from pyamd.saddles.active_volume import ActiveVolume, End, LocalSaddle
 from pyamd.saddles.band_search import first_leg
 from pyamd.states.quench import Quencher
-from pyamd.states.walker import Walker, history_steps
+from pyamd.states.walker import Segment, Walker, history_steps
+from pyamd.states.walkers import Walkers
 
 
 @dataclass
@@ -61,6 +62,8 @@ class MissedPaths:
         self.catalogue, self.model = history.catalogue, exits.current.surface.model
         self._round_steps = AKMC.hot_round * md.correlation_steps
         self._walker = walker
+        self._warming = md.correlation_steps // 2  # after each start, and not counted
+        self._walkers: Walkers | None = None
         self._guide_walker: Walker | None = None
         if t_high not in (None, self.catalogue.t_high):
             self.catalogue.heat_to(t_high or 0.0)
@@ -79,7 +82,8 @@ class MissedPaths:
         walking = hops * effort.calls_per_hop(len(self.current.x))
         others = work.md_calls + work.search_calls + work.again_calls + sampling_calls
         budget = AKMC.search_share * (pool.force_calls - others + walking)
-        if min(work.md_calls, work.search_calls) > budget or not (known := self.table.known()):
+        md_cost = work.md_calls * self.model.replica_cost
+        if min(md_cost, work.search_calls) > budget or not (known := self.table.known()):
             return
         site = max(known, key=lambda each: each.rate)
         if work.search_calls <= budget:
@@ -89,7 +93,10 @@ class MissedPaths:
         # Not in a state that only lies on the way between two others.
         if not site.exists or site.barrier * usual.warmth < 0.7 * self.table.kt * usual.life:
             return
-        if work.md_calls + self._round_steps * pool.size * effort.saves_up_for_hot_md <= budget:
+        rounds = (
+            BATCH.usual_size * BATCH.step_cost if self._is_batched else effort.saves_up_for_hot_md
+        )
+        if md_cost + rounds * self._round_steps * pool.size <= budget:
             self._run(self._hot_volume(site))
         elif (
             self.model.guide and work.guided_rounds * self._round_steps * AKMC.guide_cost <= budget
@@ -163,23 +170,51 @@ class MissedPaths:
 
     def _own_round(self, volume: ActiveVolume, number: int) -> Round:
         random = generator(self.md.seed, "hot", self.work.rounds, number)
-        return self._round(volume, self._walker(), self.md.damping, random)
+        done = self._round_of_replicas(volume, random) if self._is_batched else None
+        return done or self._round(volume, self._walker(), self.md.damping, random)
+
+    @property
+    def _is_batched(self) -> bool:
+        """A short run should not wait for a whole batch."""
+        return self.model.has_batch and self.work.rounds >= AKMC.single_rounds
+
+    @timed("hot MD")
+    def _round_of_replicas(self, volume: ActiveVolume, random: np.random.Generator) -> Round | None:
+        """Each runs up to its first escape."""
+        self._walkers = walkers = self._walkers or Walkers(self._walker(), self.md)
+        home, bath, done = volume.home, Bath(self.catalogue.t_high, self.md.damping), Round()
+        warm = walkers.batch.dynamics.warm_frame
+        frames = [warm(home, bath.temperature, random) for _ in range(walkers.size(home))]
+        if (leg := walkers.run(home, frames, bath, self._round_steps, None)) is None:
+            return None
+        done.steps = sum(each.steps for each in leg.segments)
+        for segment in leg.segments:
+            if not self._enter(volume, segment, done):
+                break
+        return done
+
+    def _enter(self, volume: ActiveVolume, segment: Segment, done: Round) -> bool:
+        """False after an escape that no template explains, which ends the round."""
+        done.time += max(0.0, segment.time - self._warming * self.md.timestep)
+        if segment.exit is None:
+            return True
+        if is_known := self.table.leading_to(
+            move := volume.move_to(segment.exit.state.x), keep=False
+        ):
+            done.known.append(move)
+        else:
+            done.escapes += first_leg(volume, move)
+        return bool(is_known)
 
     @timed("hot MD")
     def _round(
         self, volume: ActiveVolume, walker: Walker, damping: float, random: np.random.Generator
     ) -> Round:
         home, done, bath = volume.home, Round(), Bath(self.catalogue.t_high, damping)
-        warming = self.md.correlation_steps // 2  # after each start, and not counted
-        while (left := self._round_steps - done.steps) > warming:
+        while (left := self._round_steps - done.steps) > self._warming:
             walker.start(home, walker.dynamics.warm_frame(home, bath.temperature, random), bath)
             segment = walker.run(left, decide=True)
-            done.steps += max(segment.steps, warming // 4)
-            done.time += max(0.0, segment.time - warming * self.md.timestep)
-            if segment.exit is None:
-                continue
-            if not self.table.leading_to(move := volume.move_to(segment.exit.state.x), keep=False):
-                done.escapes += first_leg(volume, move)
+            done.steps += max(segment.steps, self._warming // 4)
+            if not self._enter(volume, segment, done):
                 break
-            done.known.append(move)
         return done

@@ -82,7 +82,7 @@ class Review:
     def waypoint_to_go_back_to(self) -> int | None:
         """The latest before which the walk's rates were nearly right, if it has to."""
         now, earlier = self.budget(), self.progress.all_counts()[1:]
-        useful = now.counts.cost + self.progress.sampling_work.calls
+        useful = now.counts.cost + self._cost_of_sampling()
         is_affordable = self.progress.undone_cost <= VARIANCE.most_undone * useful
         if not (is_affordable and earlier and now.events and now.is_outdated(now.counts)):
             return None
@@ -116,8 +116,11 @@ class Review:
 
     def _owes_the_surrogate(self) -> bool:
         progress, training = self.progress, self.progress.training
-        is_short = progress.walk.counts.cost < SURROGATE.walk_share * progress.sampling_work.calls
+        is_short = progress.walk.counts.cost < SURROGATE.walk_share * self._cost_of_sampling()
         return is_short and training is not None and training.is_promising
+
+    def _cost_of_sampling(self) -> float:
+        return self.progress.sampling_work.calls * self.model.replica_cost
 
     def _cost_of_doubling(self) -> float:
         """At the pace of the walk's later half, as the first searches are not made again."""

@@ -15,6 +15,7 @@ from pyamd.common.options import MdOptions
 from pyamd.common.parameters import FACTOR, SAMPLING, VARIANCE
 from pyamd.common.structure import State
 from pyamd.engine import mpi
+from pyamd.engine.batch import Batch
 from pyamd.engine.dynamics import BlowUp, Dynamics
 from pyamd.kinetics.budget import has_unlike_places, measured, oddity
 from pyamd.rates.passage import Measurement, Passage, Sampler
@@ -56,12 +57,12 @@ class TrueRates:
         self.steps = 0  # of MD, that the run has yet to count
         self._places = work.places
         self._samplings: dict[int, Sampling] = {}
-        self._dynamics: Dynamics | None = None
+        self._batch: Batch | None = None
 
     def close(self) -> None:
-        if self._dynamics:
-            self._dynamics.close()
-        self._dynamics, self._samplings = None, {}
+        if self._batch:
+            self._batch.dynamics.close()
+        self._batch, self._samplings = None, {}
 
     def note_place(self, exits: Exits, candidate: Candidate) -> None:
         """Of one in the present state, unless its template has a place that is still unused."""
@@ -111,7 +112,7 @@ class TrueRates:
             better = replace(own, variance=own.variance / SAMPLING.growth)
             after = [better if each is own else each for each in known]
         if sampling:
-            steps = (SAMPLING.growth - 1) * sampling.sampler.steps
+            steps = (SAMPLING.growth - 1) * sampling.sampler.steps * self.model.replica_cost
             is_futile = sampling.sampler.steps > SAMPLING.most_steps
         else:
             steps = VARIANCE.first_steps
@@ -167,7 +168,9 @@ class TrueRates:
         self._places[template.number].is_used = True
         if (passage := self._passage(template)) is None:
             return None
-        self._dynamics = self._dynamics or Dynamics(self.model, mpi.SELF, passage.timestep)
+        if not self._batch:
+            dynamics = Dynamics(self.model, mpi.SELF, passage.timestep)
+            self._batch = Batch(dynamics, self.service.surface)
         self.work.samplers += 1
         for side in passage.sides:
             own = self.service.catalogue.templates()[side.template]
@@ -175,7 +178,7 @@ class TrueRates:
                 own.sampled_in = side.barrier, side.prefactor
                 if own.taken:  # so that its factor still tells the rate that the walk has used
                     own.factor *= math.exp(own.log_prefactor_sum / own.taken) / side.prefactor
-        sampler = Sampler(passage, self._dynamics, self.md, self.pool, self.work.samplers)
+        sampler = Sampler(passage, self._batch, self.md, self.pool, self.work.samplers)
         self._samplings |= dict.fromkeys((e.template for e in passage.sides), Sampling(sampler))
         return self._samplings[template.number]
 

@@ -28,6 +28,7 @@ from pyamd.methods.parrep.replicas import Replicas, Round, Teams
 from pyamd.methods.trajectory import TrajectoryState
 from pyamd.states.definitions import chosen_definition
 from pyamd.states.walker import Exit
+from pyamd.states.walkers import Walkers
 from pyamd.theory.rates import add_wait
 
 MOST_LEVELS = 200
@@ -74,7 +75,10 @@ class Parrep(Method[ParrepProgress]):
         saved = progress.trajectory if progress else None
         self.trajectory = open_trajectory(self, walker, bias, saved)
         self.progress = progress or ParrepProgress(self.trajectory.saved)
-        self.replicas = Replicas(walker, self.teams, self.md, given.balance, self.drive)
+        walkers = None if driven else Walkers(walker, self.md)
+        if walkers and not replicas and (bias is None or bias.suits_a_batch):
+            self.teams.replicas *= mpi.WORLD.allreduce(walkers.size(self.history.state), min)
+        self.replicas = Replicas(walker, self.teams, self.md, given.balance, self.drive, walkers)
         self.interval = PauseInterval(self.teams.own)
         self._check_drive()
 

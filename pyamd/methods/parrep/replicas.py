@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,12 +11,13 @@ from mpi4py import MPI
 from pyamd.biases.base import Boost, run_boosted
 from pyamd.common.errors import InputError, PyamdError
 from pyamd.common.options import MdOptions
-from pyamd.common.parameters import REPLICA
+from pyamd.common.parameters import BATCH, REPLICA
 from pyamd.common.structure import Frame, State, generator, lengths
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import Bath
 from pyamd.methods.dephasing import FlemingViot
-from pyamd.states.walker import Exit, Walker
+from pyamd.states.walker import Exit, Segment, Walker
+from pyamd.states.walkers import Leg, Walkers
 
 DEPHASING_TRIES = 100
 
@@ -41,8 +42,10 @@ class Teams:
                 f"{self.count} or more"
             )
         self.own = world.Split(self.number)
-        first, end = (self.replicas * (self.number + k) // self.count for k in (0, 1))
-        self.mine = range(first, end)
+
+    @property
+    def mine(self) -> range:
+        return range(*(self.replicas * (self.number + k) // self.count for k in (0, 1)))
 
 
 @dataclass(frozen=True)
@@ -61,9 +64,16 @@ class Round:
 
 class Replicas:
     def __init__(
-        self, walker: Walker, teams: Teams, md: MdOptions, balance: bool, drive: Drive | None = None
+        self,
+        walker: Walker,
+        teams: Teams,
+        md: MdOptions,
+        balance: bool,
+        drive: Drive | None = None,
+        walkers: Walkers | None = None,
     ) -> None:
-        self.walker = walker
+        """With `walkers`, a team's replicas run side by side wherever they can."""
+        self.walker, self.walkers = walker, walkers
         self.teams = teams
         self.md = md
         self.balance = balance
@@ -74,36 +84,49 @@ class Replicas:
         self._stage_steps = 0  # that a replica of the fastest team has run
         self._step_cost = 0.0  # seconds for a step of each of this team's replicas
         self._waited = self._elapsed = 1e-9
+        self._left: set[int] = set()  # the replicas that were seen to leave in the last round
+        self._steps = self._unconverged = 0  # that this team has run in a round
 
     def dephase(
-        self, state: State, frame: Frame, boost: Boost | None, stage: int
+        self,
+        state: State,
+        frame: Frame,
+        boost: Boost | None,
+        stage: int,
+        ready: Sequence[Frame] = (),
     ) -> Iterator[Round]:
-        """Gives each replica its own history in the state. One that escapes starts over."""
-        self.state, self.boost = state, boost
-        self.frames: list[Frame] = []
-        self._stage_steps, self._entry = 0, frame
-        teams, dynamics, length = self.teams, self.walker.dynamics, self.md.correlation_steps
-        for turn in range(math.ceil(teams.replicas / teams.count)):
-            steps = failures = 0
-            while turn < len(teams.mine) and len(self.frames) == turn:
-                random = generator(self.md.seed, "replica", stage, teams.mine[turn], failures)
-                fresh = dynamics.thermal_frame(
-                    state.structure, frame.x, self.md.temperature, random
-                )
-                self._start(replace(fresh, step=frame.step))
-                segment = self.walker.run(length, decide=True)
-                steps, failures = steps + segment.steps, failures + bool(segment.exit)
-                if not segment.exit:
-                    self.frames.append(self.walker.frame())
-                elif failures == DEPHASING_TRIES:
-                    raise PyamdError(
-                        f"a replica left the state {failures} times in a row while dephasing, so "
-                        "the state does not last --t-corr. Lower the temperature or the bias, or "
-                        "define larger states"
-                    )
+        """Gives each replica its own history in the state. One that escapes starts over. Those that
+        are `ready` have one.
+        """
+        self.state, self.boost, self._stage_steps, self._entry = state, boost, 0, frame
+        teams, size = self.teams, self.teams.world.allreduce(self._at_once(), MPI.MIN)
+        self.frames: list[Frame] = [*ready[: len(teams.mine)]]
+        if size > 1:
+            self._start(frame)
+        for first in range(len(ready), math.ceil(teams.replicas / teams.count), size):
+            steps, failures = self._dephase(teams.mine[first : first + size], stage)
             total, early = self._sum(steps, failures)
             longest = teams.world.allreduce(steps, MPI.MAX)
             yield Round(0.0, 0, int(total), longest * teams.count, None, int(early))
+
+    def _dephase(self, numbers: Sequence[int], stage: int) -> tuple[int, int]:
+        """Those replicas. Gives their steps and their failures."""
+        md, thermal_frame, steps, failures = self.md, self.walker.dynamics.thermal_frame, 0, 0
+        for attempt in range(DEPHASING_TRIES):
+            randoms = (generator(md.seed, "replica", stage, each, attempt) for each in numbers)
+            own = self.state.structure, self._entry.x, md.temperature
+            frames = [replace(thermal_frame(*own, each), step=self._entry.step) for each in randoms]
+            segments = [*self._run(frames, md.correlation_steps, must_start=True)]
+            self.frames += (e for e, own in zip(frames, segments, strict=True) if not own.exit)
+            numbers = [e for e, own in zip(numbers, segments, strict=True) if own.exit]
+            steps, failures = steps + sum(each.steps for each in segments), failures + len(numbers)
+            if not numbers:
+                return steps, failures
+        raise PyamdError(
+            f"a replica left the state {DEPHASING_TRIES} times in a row while dephasing, so the "
+            "state does not last --t-corr. Lower the temperature or the bias, or define larger "
+            "states"
+        )
 
     def dephase_together(
         self, state: State, frame: Frame, boost: Boost | None, stage: int, known: int, least: int
@@ -137,18 +160,17 @@ class Replicas:
         if self.drive:
             middle = clock + 0.5 * teams.replicas * self.md.check_every * self.md.timestep
             self.state, self.frames = self.drive(self.state, self.frames, middle)
-        segments, unconverged, changes = [], 0, []
-        for turn, frame in enumerate(self.frames):
-            if len(self.frames) > 1 or self.drive:
-                self._start(frame)
-            segment, self.boost, inexact = run_boosted(self.walker, self.boost, quota, decide=True)
+        self._left.clear()
+        before, segments, self._steps, self._unconverged = [*self.frames], list[Segment](), 0, 0
+        for segment in self._run(
+            self.frames, quota, must_start=len(before) > 1 or bool(self.drive)
+        ):
             segments.append(segment)
-            unconverged += inexact
-            if segments[-1].exit:
+            if exit := segment.exit:
                 break
-            self.frames[turn] = self.walker.frame()
-            changes.append(self._displaced(self.frames[turn]) - self._displaced(frame))
-        worked, exit = time.perf_counter(), segments[-1].exit
+        stayed = zip(before, self.frames[: len(segments) - bool(exit)], strict=False)
+        changes = [self._displaced(new) - self._displaced(old) for old, new in stayed]
+        worked = time.perf_counter()
         if not exit:
             self._step_cost += (0.2 if self._step_cost else 1) * (
                 (worked - began) / quota - self._step_cost
@@ -162,13 +184,60 @@ class Replicas:
         gained = counts * sum(segment.time for segment in segments)
         offered = quota * len(self.frames)
         mixing = sum(changes), sum(change**2 for change in changes)
-        sums = self._sum(gained, counts * steps, steps, offered, unconverged, *mixing)
+        sums = self._sum(gained, counts * steps, self._steps, offered, self._unconverged, *mixing)
         self._waited += time.perf_counter() - worked
         self._elapsed += time.perf_counter() - began
         if winner < math.inf and teams.count > 1:
             exit = teams.world.bcast(exit, root=int(winner))
         counted, steps, offered, unconverged = map(int, sums[1:5])
         return Round(sums[0], counted, steps, offered, exit, 0, unconverged, *sums[5:])
+
+    def survivors(self) -> list[Frame]:
+        return [each for k, each in enumerate(self.frames) if k not in self._left]
+
+    def _run(self, frames: list[Frame], steps: int, *, must_start: bool) -> Iterator[Segment]:
+        """Each in order, and it replaces their frames. The later ones may have run already."""
+        size = self._at_once()
+        for first in range(0, len(frames), size):
+            part = range(len(frames))[first : first + size]
+            if leg := self._side_by_side(frames[first : first + size], steps):
+                frames[first : first + size] = leg.frames
+                self._steps += sum(each.steps for each in leg.segments)
+                self._left.update(
+                    k for k, each in zip(part, leg.segments, strict=True) if each.exit
+                )
+                yield from leg.segments
+                continue
+            for k in part:
+                if must_start:
+                    self._start(frames[k])
+                segment, self.boost, inexact = run_boosted(
+                    self.walker, self.boost, steps, decide=True
+                )
+                self._steps, self._unconverged = (
+                    self._steps + segment.steps,
+                    self._unconverged + inexact,
+                )
+                frames[k] = frames[k] if segment.exit else self.walker.frame()
+                self._left.update([k] if segment.exit else [])
+                yield segment
+
+    def _side_by_side(self, frames: list[Frame], steps: int) -> Leg | None:
+        """The walker's own bias learns from them all, and gives them its strengths."""
+        walkers, boost, dynamics = self.walkers, self.boost, self.walker.dynamics
+        if not walkers or len(frames) == 1:
+            return None
+        bonds = walkers.batch.bonds_of(boost) if boost else None
+        if boost and not bonds:
+            return None
+        leg = walkers.run(self.state, frames, self.bath, steps, bonds)
+        if leg and boost and bonds and boost.bias.learned(dynamics):
+            dynamics.call("bonds_set_counts", bonds.passes + leg.passes)
+            self.boost = replace(boost, learned=boost.bias.learned(dynamics))
+        return leg
+
+    def _at_once(self) -> int:
+        return self.walkers.size(self.state) if self.walkers else 1
 
     def _displaced(self, frame: Frame) -> int:
         """Watched atoms that are not where they were when the replicas were made."""
@@ -182,7 +251,13 @@ class Replicas:
     def _quota(self, steps_left: float) -> int:
         """The steps for each of this team's replicas in the next round."""
         steps = self.md.check_every
+        if self._at_once() > 1:  # all run to a round's end, which wastes half of the last
+            steps = min(
+                steps, max(BATCH.shortest_leg, round(REPLICA.round_share * self._stage_steps))
+            )
+            steps = max(1, round(min(steps, steps_left / self.teams.replicas)))
         if not (self.balance and self.teams.count > 1 and self._fastest > 0):
+            self._stage_steps += steps
             return steps
         if not self.drive:
             longest = min(REPLICA.longest_round / self._fastest, steps_left / self.teams.replicas)

@@ -22,6 +22,7 @@ from pyamd.common.options import Limits, pick
 from pyamd.common.parameters import TST
 from pyamd.common.structure import Move, generator
 from pyamd.engine import mpi
+from pyamd.engine.batch import Batch
 from pyamd.engine.dynamics import Bath
 from pyamd.engine.pool import Pool
 from pyamd.methods.base import Documents, Method
@@ -39,7 +40,7 @@ from pyamd.rates.swarm import Fates, Swarm
 from pyamd.rates.umbrella import GROUPS, Umbrella
 
 # On each rank. Shorter rounds lose time where the ranks meet, and a stop drops a longer one.
-PAIRS_IN_A_ROUND, ROUND_SECONDS = 40, 2.0
+TASKS_IN_A_ROUND, ROUND_SECONDS = 40, 2.0
 
 
 @dataclass
@@ -64,6 +65,7 @@ class Tst(Method[TstProgress]):
         self.given = pick(TstOptions, self.settings)
         walker = self.open_walker(mpi.SELF)
         self.quencher, self.pool = walker.quencher, Pool(mpi.WORLD)
+        batch = Batch(walker.dynamics, walker.quencher.surface)
         self.progress = progress = progress or self._bound_the_state()
         self.kind = self.history.catalogue.kinds[0]
         state = self.history.state
@@ -77,13 +79,14 @@ class Tst(Method[TstProgress]):
         md, self.umbrellas = self.md, []
         bath = Bath(md.temperature, segment / 8 * md.timestep)
         for face in faces:
-            strays = OtherWays(self.quencher, state, face, faces, bool(self.given.atom)).were_taken
+            others = OtherWays(self.quencher, batch, state, face, faces, bool(self.given.atom))
             ascent = ascent_to(state, face, faces)
-            self.umbrellas.append(Umbrella(walker.dynamics, ascent, bath, segment, strays))
+            self.umbrellas.append(Umbrella(batch, ascent, bath, segment, others.were_taken))
         progress.histograms = progress.histograms or [each.empty() for each in self.umbrellas]
         bath = Bath(md.temperature, md.damping * self.given.damped_swarm)
-        self.swarm = Swarm(self.quencher, bath, max(1, md.correlation_steps // TIMES), TIMES)
-        self._round = 1  # pairs, until their cost is known. No result depends on it
+        self.swarm = Swarm(batch, self.quencher, bath, max(1, md.correlation_steps // TIMES), TIMES)
+        self._at_once = self.pool.run(batch.size, state)  # pairs in a task
+        self._round = 1  # tasks, until their cost is known. No result depends on it
         self._last: tuple[Move, int] | None = None  # a trajectory repeats one move many times
 
     def reached(self, limits: Limits) -> bool:
@@ -153,7 +156,8 @@ class Tst(Method[TstProgress]):
         Several faces share the swarm by their final fluxes, and so have to wait.
         """
         fluxes = self.progress.fluxes
-        return self.progress.sweeps // 2 if len(fluxes) == 1 and fluxes[0][0] > 0 else 0
+        pairs = self.progress.sweeps // 2 // self._at_once * self._at_once
+        return max(pairs, self._at_once) if len(fluxes) == 1 and fluxes[0][0] > 0 else 0
 
     def _sweep_umbrellas(self) -> None:
         progress, pool = self.progress, self.pool
@@ -196,20 +200,25 @@ class Tst(Method[TstProgress]):
 
     def _launch_swarm(self, goal: int) -> None:
         fates, pool, began = self.progress.fates, self.pool, time.monotonic()
-        numbers = range(len(fates), min(goal, len(fates) + self._round * pool.size))
+        firsts = range(len(fates), goal, self._at_once)[: self._round * pool.size]
         fluxes = [flux for flux, _ in self.progress.fluxes]
-        for face, pair, steps in pool.map(self._pair, [(n, fluxes) for n in numbers]):
-            self.progress.starts.append(face)
-            fates.append(np.array([[self._path_number(move) for move in each] for each in pair]))
+        tasks = [(first, min(self._at_once, goal - first), fluxes) for first in firsts]
+        for faces, pairs, steps in pool.map(self._pairs, tasks):
+            self.progress.starts += faces
+            fates += (
+                np.array([[*map(self._path_number, each)] for each in pair]) for pair in pairs
+            )
             self.history.md_steps += steps
         fitting = self._round * ROUND_SECONDS / pool.comm.bcast(time.monotonic() - began)
-        self._round = max(1, min(int(fitting), 4 * self._round, PAIRS_IN_A_ROUND))
+        self._round = max(1, min(int(fitting), 4 * self._round, TASKS_IN_A_ROUND))
 
-    def _pair(self, number: int, fluxes: list[float]) -> tuple[int, list[Fates], int]:
-        """A face, a trajectory that leaves through it with its reverse, and their steps."""
-        random = generator(self.md.seed, "swarm", number)
-        face = int(random.choice(len(fluxes), p=face_chances(fluxes)))
-        return face, *self.swarm.pair(self.umbrellas[face], random)
+    def _pairs(
+        self, first: int, count: int, fluxes: list[float]
+    ) -> tuple[list[int], list[list[Fates]], int]:
+        """Faces, for each a trajectory that leaves through it with its reverse, and their steps."""
+        random = generator(self.md.seed, "swarm", first)
+        faces = random.choice(len(fluxes), count, p=face_chances(fluxes)).tolist()
+        return faces, *self.swarm.pairs([self.umbrellas[face] for face in faces], random)
 
     def _path_number(self, move: Move | None) -> int:
         if move is None:

@@ -7,11 +7,13 @@ from numpy import ndarray
 
 from pyamd.common.errors import InputError
 from pyamd.common.structure import MOVED, State, lengths
+from pyamd.engine.batch import Batch
 from pyamd.engine.dynamics import Planes
 from pyamd.rates.umbrella import Ascent
 from pyamd.saddles.band_search import Saddle
 from pyamd.saddles.paths import Path
 from pyamd.states.quench import Quencher
+from pyamd.states.walkers import quench_all
 
 ASIDE = 0.4  # of a bond length, or of a shorter hop
 SHORTEST, LONGEST, PRECISE = 200, 1000, 0.04  # steps of a segment; and the precision for the most
@@ -67,21 +69,30 @@ class OtherWays:
     """
 
     def __init__(
-        self, quencher: Quencher, state: State, face: Face, faces: list[Face], is_bounded: bool
+        self,
+        quencher: Quencher,
+        batch: Batch,
+        state: State,
+        face: Face,
+        faces: list[Face],
+        is_bounded: bool,
     ) -> None:
         """The planes of a single saddle leave the state open at its sides."""
         self.quencher, self.state, self.face, self.is_bounded = quencher, state, face, is_bounded
-        spacing = state.structure.spacing
+        self.batch, spacing = batch, state.structure.spacing
         self._furthest = spacing + max(lengths(e.path.images[0].vectors[0]) for e in faces)
         self._bystanders = np.ones(len(state.x), bool)
         for image in (image for each in faces for image in each.path.images):
             self._bystanders[image.atoms[lengths(image.vectors) > 0.5 * MOVED * spacing]] = False
 
-    def were_taken(self, x: ndarray) -> bool:
+    def were_taken(self, images: list[ndarray]) -> list[bool]:
+        ends = quench_all(self.batch, self.quencher, self.state, images)
+        return [*map(self._has_strayed, images, ends)]
+
+    def _has_strayed(self, x: ndarray, end: State | None) -> bool:
         state, structure = self.state, self.state.structure
         if lengths(structure.displacement(state.x, x)).max() > self._furthest:
             return True  # an atom has left the surface
-        end = self.quencher.quench(structure, x, state)
         if end is None or end is state:
             return False
         way = structure.displacement(state.x, end.x)
