@@ -71,6 +71,21 @@ class Eam(Calculator):
         """)
 
 
+class BatchedEam(Eam):
+    """It runs out of memory on more than so many images."""
+
+    def __init__(self, most=1000, **options):
+        super().__init__(**options)
+        self.most, self.batches = most, []
+
+    def calculate_many(self, images):
+        if len(images) > self.most:
+            raise MemoryError
+        self.batches.append(len(images))
+        forces = [(self.get_forces(each), self.results["energy"]) for each in images]
+        return [each[::-1] for each in forces]
+
+
 def emt():
     return EMT()
 

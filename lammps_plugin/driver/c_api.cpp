@@ -92,6 +92,10 @@ PYAMD_EXPORT int pyamd_surface_centre(LAMMPS *lmp, const double *x) {
   return guarded([&] { the<FixPyamdSurface>(lmp).centre(x); });
 }
 
+PYAMD_EXPORT int pyamd_surface_bypass(LAMMPS *lmp, PairPyamdCalculator::Function function) {
+  return guarded([&] { the<FixPyamdSurface>(lmp).bypass = function; });
+}
+
 PYAMD_EXPORT int pyamd_surface_evaluate(LAMMPS *lmp, const double *x, double *forces,
                                         double *energy) {
   return guarded([&] { *energy = the<FixPyamdSurface>(lmp).evaluate(x, forces); });

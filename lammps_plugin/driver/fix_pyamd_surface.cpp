@@ -1,6 +1,7 @@
 #include "driver/fix_pyamd_surface.h"
 
 #include <algorithm>
+#include <numeric>
 #include <stdexcept>
 #include <utility>
 
@@ -34,6 +35,7 @@ void FixPyamdSurface::centre(const double *x) {
 }
 
 double FixPyamdSurface::evaluate(const double *x, double *forces) {
+  if (bypass) return ask_directly(x, forces);
   if (!remembers_) return compute(x, forces);
   if (last_x_.empty() || !std::equal(last_x_.begin(), last_x_.end(), x)) {
     last_x_.clear();
@@ -43,6 +45,20 @@ double FixPyamdSurface::evaluate(const double *x, double *forces) {
   }
   std::copy(last_forces_.begin(), last_forces_.end(), forces);
   return last_energy_;
+}
+
+double FixPyamdSurface::ask_directly(const double *x, double *forces) {
+  if (poll_.says_stop(world)) throw Interrupted();
+  if (!std::isfinite(std::inner_product(x, x + coordinates(), x, 0.0)))
+    throw std::runtime_error("a position is not finite");
+  ++calls;
+  Vector results(coordinates() + 1);
+  char message[PairPyamdCalculator::message_size] = "";
+  bypass(x, results.data(), message);
+  if ((PairPyamdCalculator::failed = message[0]))
+    throw std::runtime_error(std::string("ERROR: ") + message);
+  std::copy_n(results.begin(), coordinates(), forces);
+  return results.back();
 }
 
 double FixPyamdSurface::compute(const double *x, double *forces) {

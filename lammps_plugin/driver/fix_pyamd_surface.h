@@ -5,6 +5,7 @@
 
 #include "driver/atom_order.h"
 #include "driver/force_call.h"
+#include "driver/pair_pyamd_calculator.h"
 #include "driver/stop_poll.h"
 #include "fix.h"
 
@@ -25,8 +26,12 @@ class FixPyamdSurface : public LAMMPS_NS::Fix {
   const AtomOrder &order() const { return *order_; }
 
   std::int64_t calls = 0;
+  // If set, it gives the forces and then the energy, and LAMMPS takes no part. Several searches may
+  // then be under way at once.
+  PairPyamdCalculator::Function bypass = nullptr;
 
  private:
+  double ask_directly(const double *x, double *forces);
   double compute(const double *x, double *forces);
 
   ForceCall call_;

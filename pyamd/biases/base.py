@@ -32,7 +32,7 @@ class BiasOptions:
 
     @property
     def suits_a_batch(self) -> bool:
-        return self.bias == "bond" and self.form != "envelope"
+        return False
 
     def groups(self) -> set[str | None]:
         """Those whose atoms the bias tells from others."""
@@ -100,6 +100,7 @@ class Bias:
     papers: ClassVar[tuple[str, ...]] = ()
     needs_calibration: ClassVar[bool] = False  # its trajectory hardly visits the well's bottom
     needs_free_atoms: ClassVar[bool] = False  # so it leaves out those held along some axis
+    has_bond_table: ClassVar[bool] = False  # from which a batch can take it
     weakening: ClassVar[str] = "a weaker --bias"  # as advice
     ridge_loss: ClassVar[float] = 0.06  # the share of a rate that it may cost on the warm ridge
 
@@ -192,8 +193,8 @@ class Boost:
         return self.bias.needs_free_atoms
 
     @property
-    def is_bond_boost(self) -> bool:
-        return self.bias.style == "bondboost" and not self.calibration
+    def has_bond_table(self) -> bool:
+        return self.bias.has_bond_table
 
     def arguments(self, temperature: float) -> str:
         return f"{self.bias.style} {temperature} {self.bias.keywords()}"

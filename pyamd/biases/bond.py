@@ -41,11 +41,15 @@ class BondOptions(BiasOptions):
         "[default: whichever pays]",
     )
 
+    @property
+    def suits_a_batch(self) -> bool:
+        return self.form != "envelope"
+
 
 @dataclass(frozen=True)
 class BondBias(Bias):
     name, style, options_type, forms = "bond", "bondboost", BondOptions, ("min", "envelope")
-    weakening = "a fixed, low --strength"
+    weakening, has_bond_table = "a fixed, low --strength", True
     papers = (
         "R. A. Miron and K. A. Fichthorn, J. Chem. Phys. 119, 6210 (2003).",
         "D. Perez et al., Annu. Rep. Comput. Chem. 5, 79 (2009).",

@@ -69,7 +69,7 @@ class Refiner:
             centre = middles[0] + offsets[together].mean(0)
             # One may be an image of another that has just been worked out.
             unknown = (each for each in group if each.is_open and not table.recall(each))
-            while batch := list(itertools.islice(unknown, self.pool.size)):
+            while batch := list(itertools.islice(unknown, self._at_once(group))):
                 volume = current.volume(centre)
                 failed = []
                 for each, saddle in zip(batch, self._converge(volume, batch), strict=True):
@@ -77,6 +77,11 @@ class Refiner:
                     failed += [each] * (saddle is None or self._strayed(each, saddle))
                 for each in failed:
                     self.search_afresh(each)
+
+    def _at_once(self, group: list[Candidate]) -> int:
+        """A template's first saddle may serve for its images, and helps to converge the others."""
+        is_known = all(self._inverses.uses[each.template.number] > 1 for each in group)
+        return self.pool.size * (self.current.surface.at_once if is_known else 1)
 
     def find_barriers_above(self, atoms: ndarray, least: float) -> None:
         """Of these atoms' candidates whose bounds reach that rate."""
@@ -254,7 +259,9 @@ class Refiner:
 
     def _converge(self, volume: ActiveVolume, batch: list[Candidate]) -> list[LocalSaddle | None]:
         tasks = {each: task for each in batch if (task := self._task(each))}
-        found = dict(zip(tasks, self.pool.map(volume.refine, tasks.values()), strict=True))
+        found = dict(
+            zip(tasks, self.pool.map(volume.refine, tasks.values(), volume.surface), strict=True)
+        )
         for each, saddle in found.items():
             self._inverses.uses[number := each.template.number] += 1
             pays = (

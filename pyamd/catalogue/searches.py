@@ -5,6 +5,7 @@ and the lowest mode is followed from there (Henkelman and Jónsson 1999, 2001). 
 also built outright.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -37,6 +38,7 @@ class Searcher:
         self.effort = self.model.effort
         self.window = self.effort.search_window * table.typical_energy
         self.least_ceiling = self.effort.search_floor * table.typical_energy
+        self._ground = math.inf  # the energy that the least ceiling counts from
         self.highest_ceiling = max(SEARCH.highest * table.typical_energy, 50 * table.kt)
 
     def lowest_barrier(self, shapes: ndarray) -> float:
@@ -45,7 +47,14 @@ class Searcher:
 
     def ceiling(self, lowest: float) -> float:
         window = max(self.window, 10 * self.table.kt)
-        return max(self.least_ceiling, min(lowest + window, self.highest_ceiling))
+        return max(self._least_here(), min(lowest + window, self.highest_ceiling))
+
+    def _least_here(self) -> float:
+        """A saddle matters by its height above the state that holds the time. So the searches of
+        a brief state further up need not reach as far.
+        """
+        self._ground = min(self._ground, self.current.energy)
+        return self.least_ceiling - (self.current.energy - self._ground)
 
     def search_no_higher_than(self, life: float) -> None:
         """Where no place stays as it is for longer, as on a growing film."""
@@ -57,6 +66,9 @@ class Searcher:
         """Whether a state or superbasin that lasts so long calls for higher searches."""
         table, least = self.table, self.least_ceiling
         barrier = table.kt * math.log(0.05 * table.any_prefactor * life)
+        if barrier + 5 * table.kt >= self._least_here() < least:
+            self._ground = self.current.energy
+            return True
         if barrier + 5 * table.kt < least or least >= self.highest_ceiling:
             return False
         needed = self.ceiling(barrier) if life < math.inf else 1.8 * least
@@ -83,22 +95,35 @@ class Searcher:
                     return
                 trying = min(1.8 * trying, self.highest_ceiling)
                 continue
-            shape, families = int(due[0]), self.table.families
-            if (
-                self.shares_templates
-                and lowest < math.inf
-                and families.spares_search(shape, ceiling)
-            ):
-                if shared := families.share_with(shape):
-                    self.table.offer(shape, shared)
+            # In a batch, once a first way out has set the ceiling, their first pushes go together.
+            count = 1 if current.is_divided or lowest == math.inf else current.surface.at_once
+            atoms, singles = dict[int, int](), dict[int, list[Move]]()
+            for shape in due.tolist():
+                if not (
+                    self.shares_templates and lowest < math.inf and self._is_spared(shape, ceiling)
+                ):
+                    alike = np.flatnonzero((all_shapes == shape) & mobile)
+                    atoms[shape] = int(alike[len(alike) // 2])
+                    singles[shape] = self._single_pushes(atoms[shape])
+                if count == 1 or sum(map(len, singles.values())) >= count:
+                    break
+            if atoms:
+                self.search(min(atoms.values()), [*itertools.chain(*singles.values())], ceiling)
+            for shape, atom in atoms.items():
+                environments[shape].ceiling = self._search_further(
+                    atom, singles[shape], ceiling, lowest
+                )
+                self.table.families.count_search(shape)
                 self.table.unsettled.add(shape)
-                continue
-            alike = np.flatnonzero((all_shapes == shape) & mobile)
-            atom = int(alike[len(alike) // 2])
-            environments[shape].ceiling = self._search_environment(atom, ceiling, lowest)
-            families.count_search(shape)
+                yield None
+
+    def _is_spared(self, shape: int, ceiling: float) -> bool:
+        """Of a search, as it can rely on its family's."""
+        if is_spared := self.table.families.spares_search(shape, ceiling):
+            if shared := self.table.families.share_with(shape):
+                self.table.offer(shape, shared)
             self.table.unsettled.add(shape)
-            yield None
+        return is_spared
 
     def share_missed_paths(self) -> None:
         """What the searches missed in one environment, they have missed in its like."""
@@ -257,9 +282,10 @@ class Searcher:
     ) -> int:
         """Gives the number of new templates."""
         current, self._new = self.current, []
-        for start in range(0, len(moves), self.pool.size):
+        at_once = self.pool.size * current.surface.at_once
+        for start in range(0, len(moves), at_once):
             volume = current.volume(current.x[atom].copy())
-            batch = moves[start : start + self.pool.size]
+            batch = moves[start : start + at_once]
             self.catalogue.searches += len(batch)
             ceiling = self._lowered(ceiling)
             is_guided = guided and self.is_guided(volume)
@@ -271,7 +297,7 @@ class Searcher:
                 found = self.pool.map(guide.propose, [(volume, how, e, highest) for e in batch])
                 self.judge(volume, [each for each in found if each], ceiling)
             else:
-                found = self.pool.map(how, [(volume, push, ceiling) for push in batch])
+                found = self.pool.map(how, [(volume, e, ceiling) for e in batch], volume.surface)
                 self._adopt(volume, found, ceiling)
         return len(self._new)
 
@@ -342,7 +368,7 @@ class Searcher:
         unknown = [saddle for saddle, candidate in zip(low, known, strict=True) if not candidate]
         for candidate in filter(None, known):
             candidate.template.sightings += sightings
-        ends = self.pool.map(volume.end_of, [(saddle,) for saddle in unknown])
+        ends = self.pool.map(volume.end_of, [(each,) for each in unknown], volume.surface)
         for saddle, end in zip(unknown, ends, strict=True):
             if end:
                 own = None if self.current.is_divided else volume
@@ -363,15 +389,20 @@ class Searcher:
             return guessed
         return None
 
-    def _search_environment(self, atom: int, ceiling: float, lowest: float) -> float:
-        """Gives the ceiling that it kept to."""
-        current, random = self.current, self._random()
-        environment = current.environment(atom)
+    def _single_pushes(self, atom: int) -> list[Move]:
+        current, environment = self.current, self.current.environment(atom)
         ways = pushes.directions(environment.vectors, environment.symmetries, SEARCH.angle)
         # Off the lines of symmetry, which may lead over a hilltop.
-        ways = ways @ current.surroundings.rotations[atom] + random.normal(0, 0.04, ways.shape)
-        singles = [Move(np.array([atom]), way[None]) for way in ways]
-        self.search(atom, singles, ceiling)
+        ways = ways @ current.surroundings.rotations[atom] + self._random().normal(
+            0, 0.04, ways.shape
+        )
+        return [Move(np.array([atom]), way[None]) for way in ways]
+
+    def _search_further(
+        self, atom: int, singles: list[Move], ceiling: float, lowest: float
+    ) -> float:
+        """An environment, after its single pushes. Gives the ceiling that it kept to."""
+        current, environment = self.current, self.current.environment(atom)
         for move in usual_moves.into_voids(current, atom, environment.symmetries):
             self._construct(move, ceiling)
 

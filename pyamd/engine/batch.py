@@ -29,6 +29,7 @@ class Batch:
         self._is_usable = self.model.has_batch and dynamics.comm.size == 1
         self._lanes: list[Lanes] = []  # of the latest states, as a passage has two
         self._unchecked = 0  # steps
+        self._usual = 0.0  # force; the largest so far, as that of a few atoms may vanish by chance
 
     def size(self, state: State) -> int:
         """The number of trajectories that run at once."""
@@ -45,7 +46,7 @@ class Batch:
 
     def bonds_of(self, bias: BiasFix) -> BondTable | None:
         """Of the bias that the dynamics has at present, if the lanes have its form."""
-        table = self.dynamics.bond_table() if bias.is_bond_boost else None
+        table = self.dynamics.bond_table() if bias.has_bond_table else None
         return table if table and table.width >= 0 else None
 
     def advance(
@@ -130,7 +131,7 @@ class Batch:
         self.surface.use(structure, x)
         forces = self.surface.evaluate(x)[1][structure.mobile]
         misses = lengths(lanes.forces(x[None])[0, structure.mobile] - forces)
-        usual = np.sqrt((forces**2).sum(1).mean())
+        self._usual = usual = max(self._usual, np.sqrt((forces**2).sum(1).mean()))
         if not (
             np.median(misses) <= BATCH.usual_miss * usual
             and misses.max() <= BATCH.largest_miss * usual

@@ -11,6 +11,7 @@ SIGNATURES = {
     "take_pairs": "int* double*",
     "place": "void* double* double*",
     "surface_centre": "void* double*",
+    "surface_bypass": "void* void*",
     "surface_evaluate": "void* double* double* double*",
     "surface_minimise": "void* double* double double int double* "
     "char* double int double* double* int*",

@@ -2,7 +2,8 @@
 
 import contextlib
 import ctypes
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,12 @@ from pyamd.common import stopwatch, user_code
 from pyamd.common.errors import CalculatorError
 from pyamd.common.structure import Structure
 from pyamd.engine.calculator_process import Threads, own_folders, serial_ase
+from pyamd.engine.lockstep import Lockstep
 from pyamd.engine.model import Model
 
 _MESSAGE_SIZE = 2000  # as in the plugin
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
+MOST_IMAGES = 128  # in a batch, until the calculator has failed on so many
 _serving: list["Served"] = []
 
 
@@ -52,6 +55,9 @@ class Served:
         self._wanted = ["energy", "forces"] + ["free_energy"] * ("free_energy" in offered)
         self._last_key: bytes | None = None
         self._last: tuple[ndarray, float, ndarray] | None = None  # several instances may ask
+        self.has_batches = callable(getattr(calculator, "calculate_many", None))
+        self.lockstep = Lockstep(self._answer_many)
+        self._most_images = MOST_IMAGES
 
     def atoms(self, model: Model, structure: Structure, x: ndarray) -> Any:
         assert model.calculator
@@ -66,21 +72,48 @@ class Served:
             return self._last[1:]
         self._last_key = None
         stopwatch.call_totals[0] += 1
+        with self._calling():
+            energy, forces = self._calculate(atoms, has_only_moved)
+        _check(atoms, energy, forces)
+        self._last_key, self._last = key, (atoms.positions.copy(), energy, forces)
+        return energy, forces
+
+    def _answer_many(self, questions: list[tuple[Any, bytes]]) -> list[tuple[float, ndarray]]:
+        """A batch that fails may not have fitted the memory, so later ones are half as large.
+        One image alone goes the usual way, which tells a true fault.
+        """
+        answers: list[tuple[float, ndarray]] = []
+        while batch := questions[len(answers) :][: self._most_images]:
+            try:
+                answers += (
+                    self._calculate_many([e for e, _ in batch])
+                    if batch[1:]
+                    else [self.answer(*batch[0])]
+                )
+            except CalculatorError:
+                if len(batch) == 1:
+                    raise
+                self._most_images = len(batch) // 2
+        return answers
+
+    def _calculate_many(self, images: list[Any]) -> list[tuple[float, ndarray]]:
+        self._last_key = None
+        with self._calling():
+            found = zip(images, self.calculator.calculate_many(images), strict=True)
+            answers = [(float(np.ravel(e)[0]), np.array(forces, float)) for _, (e, forces) in found]
+        for atoms, answer in zip(images, answers, strict=True):
+            _check(atoms, *answer)
+        stopwatch.call_totals[0] += len(images)
+        return answers
+
+    @contextlib.contextmanager
+    def _calling(self) -> Iterator[None]:
         place = contextlib.chdir(self._home) if self._home else contextlib.nullcontext()
         try:
             with self._threads.released(), place:
-                energy, forces = self._calculate(atoms, has_only_moved)
+                yield
         except BaseException as error:
             raise CalculatorError(f"the calculator {user_code.raised(error)}") from None
-        if forces.shape != atoms.positions.shape:
-            raise CalculatorError(
-                f"the calculator gave forces of shape {forces.shape} for {len(atoms)} atoms"
-            )
-        if not np.isfinite(energy + forces.sum()):
-            what = "a force" if np.isfinite(energy) else "an energy"
-            raise CalculatorError(f"the calculator gave {what} that is NaN or infinite")
-        self._last_key, self._last = key, (atoms.positions.copy(), energy, forces)
-        return energy, forces
 
     def _calculate(self, atoms: Any, has_only_moved: bool) -> tuple[float, ndarray]:
         calculator = self.calculator
@@ -119,29 +152,63 @@ class Bridge:
     def __init__(self, model: Model) -> None:
         assert model.calculator
         self.model, self.user, self.served = model, model.calculator.atoms, served()
-        self.function = _Function(self._call)
+        self.function = _Function(functools.partial(self._call, self._evaluate))
+        self.bypass = _Function(functools.partial(self._call, self._evaluate_in_step))
         self.is_idle = False  # in a set-up whose forces nobody reads
 
     def use(self, structure: Structure) -> None:
         self.atoms = self.served.atoms(self.model, structure, np.zeros((len(structure), 3)))
-        self._key = structure.ids.tobytes() + structure.cell.tobytes()
+        self._free, self._key = structure.free, structure.ids.tobytes() + structure.cell.tobytes()
 
-    def _call(self, positions: int, results: int, message: int) -> None:
+    def evaluate_many(self, images: Sequence[ndarray] | ndarray) -> list[tuple[float, ndarray]]:
+        """With no part for LAMMPS. They join those of the tasks that run in step with this one."""
+        copies = [self.atoms.copy() for _ in images]
+        for atoms, x in zip(copies, images, strict=True):
+            atoms.positions = self.user.outward(x)
+        answers = self.served.lockstep.ask([(each, self._key) for each in copies])
+        return [(energy, forces * self._free) for energy, forces in map(self._inward, answers)]
+
+    def _evaluate(self, x: ndarray) -> tuple[float, ndarray]:
+        self.atoms.positions = self.user.outward(x)
+        return self._inward(self.served.answer(self.atoms, self._key))
+
+    def _evaluate_in_step(self, x: ndarray) -> tuple[float, ndarray]:
+        return self.evaluate_many([x])[0]
+
+    def _inward(self, answer: tuple[float, ndarray]) -> tuple[float, ndarray]:
+        electronvolt = self.model.units.typical_energy
+        return electronvolt * answer[0], electronvolt * self.user.inward(answer[1])
+
+    def _call(
+        self,
+        evaluate: Callable[[ndarray], tuple[float, ndarray]],
+        positions: int,
+        results: int,
+        message: int,
+    ) -> None:
         """ctypes would swallow an exception."""
         if self.is_idle:
             return
         size = 3 * len(self.atoms)
-        x, answer = _doubles(positions, size).reshape(-1, 3), _doubles(results, size + 1)
-        self.atoms.positions = self.user.outward(x)
         try:
-            energy, forces = self.served.answer(self.atoms, self._key)
+            energy, forces = evaluate(_doubles(positions, size).reshape(-1, 3))
         except CalculatorError as error:
             text = str(error).encode(errors="replace")[: _MESSAGE_SIZE - 1]
             text = text.decode(errors="ignore").encode()  # with no half of a letter
             ctypes.memmove(message, text, len(text))
             return
-        answer[:-1], answer[-1] = self.user.inward(forces).ravel(), energy
-        answer *= self.model.units.typical_energy  # which is 1 eV
+        answer = _doubles(results, size + 1)
+        answer[:-1], answer[-1] = forces.ravel(), energy
+
+
+def _check(atoms: Any, energy: float, forces: ndarray) -> None:
+    if forces.shape != atoms.positions.shape:
+        raise CalculatorError(
+            f"the calculator gave forces of shape {forces.shape} for {len(atoms)} atoms"
+        )
+    if not np.isfinite(energy + forces.sum()):
+        what = "a force" if np.isfinite(energy) else "an energy"
+        raise CalculatorError(f"the calculator gave {what} that is NaN or infinite")
 
 
 def _has_only_ases_caching(calculator: Any) -> bool:

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 from pyamd.common import stopwatch
 from pyamd.engine import mpi
+from pyamd.engine.surface import Surface
 
 Result = TypeVar("Result")
 
@@ -20,9 +21,16 @@ class Pool:
         self.size = comm.size  # tasks that run at once
         self.force_calls = 0  # of all ranks' tasks
 
-    def map(self, work: Callable[..., Result], tasks: Iterable[tuple[Any, ...]]) -> list[Result]:
+    def map(
+        self,
+        work: Callable[..., Result],
+        tasks: Iterable[tuple[Any, ...]],
+        on: Surface | None = None,
+    ) -> list[Result]:
+        """Tasks that all work `on` one structure of a surface may share its batches."""
         tasks, before = list(tasks), stopwatch.call_totals[0]
-        own = [work(*task) for task in tasks[self.comm.rank :: self.size]]
+        mine = tasks[self.comm.rank :: self.size]
+        own = on.together(work, mine) if on else [work(*task) for task in mine]
         share = own, stopwatch.call_totals[0] - before
         shares = self.comm.allgather(share) if self.size > 1 and tasks else [share]
         self.force_calls += sum(calls for _, calls in shares)

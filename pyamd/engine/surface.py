@@ -2,10 +2,10 @@
 
 import enum
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from ctypes import byref, c_double, c_int, c_int64
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy import ndarray
@@ -18,7 +18,10 @@ from pyamd.engine.model import Model
 OVER_RIPPLES = 0.02  # a difference step, in bond lengths
 LONGEST_STEP = 0.04  # bond lengths, of a minimisation, so that it keeps to its basin
 STRAIN_STEP = 2e-3
+TASKS_AT_ONCE = 48
 POINTS_IN_A_BOND = 24  # of the quadrature of forces: where they jump at a cutoff, it errs by 1 meV
+
+Result = TypeVar("Result")
 
 
 class Outcome(enum.Enum):
@@ -48,6 +51,11 @@ class Surface:
             f"fix pyamd_surface {MOBILE} pyamd/surface" + " remember" * model.effort.keeps_curvature
         )
         self._instance.set_up_without_forces()
+        bridge = self._instance.bridge
+        is_direct = bridge and bridge.served.has_batches and not model.forces and comm.size == 1
+        self._batches = bridge if is_direct else None  # to a calculator that takes them
+        if self._batches:
+            self._instance.call("surface_bypass", self._batches.bypass)
         self._guide: Surface | None = None
         # Pairs of frozen atoms add a constant, which is measured once for each structure.
         self._constant = model.tail_energy
@@ -119,9 +127,25 @@ class Surface:
     def evaluate_many(self, images: Sequence[ndarray] | ndarray) -> tuple[ndarray, ndarray]:
         """The energies and the forces of configurations that do not depend on one another."""
         energies, forces = np.empty(len(images)), np.empty((len(images), len(self.structure), 3))
-        for k, x in enumerate(images):
-            energies[k], forces[k] = self.evaluate(x)
+        answers = (
+            self._batches.evaluate_many(images) if self._batches else map(self.evaluate, images)
+        )
+        for k, answer in enumerate(answers):
+            energies[k], forces[k] = answer
         return energies, forces
+
+    @property
+    def at_once(self) -> int:
+        """The number of tasks that are worth running `together`."""
+        return TASKS_AT_ONCE if self._batches else 1
+
+    def together(
+        self, work: Callable[..., Result], tasks: Sequence[tuple[Any, ...]]
+    ) -> list[Result]:
+        """Tasks on one structure. Where a calculator takes batches, they share those."""
+        if self._batches and len(tasks) > 1:
+            return self._batches.served.lockstep.map(work, tasks)
+        return [work(*task) for task in tasks]
 
     def virial(self, x: ndarray) -> ndarray:
         """Minus the energy's derivative by a strain: the static pressure tensor times volume."""

@@ -181,8 +181,10 @@ class Md(Method[HyperProgress]):
 
     def _run_until_escape(self, limits: Limits) -> Generator[None, None, Exit | None]:
         trajectory, history, clock = self.trajectory, self.history, self.progress.trajectory.clock
+        first = history.md_steps
         while self._goes_on(limits):
-            if self.replicas and self.replicas.pay():
+            is_due = history.md_steps == first or not clock.open_steps  # whenever the pauses fall
+            if self.replicas and is_due and self.replicas.pay():
                 self._check_temperature(trajectory.saved.frame)
                 return (yield from self.replicas.run(limits, lambda: self._goes_on(limits)))
             if not trajectory.calibrate():

@@ -176,9 +176,8 @@ class ActiveVolume:
         )
         push, known = 0.04 * self.structure.spacing * mode, None if is_near else home
         try:
-            sides = [
-                self.quencher.quench(self.structure, x + sign * push, known) for sign in (-1, 1)
-            ]
+            starts = [(self.structure, x + sign * push, known) for sign in (-1, 1)]
+            sides = self.surface.together(self.quencher.quench, starts)
         except LammpsError:
             return None
         others = [side for side in sides if side and not self.quencher.definition.same(home, side)]

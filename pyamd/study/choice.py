@@ -9,7 +9,7 @@ import numpy as np
 from pyamd.analysis import tables
 from pyamd.analysis.results import Results
 from pyamd.common.options import declared, flag
-from pyamd.common.parameters import AKMC
+from pyamd.common.parameters import AKMC, BATCH
 from pyamd.common.units import UNITS
 from pyamd.engine.model import Model
 from pyamd.methods.options import all_groups
@@ -20,6 +20,7 @@ ENOUGH_HOPS = 100  # to tell shallow states from a shallow start
 QUIET = 25  # correlation times, in which barriers of 5 kT give about seven events
 BUSY = 0.4  # hops in a correlation time. Each takes several minimisations of some 100 force calls
 PREFACTOR = 10.0  # THz, a usual one
+MOST_MINIMISATION = 0.5  # of md's time
 QUENCHES = 0.6  # of MD's speed is left where events are frequent
 
 
@@ -77,12 +78,29 @@ def _md_events(run: Results, speed: float) -> float:
 
 
 def has_stalled(run: Results) -> bool:
-    """Whether dynamics has had one event at most in the later half of its time, or longer."""
-    summary = run.summary
+    """Whether dynamics has come to one new place at most in the later half of its time, or longer.
+    A rattle between the same few states carries no matter, however many events it makes.
+    """
+    summary, events = run.summary, run.events
     if any(each["code"] == "never_settles" for each in summary["warnings"]):
         return False  # crossings are too frequent to count as events
-    quiet = summary["time"] - [0.0, 0.0, *run.events["time"]][-2]
+    cells = (events[["dx", "dy", "dz"]].cumsum() / summary["system"]["bond_length"]).round()
+    is_new = ~cells.assign(state=events["to_state"]).duplicated()
+    quiet = summary["time"] - [0.0, 0.0, *events["time"][is_new]][-2]
     return bool(quiet > max(QUIET * summary["settings"]["t_corr"], summary["time"] / 2))
+
+
+def only_minimises(run: Results) -> bool:
+    """Whether md spends most of its time on telling states apart."""
+    return bool(run.summary["cpu_shares"].get("minimisation", 0.0) > MOST_MINIMISATION)
+
+
+def suits_replicas(run: Results, model: Model) -> bool:
+    """Whether md's waits are so long that a batch of replicas would at least halve them."""
+    summary = run.summary
+    wait = summary["time"] / (summary["events"] + 1) / summary["settings"]["t_corr"]
+    dephasing = BATCH.usual_size * BATCH.step_cost
+    return bool(model.has_batch and wait > 2 * (dephasing + 1 + BATCH.step_cost * wait))
 
 
 def _dynamics(seen: dict[str, Any]) -> str:

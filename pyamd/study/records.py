@@ -68,6 +68,10 @@ class Records:
         )
         return now - earlier
 
+    def set_aside(self, leg: Leg, name: str) -> None:
+        with writing(self.of(leg)):
+            _move_run(self.of(leg), self.aside(leg, name))
+
     def follow_plan(self, leg: Leg) -> None:
         """Sets aside a run by another method than the leg's, and brings back any by that one."""
         folder = self.of(leg)

@@ -199,14 +199,24 @@ class _Study:
                 reason = f"After a quick start, events became too rare for {leg.method}."
                 self._change(leg, "akmc", reason)
                 return
+            if self._quenches(leg) and choice.only_minimises(self._results(leg)):
+                reason = "Minimising costs more than the dynamics, so md follows each atom's site."
+                self._change(leg, "md", reason, quench=False)
+        if self._quenches(leg) and choice.suits_replicas(self._results(leg), self.driver.model):
+            self._change(leg, "parrep", "Events are rare enough for replicas to share each wait.")
 
-    def _change(self, leg: Leg, method: str, reason: str) -> None:
-        say(
-            f"The choice changes from {leg.method} to {method}." + f" {reason}" * (method == "akmc")
-        )
+    def _quenches(self, leg: Leg) -> bool:
+        return leg.method == "md" and leg.options.get("quench", True)
+
+    def _change(self, leg: Leg, method: str, reason: str, *, quench: bool = True) -> None:
+        change = f"The choice changes from {leg.method} to {method}."
+        say(reason if method == leg.method else change + f" {reason}" * (method == "akmc"))
         leg.other_cpu_seconds += mpi.on_root(lambda: self.records.seconds_given_up(leg, method))
+        if method == leg.method:
+            mpi.on_root(lambda: self.records.set_aside(leg, f"quenched-{method}"))
         leg.method, leg.is_confirmed = method, True
-        leg.options |= {"quench": False} if method == "md" and choice.is_busy(leg.seen) else {}
+        if method == "md" and (choice.is_busy(leg.seen) or not quench):
+            leg.options["quench"] = False
         leg.reasons.append(reason)
         leg.command = choice.command(self.plan, leg, str(self.records.of(leg)))
         places = [str(self.records.of(leg)), str(self.records.aside(leg, "akmc"))]

@@ -46,7 +46,7 @@ def in_single_precision(model: Model, options: SystemOptions) -> Model:
         raise InputError("--device cuda: this version of pyamd runs on the CPU only")
     is_eam = model.has_fast_eam and not model.pair_style.startswith("hybrid")
     is_pairwise = model.pair_style.startswith((*_PAIRWISE, "hybrid")) and not model.has_fast_eam
-    is_plain = model.plain_atoms and model.divisible and not (model.forces or model.is_costly)
+    is_plain = model.plain_atoms and model.divisible and model.effort.tries_faster_styles
     has_batch = options.fast and is_plain and (is_eam or is_pairwise)
     faster = replace(model, single_precision=model.has_fast_eam, has_batch=has_batch)
     return faster if options.single_precision else model

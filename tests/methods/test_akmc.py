@@ -17,6 +17,7 @@ from pyamd.catalogue.searches import Searcher
 from pyamd.catalogue.service import CatalogueService
 from pyamd.common import moves
 from pyamd.common.options import SystemOptions
+from pyamd.common.parameters import BATCH
 from pyamd.common.structure import State
 from pyamd.engine import mpi
 from pyamd.engine.pool import Pool
@@ -45,7 +46,8 @@ def test_an_adatom_has_its_harmonic_rate_and_says_that_it_is_harmonic(silver):
     assert found["rate_low"] < 1.65e-5 < found["rate_high"] < 1.3 * found["rate"]
     assert found["harmonic"] and "harmonic rate" in str(silver).splitlines()[3]
     assert codes(silver) == [] and 0 < found["unseen_barrier"] < 0.478
-    assert found["md_steps"] < 0.3 * found["force_calls"] + 1e4
+    others = found["force_calls"] - found["md_steps"]
+    assert BATCH.step_cost * found["md_steps"] < 0.3 * others + 1e4
     ways = np.sign(silver.events[["dx", "dy"]]).value_counts()
     assert len(ways) == 4 and ways.min() > 175
     assert np.ptp(silver.events["energy"]) < 1e-3 and silver.events["to_state"].max() == 17

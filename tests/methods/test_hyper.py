@@ -14,6 +14,8 @@ from pyamd.methods.boosted import BoostedTrajectory
 
 LJ111 = {"temperature": 0.075, "timestep": 0.01, "seed": 1, "events": 1}
 
+ALONE = QUICK | {"single_precision": False}  # one trajectory, with no replicas beside it
+
 
 def test_hops_are_found_with_their_barrier_and_a_rate_near_that_of_direct_md(tmp_path):
     run = pyamd.hyper(AG, output=tmp_path, events=15, **QUICK)
@@ -33,7 +35,7 @@ def test_hops_are_found_with_their_barrier_and_a_rate_near_that_of_direct_md(tmp
 def test_an_event_s_time_does_not_depend_on_the_check_interval(tmp_path, seed):
     often, seldom = (
         pyamd.hyper(
-            AG, output=tmp_path / str(n), events=1, check_every=n, **QUICK | {"seed": seed}
+            AG, output=tmp_path / str(n), events=1, check_every=n, **ALONE | {"seed": seed}
         ).events
         for n in (5, 1000)
     )
@@ -152,7 +154,7 @@ def test_the_bias_is_off_after_an_audit_and_comes_back_in_a_known_state(tmp_path
     monkeypatch.setattr(hyper, "run_boosted", noted)
     monkeypatch.setattr(BoostedTrajectory, "_step_outside", step_outside)
     monkeypatch.setattr(Audit, "_test_is_due", lambda self, *_: not self.is_idle)
-    pyamd.hyper(AG, output=tmp_path, events=2, **QUICK)
+    pyamd.hyper(AG, output=tmp_path, events=2, **ALONE)
     is_biased, steps = zip(*segments, strict=True)
     assert is_biased.count(False) == 1 and is_biased[-1] and min(steps) > 0
 

@@ -57,7 +57,7 @@ def test_domains_set_their_own_limits(tmp_path):
 
 
 def test_where_no_bias_can_gain_the_run_is_md_and_names_the_barrier(tmp_path):
-    hot = COLD | {"temperature": 0.17, "steps": 30000}
+    hot = COLD | {"temperature": 0.17, "steps": 30000, "single_precision": False}  # no replicas
     run, plain = (
         method(GUESTS, output=tmp_path / method.__name__, **hot)
         for method in (pyamd.hyper, pyamd.md)

@@ -125,7 +125,8 @@ def test_an_outlying_place_does_not_end_the_sampling_of_an_alloy():
     """A sharper sample of it would only widen the scatter of the places."""
     known = [Measurement(0.0, 0.005), Measurement(0.05, 0.005), Measurement(0.5, 0.15)]
     template = Template(0, *[None] * 4, 0.7, measurements=known, spans={0: BarrierRange(0.7, 0.9)})
-    service = SimpleNamespace(surface=SimpleNamespace(model=None), pool=mpi.SELF, kt=0.07)
+    model = SimpleNamespace(replica_cost=1.0)
+    service = SimpleNamespace(surface=SimpleNamespace(model=model), pool=mpi.SELF, kt=0.07)
     rates = TrueRates(service, None, SamplingWork(places={0: Place(None, 0, None)}))
     rates._samplings[0] = Sampling(SimpleNamespace(steps=20_000), {0: known[-1]})
     assert not rates._round(template, rates._samplings[0])[0]

@@ -23,13 +23,16 @@ HERE = Path(__file__).parent
 def test_a_released_folder_opens_whole_and_goes_on(tmp_path, folder):
     copy = Path(shutil.copytree(folder, tmp_path / "run"))
     before = pyamd.load(copy)
-    events = before.events
+    events, retunings = before.events, before.summary.get("bias_retunings", 0)
     assert "Methods" in pyamd.report(copy).read_text()
     more = {"saddle": {}, "tst": {"trajectories": 12}}.get(
         before.method, {"events": len(events) + 1}
     )
     after = pyamd.resume(copy, **more)
-    assert after.summary["status"] == "finished" and after.events[: len(events)].equals(events)
+    # The audit may find that the stored bias slows a path, and then runs that time again.
+    went_back = after.summary.get("bias_retunings", 0) > retunings
+    assert after.summary["status"] == "finished"
+    assert after.events[: len(events)].equals(events) or (went_back and "hessian" in folder.name)
     assert all(after.summary[name] >= value for name, value in more.items())
     assert after.summary["format"] == layout.FORMAT
     assert pyamd.resume(copy).events.equals(after.events)

@@ -7,7 +7,7 @@ from ase.calculators.emt import EMT
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.mep import NEB
 from ase.optimize import BFGS, FIRE
-from ase_calculators import Eam, adatom, vacancy
+from ase_calculators import BatchedEam, Eam, adatom, vacancy
 from driving import VACANCY, cli, codes, paths, script, summary
 from plain_lammps import ROOT
 
@@ -247,3 +247,20 @@ def test_ripples_do_not_spoil_a_prefactor(tmp_path):
     # With the usual step it is 140 times too low.
     assert rough.events["prefactor"][0] == pytest.approx(smooth.events["prefactor"][0], rel=0.3)
     assert rough.summary["rate_model_variance"] > smooth.summary["rate_model_variance"] + 0.1
+
+
+def test_batches_give_the_same_path_for_as_many_evaluations(tmp_path):
+    alone, batched = Eam(), BatchedEam(most=20)
+    runs = [
+        pyamd.akmc(vacancy(), 500, tmp_path / str(k), calculator=each, events=5, seed=1)
+        for k, each in enumerate((alone, batched))
+    ]
+    ours, theirs = (each.events[["barrier", "prefactor"]].mean().tolist() for each in runs)
+    assert ours == pytest.approx(theirs, rel=0.01) and batched.calls < 1.2 * alone.calls
+    calls = batched.calls - sum(batched.batches) + len(batched.batches)
+    assert batched.calls > 3 * calls and 10 < max(batched.batches) <= 20
+
+
+def test_a_fault_in_a_batch_is_named(tmp_path):
+    with pytest.raises(pyamd.PyamdError, match="a force that is NaN"):
+        pyamd.akmc(vacancy(), 500, tmp_path, calculator=BatchedEam(fails=("nan", 200)), events=5)
