@@ -38,7 +38,6 @@ class Searcher:
         self.effort = self.model.effort
         self.window = self.effort.search_window * table.typical_energy
         self.least_ceiling = self.effort.search_floor * table.typical_energy
-        self._ground = math.inf  # the energy that the least ceiling counts from
         self.highest_ceiling = max(SEARCH.highest * table.typical_energy, 50 * table.kt)
 
     def lowest_barrier(self, shapes: ndarray) -> float:
@@ -47,14 +46,7 @@ class Searcher:
 
     def ceiling(self, lowest: float) -> float:
         window = max(self.window, 10 * self.table.kt)
-        return max(self._least_here(), min(lowest + window, self.highest_ceiling))
-
-    def _least_here(self) -> float:
-        """A saddle matters by its height above the state that holds the time. So the searches of
-        a brief state further up need not reach as far.
-        """
-        self._ground = min(self._ground, self.current.energy)
-        return self.least_ceiling - (self.current.energy - self._ground)
+        return max(self.least_ceiling, min(lowest + window, self.highest_ceiling))
 
     def search_no_higher_than(self, life: float) -> None:
         """Where no place stays as it is for longer, as on a growing film."""
@@ -66,9 +58,6 @@ class Searcher:
         """Whether a state or superbasin that lasts so long calls for higher searches."""
         table, least = self.table, self.least_ceiling
         barrier = table.kt * math.log(0.05 * table.any_prefactor * life)
-        if barrier + 5 * table.kt >= self._least_here() < least:
-            self._ground = self.current.energy
-            return True
         if barrier + 5 * table.kt < least or least >= self.highest_ceiling:
             return False
         needed = self.ceiling(barrier) if life < math.inf else 1.8 * least

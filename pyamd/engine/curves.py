@@ -10,7 +10,7 @@ import functools
 import itertools
 import weakref
 from ctypes import byref, c_double
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +19,11 @@ from numpy.polynomial import Legendre, Polynomial, legendre
 
 from pyamd.common.parameters import BATCH
 from pyamd.common.structure import Structure
-from pyamd.engine import mpi, plugin
+from pyamd.engine import dimers, mpi, plugin
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
 
 PLACES, WEIGHTS = legendre.leggauss(24)  # in each piece
-CLOSEST = 0.3  # bond lengths, below which a pair potential is not sampled
 
 
 class Shape(NamedTuple):
@@ -60,10 +59,11 @@ def of(surface: Surface, structure: Structure) -> tuple[ndarray, Curves]:
         raise plugin.LammpsError("its atoms have too many charges")
     known, model = _known.setdefault(surface.model, {}), surface.model
     if (key := kinds.tobytes()) not in known:
-        one_of_each = structure.select(firsts)
-        known[key] = (
-            _of_eam(surface, one_of_each) if model.has_fast_eam else _of_pairs(model, one_of_each)
+        one_of_each, is_eam = (
+            structure.select(firsts),
+            model.has_fast_eam and not model.has_pair_table,
         )
+        known[key] = _of_eam(surface, one_of_each) if is_eam else _of_pairs(model, one_of_each)
     return species.ravel(), known[key]
 
 
@@ -85,21 +85,14 @@ def _of_eam(surface: Surface, species: Structure) -> Curves:
 
 
 def _of_pairs(model: Model, species: Structure) -> Curves:
-    """From the forces in dimers that are too far apart to feel one another."""
     y = _points()
-    is_sampled = (y < 1) & (y * model.cutoff**2 > (CLOSEST * species.spacing) ** 2)
+    is_sampled = (y < 1) & (y * model.cutoff**2 > (dimers.CLOSEST * species.spacing) ** 2)
     distances = model.cutoff * np.sqrt(y[is_sampled])
-    count, side = len(distances), int(np.cbrt(len(distances))) + 1
-    x = np.repeat(np.indices([side] * 3).reshape(3, -1).T[:count], 2, 0) * 3 * model.cutoff + 1.0
-    x[1::2, 0] += distances
-    whole = {"ids": np.arange(1, 2 * count + 1), "mobile": np.ones(2 * count, bool), "held": None}
-    whole |= {"cell": 3 * side * model.cutoff * np.eye(3), "origin": np.zeros(3)}
     slopes = np.zeros((len(species), len(species), *y.shape))
     with contextlib.closing(Surface(model, mpi.SELF)) as surface:
         for i, j in itertools.combinations_with_replacement(range(len(species)), 2):
-            surface.use(replace(species.select(np.tile([i, j], count)), **whole), x)  # type: ignore[arg-type]
-            own = surface.evaluate(x)[1][::2, 0] / distances * model.cutoff**2
-            slopes[i, j, is_sampled] = slopes[j, i, is_sampled] = own
+            own = dimers.evaluate(surface, species.select(np.array([i, j])), distances)[1]
+            slopes[i, j, is_sampled] = slopes[j, i, is_sampled] = own / distances * model.cutoff**2
     return Curves(_single(_projected(slopes)), None)
 
 

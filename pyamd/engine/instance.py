@@ -9,7 +9,7 @@ from numpy import ndarray
 from pyamd.common.structure import Structure
 from pyamd.engine import commands, mpi, plugin
 from pyamd.engine.calculator import Bridge
-from pyamd.engine.model import Model
+from pyamd.engine.model import PAIR_TABLE, Model
 
 MOBILE, FROZEN, WATCHED, BIASED = "pyamd_mobile", "pyamd_frozen", "pyamd_watched", "pyamd_biased"
 HELD = ("pyamd_held_x", "pyamd_held_y", "pyamd_held_z")
@@ -171,6 +171,9 @@ class Instance:
         if not starts:
             raise plugin.LammpsError("the pair style comes from a restart file")
         first, *rest = lines[starts[-1] :]
+        if self.model.has_pair_table:
+            names = (f"type{k + 1}" for k in range(len(self.model.masses)))
+            first, rest = ["pair_style", style], [["pair_coeff", "*", "*", PAIR_TABLE, *names]]
         masses = np.array(self.lmp.numpy.extract_atom("mass"))
         faster = [style, "frozen", FROZEN] if style.endswith("/fast") else [style]
         hybrid = first[1].startswith("hybrid")

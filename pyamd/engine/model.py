@@ -18,6 +18,7 @@ from pyamd.common.units import UNITS, Units
 from pyamd.common.user_atoms import UserAtoms
 from pyamd.engine import commands
 
+PAIR_TABLE = "pyamd-pairs.eam.alloy"  # among the files
 _FORCE_FIELD = ("pair", "bond", "angle", "dihedral", "improper", "kspace")
 
 
@@ -127,6 +128,11 @@ class Model:
     @property
     def has_fast_eam(self) -> bool:
         return (self.faster_style or "").endswith("/fast")
+
+    @property
+    def has_pair_table(self) -> bool:
+        """The fast EAM style stands in for a pair potential."""
+        return self.has_fast_eam and PAIR_TABLE in self.files
 
     @property
     def effort(self) -> effort.Effort:

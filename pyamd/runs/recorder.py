@@ -183,7 +183,9 @@ class Recorder:
                 "periodic": model.user.periodic(model.structure).tolist(),
                 "bond_length": model.structure.spacing,
                 "pair_style": model.pair_style,
-                "pair_style_used": model.faster_style or model.pair_style,
+                "pair_style_used": f"{model.pair_style}, tabulated"
+                if model.has_pair_table
+                else model.faster_style or model.pair_style,
                 "single_precision": model.single_precision,
                 "costly": model.effort.counts_calls,
                 "set_aside": model.set_aside,

@@ -11,7 +11,7 @@ from pyamd.common.options import SystemOptions
 from pyamd.engine import mpi, plugin
 from pyamd.engine.model import Model
 from pyamd.engine.surface import Surface
-from pyamd.systems import limits, rules
+from pyamd.systems import limits, pair_table, rules
 from pyamd.theory.lattice import Box
 
 _PAIRWISE = ("lj", "morse", "buck", "born", "table", "mie", "yukawa")
@@ -29,10 +29,12 @@ def checked(model: Model, fast: bool, memory: float) -> Model:
             (line.split() for line in model.recipe[::-1] if line.startswith("pair_style")), []
         )
         styles = [word + "/fast" for word in words if word in ("eam", "eam/alloy", "eam/fs")]
-    if not limits.has_room_for_fast_eam(
+    has_room = limits.has_room_for_fast_eam(
         len(model.x), model.cutoff / model.structure.spacing, memory
-    ):
-        styles = [each for each in styles if not each.endswith("/fast")]
+    )
+    styles = [each for each in styles if has_room or not each.endswith("/fast")]
+    if has_room and _is_damped_sum(model) and (table := _checked_table(model)):
+        return table
     candidates = (replace(model, faster_style=each) for each in styles if plugin.has_pair(each))
     model = next(filter(_agrees, candidates), model)
     skipping = replace(model, skip_frozen_pairs=True)
@@ -52,9 +54,27 @@ def in_single_precision(model: Model, options: SystemOptions) -> Model:
     return faster if options.single_precision else model
 
 
-def _agrees(model: Model) -> bool:
+def _is_damped_sum(model: Model) -> bool:
+    is_pairwise = model.pair_style.startswith((*_PAIRWISE, "hybrid", "coul"))
+    return (
+        is_pairwise
+        and model.divisible
+        and model.plain_atoms
+        and bool(model.structure.charges.any())
+    )
+
+
+def _checked_table(model: Model) -> Model | None:
+    with contextlib.suppress(plugin.LammpsError):  # the style refuses atoms so close
+        if (table := pair_table.tabulated(model)) and _agrees(table, 0.5):
+            return table
+    return None
+
+
+def _agrees(model: Model, strictness: float = 1e-3) -> bool:
+    """Well within the tolerance by which each run compares it again."""
     assert model.reference
-    strict = replace(model.reference, tolerance=1e-3 * model.reference.tolerance)
+    strict = replace(model.reference, tolerance=strictness * model.reference.tolerance)
     try:
         with contextlib.closing(Surface(replace(model, reference=strict), mpi.SELF)) as surface:
             surface.compare_with_lammps()
