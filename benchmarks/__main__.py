@@ -9,6 +9,7 @@ import sys
 from threadpoolctl import threadpool_limits
 
 from benchmarks import (
+    batches,
     calculators,
     choice,
     domains,
@@ -35,6 +36,7 @@ USUAL = [
     calculators.calculator_overhead,
 ]
 LONG = [
+    batches.batches,
     methods.tad,
     methods.parrep,
     methods.tst,
