@@ -14,6 +14,7 @@ from benchmarks import (
     choice,
     domains,
     local_events,
+    materials,
     methods,
     ranks,
     steps,
@@ -37,6 +38,8 @@ USUAL = [
 ]
 LONG = [
     batches.batches,
+    materials.conductor,
+    materials.film,
     methods.tad,
     methods.parrep,
     methods.tst,

@@ -152,6 +152,7 @@ class Sampling:
     growth: float = 1.5  # of the samples in a round; a stop loses the unfinished one
     most_steps: int = 5_000_000  # in one place: an error that has not fallen by then will not
     restart: int = 12  # sweeps, after which the windows start afresh, at the cost of one
+    other_well: float = 2.0  # kT below the saddle, at which a window has left the path's own valley
     first_sweeps: int = 8  # the fewest that give an error
     first_pairs: int = 16  # of trajectories
 

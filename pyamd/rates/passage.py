@@ -92,6 +92,7 @@ class Sampler:
         self.histograms = [each.empty() for each in self.umbrellas]
         self._trajectories = pool.run(lambda: sum(each.trajectories for each in self.umbrellas))
         self.sweeps = self.steps = 0
+        self.has_strayed = False  # so that none of its measurements holds
         # For each pair: +1, -1 or 0 for its net crossing, and how far it overshot on each side.
         self.pairs: list[tuple[int, ndarray]] = []
         self._fluxes: list[tuple[float, float]] = []
@@ -105,6 +106,17 @@ class Sampler:
             yield steps
         with timed("true rates"):
             self._fluxes = list(map(Umbrella.flux, self.umbrellas, self.histograms))
+            self.has_strayed = self.pool.run(self._is_in_another_well)
+
+    def _is_in_another_well(self) -> bool:
+        """Where several atoms hop, the plane may cut a well beside the saddle. Windows that slip
+        into that give a rate that is far too high.
+        """
+        return any(
+            found.logarithm > SAMPLING.other_well
+            and umbrella.depth_reached() > SAMPLING.other_well * umbrella.kt
+            for found, umbrella in zip(self.measurements(), self.umbrellas, strict=False)
+        )
 
     def _add_sweeps(self) -> int:
         steps = 0

@@ -118,6 +118,17 @@ class Umbrella:
         points, self._points = self._points[:count], self._points[count:]
         return points, self._steps
 
+    def depth_reached(self) -> float:
+        """How far below the saddle the last window has come, once both relax within the plane."""
+        surface, normal = self.batch.surface, self.planes.normals[0]
+        surface.use(self.ascent.state.structure, saddle := self.ascent.route[-1])
+        own = self._latest[0] - normal * self.planes.heights(self._latest[0])[0]
+        relaxed = (
+            surface.minimise(x, across=normal, tolerance=surface.tolerance(100))
+            for x in (saddle, own)
+        )
+        return -float(np.diff([energy for _, energy, _ in relaxed])[0])
+
     def flux(self, counts: ndarray) -> tuple[float, float]:
         """The TST rate through the plane, and its relative standard error."""
         middles = (self.edges[1:] + self.edges[:-1]) / 2

@@ -5,14 +5,19 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from driving import AG, cli, codes, script, summary
+from driving import AG, AG_HOP, cli, codes, moved, relaxed, script, summary
 from plain_lammps import INPUTS
 
 import pyamd
+from pyamd.catalogue.service import CatalogueService
 from pyamd.catalogue.templates import BarrierRange, Template
+from pyamd.common.structure import lengths
 from pyamd.engine import mpi
+from pyamd.engine.batch import Batch
+from pyamd.engine.dynamics import Bath, Dynamics, Planes
 from pyamd.methods.akmc.true_rates import Place, Sampling, SamplingWork, TrueRates
 from pyamd.rates.passage import Measurement
+from pyamd.rates.umbrella import Ascent, Umbrella
 from validation import vacancies
 from validation.trial import cases, mixtures, systems
 from validation.trial.reference import Landscape
@@ -131,3 +136,24 @@ def test_an_outlying_place_does_not_end_the_sampling_of_an_alloy():
     rates._samplings[0] = Sampling(SimpleNamespace(steps=20_000), {0: known[-1]})
     assert not rates._round(template, rates._samplings[0])[0]
     assert rates.next_rounds([template], may_wait=False)[0] > 0
+
+
+def test_a_window_that_has_slipped_into_another_well_is_told():
+    """On fcc(100), an exchange puts the adatom into a deep well right on the plane of its hop."""
+    quencher, state = relaxed(AG)
+    move = moved(quencher, state, {-1: AG_HOP})[1]
+    saddle = CatalogueService.on_one_rank(quencher.surface, 0.04, 1).by_band(state, move)
+    normal = np.zeros(state.x.shape)
+    normal[-1] = AG_HOP / np.linalg.norm(AG_HOP)
+    planes = Planes(normal[None], np.array([np.vdot(normal, saddle.x)]))
+    batch = Batch(Dynamics(quencher.surface.model, mpi.SELF, 0.005), quencher.surface)
+    ascent = Ascent(state, np.array([state.x, saddle.x]), saddle.barrier, planes)
+    umbrella = Umbrella(batch, ascent, Bath(400, 0.2), 100)
+    umbrella.sweep(np.random.default_rng(1))
+    assert abs(umbrella.depth_reached()) < 0.01
+    under = np.argmin(
+        lengths(state.structure.shortest(state.x - state.x[-1] - AG_HOP * [1, 0, 0]))[:-1]
+    )
+    way = state.structure.shortest(state.x[under] - state.x[-1])
+    umbrella._latest[0] = moved(quencher, state, {-1: way, under: way * [1, 1, -1]})[0].x
+    assert umbrella.depth_reached() == pytest.approx(saddle.barrier, abs=0.05)

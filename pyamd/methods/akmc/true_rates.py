@@ -185,6 +185,11 @@ class TrueRates:
     def _enter(self, sampling: Sampling) -> bool:
         """Whether it is worth going on with."""
         templates, found = self.service.catalogue.templates(), sampling.sampler.measurements()
+        if sampling.sampler.has_strayed:
+            for number, old in sampling.entered.items():
+                own = templates[number]
+                own.measurements = [each for each in own.measurements if each is not old]
+            return False
         for side, new in zip(sampling.sampler.passage.sides, found, strict=False):
             own, old = templates[side.template], sampling.entered.get(side.template)
             own.measurements = [each for each in own.measurements if each is not old] + [new]
