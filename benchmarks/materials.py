@@ -10,7 +10,9 @@ def conductor():
         text = tools.system("ysz") + "group mobile region box\ngroup frozen empty\n"
         step = tools.cpu(tools.stepper(tools.md_script(text, "", 1.0, temperature)), 2000) / 2000
         found = alone("run", INPUTS / "ysz.lmp", "-T", temperature, "--seed", 1, "--wall-time", 119)
-        what = f"zirconia, {temperature} K: physical time of run, by {found['method']}, over plain LAMMPS's"
+        what = (
+            f"zirconia, {temperature} K: run's physical time, by {found['method']}, over LAMMPS's"
+        )
         yield what, found["time"] / found["process_seconds"] / (0.002 / step), target
 
 

@@ -89,7 +89,7 @@ class SystemOptions:
         SYSTEMS, "flag", "Let trajectories use single precision, as replicas in a batch do.", True
     )
     device: str = option(
-        SYSTEMS, ("auto", "cpu", "cuda"), "Where replicas run. There is no cuda yet.", "auto"
+        SYSTEMS, ("auto", "cpu", "cuda"), "Where batches run. This version has no cuda.", "auto"
     )
     skin: float | None = option(
         SYSTEMS, "positive", "Neighbour-list skin. [default: from the structure]"

@@ -191,12 +191,14 @@ def describe() -> dict[str, str]:
     lmp = open_lammps(mpi.SELF)
     path = c_char_p()
     call("simd", byref(path))
+    call("batch_shape", shape := np.zeros(4, np.intc))
     ours = [name for name in lmp.available_styles("fix") if name.endswith("boost")]
     ours += [name for name in lmp.available_styles("pair") if name.endswith("/fast")]
     facts = {
         "lammps": str(lmp.version()),
         "mpi": mpi.library(),
         "instruction_path": (path.value or b"").decode(),
+        "replicas_at_once": str(shape[0]),
         "styles": " ".join(ours),
     }
     lmp.close()

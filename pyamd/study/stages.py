@@ -199,14 +199,15 @@ class _Study:
                 reason = f"After a quick start, events became too rare for {leg.method}."
                 self._change(leg, "akmc", reason)
                 return
-            if self._quenches(leg) and choice.only_minimises(self._results(leg)):
-                reason = "Minimising costs more than the dynamics, so md follows each atom's site."
-                self._change(leg, "md", reason, quench=False)
-        if self._quenches(leg) and choice.suits_replicas(self._results(leg), self.driver.model):
-            self._change(leg, "parrep", "Events are rare enough for replicas to share each wait.")
+            if leg.method == "md" and leg.options.get("quench", True):
+                self._speed_up_md(leg, self._results(leg))
 
-    def _quenches(self, leg: Leg) -> bool:
-        return leg.method == "md" and leg.options.get("quench", True)
+    def _speed_up_md(self, leg: Leg, run: Results) -> None:
+        if choice.only_minimises(run):
+            reason = "Minimising costs more than the dynamics, so md follows each atom's site."
+            self._change(leg, "md", reason, quench=False)
+        elif choice.suits_replicas(run, self.driver.model):
+            self._change(leg, "parrep", "Events are rare enough for replicas to share each wait.")
 
     def _change(self, leg: Leg, method: str, reason: str, *, quench: bool = True) -> None:
         change = f"The choice changes from {leg.method} to {method}."

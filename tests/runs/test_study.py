@@ -6,8 +6,10 @@ import shutil
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 from unittest import mock
 
+import pandas as pd
 import pytest
 from driving import AG, VACANCY, cli, codes, launch, script, summary, wait_for
 from plain_lammps import BIN, ROOT
@@ -95,6 +97,39 @@ def test_dynamics_that_never_settles_has_not_stalled(tmp_path):
     run = pyamd.md(PHYSICS / "lid.lmp", 0.7, tmp_path / "run", t_corr=50, steps=170_000, **TOY)
     assert "never_settles" in codes(run) and not run.summary["events"]
     assert run.summary["time"] > choice.QUIET * 50 and not choice.has_stalled(run)
+
+
+def walked(shifts, states):
+    events = pd.DataFrame({"dx": shifts, "dy": 0.0, "dz": 0.0, "to_state": states})
+    facts = {"warnings": [], "system": {"bond_length": 1.0}, "settings": {"t_corr": 1.0}}
+    return SimpleNamespace(
+        events=events.assign(time=10.0 * events.index), summary=facts | {"time": 1000.0}
+    )
+
+
+def test_a_rattle_has_stalled_but_a_walk_round_a_small_cell_has_not():
+    assert choice.has_stalled(walked([0.5, -0.5] * 50, [1, 0] * 50))
+    assert not choice.has_stalled(walked([0.5] * 100, [1, 0] * 50))
+
+
+@pytest.mark.parametrize(
+    ("verdict", "method"), [("only_minimises", "md"), ("suits_replicas", "parrep")]
+)
+def test_md_goes_on_in_the_way_that_is_fastest(tmp_path, verdict, method):
+    verdicts = {
+        name: lambda *_, name=name: name == verdict
+        for name in ("only_minimises", "suits_replicas", "has_stalled")
+    }
+    hasty = mock.patch.multiple(choice, second_choice=lambda *_: ("md", "Low."), **verdicts)
+    with hasty, mock.patch.multiple(schedule, PILOT_SECONDS=1, PATIENCE=1):
+        run = pyamd.run(AG, 700, tmp_path / "run", events=16, harmonic=True, timestep="5fs", seed=1)
+    assert run.method == method and len(run.events) == 16
+    assert run.summary["settings"].get("quench", True) == (method == "parrep")
+    assert (
+        pyamd.load(run.path / ("first-md" if method == "parrep" else "first-quenched-md")).method
+        == "md"
+    )
+    assert run.summary["rate_low"] < 7.5e-3 * 1.2 and run.summary["rate_high"] > 7.5e-3
 
 
 def test_low_barriers_change_the_choice_to_md(tmp_path):

@@ -131,3 +131,22 @@ def test_parrep_gives_the_rate_of_a_reaction(tmp_path):
         assert done.returncode == 0, done.stderr
     plain, parallel = (summary(tmp_path / each)["rate"] for each in ("md", "parrep"))
     assert abs(np.log(parallel / plain)) < 0.6  # three standard deviations
+
+
+def test_a_damped_sum_runs_from_a_table_with_the_same_forces():
+    ours, plain = (read_model(INPUTS / "ysz.lmp", SystemOptions(fast=e)) for e in (True, False))
+    assert ours.has_pair_table and not plain.has_pair_table
+    x = plain.x + np.random.default_rng(1).normal(0, 0.2, plain.x.shape)
+    (energy, forces), theirs = (Surface(each, mpi.SELF).evaluate(x) for each in (ours, plain))
+    assert energy == pytest.approx(theirs[0], abs=1e-4) and np.abs(forces - theirs[1]).max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    "change", ["set atom 1 charge 3.9", "pair_coeff 3 3 9547.96 0.224 0 32.0 0 4.0"]
+)
+def test_what_no_table_holds_stays_with_its_own_style(tmp_path, change):
+    """Two charges for one type, or an energy that jumps within the cutoff."""
+    system = script(
+        tmp_path, (INPUTS / "ysz.lmp").read_text().replace("minimize", f"{change}\nminimize")
+    )
+    assert not read_model(system, SystemOptions()).has_pair_table

@@ -186,9 +186,9 @@ class TrueRates:
         """Whether it is worth going on with."""
         templates, found = self.service.catalogue.templates(), sampling.sampler.measurements()
         if sampling.sampler.has_strayed:
-            for number, old in sampling.entered.items():
+            for number, false in sampling.entered.items():
                 own = templates[number]
-                own.measurements = [each for each in own.measurements if each is not old]
+                own.measurements = [each for each in own.measurements if each is not false]
             return False
         for side, new in zip(sampling.sampler.passage.sides, found, strict=False):
             own, old = templates[side.template], sampling.entered.get(side.template)
