@@ -92,7 +92,7 @@ class Sampler:
         self.histograms = [each.empty() for each in self.umbrellas]
         self._trajectories = pool.run(lambda: sum(each.trajectories for each in self.umbrellas))
         self.sweeps = self.steps = 0
-        self.has_strayed = False  # so that none of its measurements holds
+        self._slips: list[bool] = []  # after each round
         # For each pair: +1, -1 or 0 for its net crossing, and how far it overshot on each side.
         self.pairs: list[tuple[int, ndarray]] = []
         self._fluxes: list[tuple[float, float]] = []
@@ -106,17 +106,22 @@ class Sampler:
             yield steps
         with timed("true rates"):
             self._fluxes = list(map(Umbrella.flux, self.umbrellas, self.histograms))
-            self.has_strayed = self.pool.run(self._is_in_another_well)
+            self._slips += self.pool.run(self._have_slipped)
 
-    def _is_in_another_well(self) -> bool:
-        """Where several atoms hop, the plane may cut a well beside the saddle. Windows that slip
-        into that give a rate that is far too high.
+    @property
+    def has_strayed(self) -> bool:
+        """So that no measurement holds. A sound window, too, is in another well now and then."""
+        return 2 * sum(self._slips) > len(self._slips)
+
+    def _have_slipped(self) -> list[bool]:
+        """Of each side whose factor is large. Where several atoms hop, the plane may cut a well
+        beside the saddle, and windows that slip into that give a rate that is far too high.
         """
-        return any(
-            found.logarithm > SAMPLING.other_well
-            and umbrella.depth_reached() > SAMPLING.other_well * umbrella.kt
+        return [
+            umbrella.depth_reached() > SAMPLING.other_well * umbrella.kt
             for found, umbrella in zip(self.measurements(), self.umbrellas, strict=False)
-        )
+            if found.logarithm > SAMPLING.other_well
+        ]
 
     def _add_sweeps(self) -> int:
         steps = 0
