@@ -74,7 +74,6 @@ class Searcher:
         present = np.flatnonzero(counts)
         present, trying = present[np.argsort(counts[present], kind="stable")], self.least_ceiling
         trying = max(trying, SEARCH.floor * typical * self.effort.lowers_ceiling * insist)
-        environments = current.catalogue.environments
         while True:
             lowest = self.lowest_barrier(present)
             ceiling = trying if lowest == math.inf else self.ceiling(lowest)
@@ -84,27 +83,31 @@ class Searcher:
                     return
                 trying = min(1.8 * trying, self.highest_ceiling)
                 continue
-            # In a batch, once a first way out has set the ceiling, their first pushes go together.
-            count = 1 if current.is_divided or lowest == math.inf else current.surface.at_once
-            atoms, singles = dict[int, int](), dict[int, list[Move]]()
-            for shape in due.tolist():
-                if not (
-                    self.shares_templates and lowest < math.inf and self._is_spared(shape, ceiling)
-                ):
-                    alike = np.flatnonzero((all_shapes == shape) & mobile)
-                    atoms[shape] = int(alike[len(alike) // 2])
-                    singles[shape] = self._single_pushes(atoms[shape])
-                if count == 1 or sum(map(len, singles.values())) >= count:
-                    break
-            if atoms:
-                self.search(min(atoms.values()), [*itertools.chain(*singles.values())], ceiling)
-            for shape, atom in atoms.items():
-                environments[shape].ceiling = self._search_further(
-                    atom, singles[shape], ceiling, lowest
+            yield from self._search_next(due.tolist(), ceiling, lowest)
+
+    def _search_next(self, due: list[int], ceiling: float, lowest: float) -> Iterator[None]:
+        """One of those environments. Where forces come in batches and a first way out has set the
+        ceiling, it takes as many as their first pushes fill one.
+        """
+        current, has_way_out = self.current, lowest < math.inf
+        room = current.surface.at_once if has_way_out and not current.is_divided else 1
+        singles: dict[int, list[Move]] = {}  # by an atom of each
+        for shape in due:
+            if not (self.shares_templates and has_way_out and self._is_spared(shape, ceiling)):
+                alike = np.flatnonzero(
+                    (current.surroundings.shapes == shape) & current.structure.mobile
                 )
-                self.table.families.count_search(shape)
-                self.table.unsettled.add(shape)
-                yield None
+                atom = int(alike[len(alike) // 2])
+                singles[atom] = self._single_pushes(atom)
+            if room == 1 or sum(map(len, singles.values())) >= room:
+                break
+        self.search(min(singles, default=0), [*itertools.chain(*singles.values())], ceiling)
+        for atom, own in singles.items():
+            shape, environment = int(current.surroundings.shapes[atom]), current.environment(atom)
+            environment.ceiling = self._search_further(atom, own, ceiling, lowest)
+            self.table.families.count_search(shape)
+            self.table.unsettled.add(shape)
+            yield None
 
     def _is_spared(self, shape: int, ceiling: float) -> bool:
         """Of a search, as it can rely on its family's."""

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy import ndarray
 
+from pyamd.common import deadline
 from pyamd.common.structure import Structure, lengths
 from pyamd.engine import comparison, mpi, plugin
 from pyamd.engine.instance import MOBILE, Instance
@@ -127,6 +128,8 @@ class Surface:
     def evaluate_many(self, images: Sequence[ndarray] | ndarray) -> tuple[ndarray, ndarray]:
         """The energies and the forces of configurations that do not depend on one another."""
         energies, forces = np.empty(len(images)), np.empty((len(images), len(self.structure), 3))
+        if self._batches:  # otherwise the plugin does
+            deadline.check()
         answers = (
             self._batches.evaluate_many(images) if self._batches else map(self.evaluate, images)
         )

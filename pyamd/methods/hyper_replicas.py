@@ -74,12 +74,12 @@ class HyperReplicas:
             trajectory.review(replicas.boost)
             self.count(turn.counted_steps)
             if turn.exit and turn.time <= left:
-                inside = (_stored(each, state, mapping) for each in replicas.survivors())
+                inside = (_stored(each, state, mapping) for each in replicas.legs.survivors())
                 self._kept = dict([*self._kept.items()][-MOST_KINDS:]) | (
                     {key: [*inside]} if key else {}
                 )
                 return turn.exit
-            now.frame = [*replicas.survivors(), now.frame][0]
+            now.frame = [*replicas.legs.survivors(), now.frame][0]
             if not (goes_on() and self._key() == key):
                 trajectory.resume()
                 return None

@@ -64,13 +64,16 @@ class Walkers:
         """A superstate has no one minimum for the replicas to share."""
         return self.batch.size(state) if self.quencher.definition.is_plain else 1
 
+    def pay(self, state: State, count: int) -> bool:
+        return self.size(state) > 1 and self.batch.pays(state, count)
+
     def run(
         self, state: State, frames: list[Frame], bath: Bath, steps: int, bonds: BondTable | None
     ) -> Leg | None:
         """Up to `size` of them, each for so many steps or up to its exit. None where that is for a
         `Walker` to do.
         """
-        if not (self.size(state) > 1 and self.batch.pays(state, len(frames))):
+        if not self.pay(state, len(frames)):
             return None
         replicas, done, every = [_Replica(each) for each in frames], 0, self.md.check_every
         passes = np.zeros((len(bonds.rows) if bonds else 0, 2))

@@ -16,7 +16,7 @@ from pyamd.engine import mpi
 from pyamd.engine.batch import Batch
 from pyamd.engine.dynamics import Bath, Dynamics, Planes
 from pyamd.methods.akmc.true_rates import Place, Sampling, SamplingWork, TrueRates
-from pyamd.rates.passage import Measurement
+from pyamd.rates.passage import Measurement, Sampler
 from pyamd.rates.umbrella import Ascent, Umbrella
 from validation import vacancies
 from validation.trial import cases, mixtures, systems
@@ -157,3 +157,15 @@ def test_a_window_that_has_slipped_into_another_well_is_told():
     way = state.structure.shortest(state.x[under] - state.x[-1])
     umbrella._latest[0] = moved(quencher, state, {-1: way, under: way * [1, 1, -1]})[0].x
     assert umbrella.depth_reached() == pytest.approx(saddle.barrier, abs=0.05)
+
+
+@pytest.mark.parametrize(("slips", "kept"), [([False] * 11 + [True], 1), ([True, True], 0)])
+def test_one_slip_in_a_long_sampling_does_not_cost_its_measurement(slips, kept):
+    sampler, old = Sampler.__new__(Sampler), Measurement(10.0, 0.01)
+    sampler._slips, sampler.measurements = slips, lambda: [Measurement(10.1, 0.005)]
+    sampler.passage = SimpleNamespace(sides=[SimpleNamespace(template=0)])
+    template = Template(0, *[None] * 4, 0.8, measurements=[old])
+    catalogue = SimpleNamespace(templates=lambda: [template])
+    service = SimpleNamespace(surface=SimpleNamespace(model=None), pool=None, catalogue=catalogue)
+    assert TrueRates(service, None, SamplingWork())._enter(Sampling(sampler, {0: old})) == kept
+    assert len(template.measurements) == kept and old not in template.measurements

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
-from pyamd.biases.base import Boost, run_boosted
+from pyamd.biases.base import Boost
 from pyamd.common.errors import InputError, PyamdError
 from pyamd.common.options import MdOptions
 from pyamd.common.parameters import BATCH, REPLICA
@@ -16,8 +16,9 @@ from pyamd.common.structure import Frame, State, generator, lengths
 from pyamd.engine import mpi
 from pyamd.engine.dynamics import Bath
 from pyamd.methods.dephasing import FlemingViot
-from pyamd.states.walker import Exit, Segment, Walker
-from pyamd.states.walkers import Leg, Walkers
+from pyamd.methods.parrep.legs import Legs
+from pyamd.states.walker import Exit, Walker
+from pyamd.states.walkers import Walkers
 
 DEPHASING_TRIES = 100
 
@@ -84,8 +85,6 @@ class Replicas:
         self._stage_steps = 0  # that a replica of the fastest team has run
         self._step_cost = 0.0  # seconds for a step of each of this team's replicas
         self._waited = self._elapsed = 1e-9
-        self._left: set[int] = set()  # the replicas that were seen to leave in the last round
-        self._steps = self._unconverged = 0  # that this team has run in a round
 
     def dephase(
         self,
@@ -116,10 +115,10 @@ class Replicas:
             randoms = (generator(md.seed, "replica", stage, each, attempt) for each in numbers)
             own = self.state.structure, self._entry.x, md.temperature
             frames = [replace(thermal_frame(*own, each), step=self._entry.step) for each in randoms]
-            segments = [*self._run(frames, md.correlation_steps, must_start=True)]
-            self.frames += (e for e, own in zip(frames, segments, strict=True) if not own.exit)
-            numbers = [e for e, own in zip(numbers, segments, strict=True) if own.exit]
-            steps, failures = steps + sum(each.steps for each in segments), failures + len(numbers)
+            legs = self._legs(frames).run(md.correlation_steps, to_first_exit=False)
+            self.frames, self.boost = self.frames + legs.survivors(), legs.boost
+            numbers = [e for e, own in zip(numbers, legs.segments, strict=True) if own.exit]
+            steps, failures = steps + legs.steps, failures + len(numbers)
             if not numbers:
                 return steps, failures
         raise PyamdError(
@@ -160,17 +159,18 @@ class Replicas:
         if self.drive:
             middle = clock + 0.5 * teams.replicas * self.md.check_every * self.md.timestep
             self.state, self.frames = self.drive(self.state, self.frames, middle)
-        self._left.clear()
-        before, segments, self._steps, self._unconverged = [*self.frames], list[Segment](), 0, 0
-        for segment in self._run(
-            self.frames, quota, must_start=len(before) > 1 or bool(self.drive)
-        ):
-            segments.append(segment)
-            if exit := segment.exit:
-                break
-        stayed = zip(before, self.frames[: len(segments) - bool(exit)], strict=False)
-        changes = [self._displaced(new) - self._displaced(old) for old, new in stayed]
-        worked = time.perf_counter()
+        is_started = len(self.frames) == 1 and not self.drive
+        self.legs = legs = self._legs(self.frames).run(
+            quota, to_first_exit=True, is_started=is_started
+        )
+        stayed = next((k for k, e in enumerate(legs.segments) if e.exit), len(legs.segments))
+        segments, pairs = (
+            legs.segments[: stayed + 1],
+            zip(self.frames, legs.frames[:stayed], strict=False),
+        )
+        changes = [self._displaced(new) - self._displaced(old) for old, new in pairs]
+        self.frames, self.boost = legs.frames, legs.boost
+        worked, exit = time.perf_counter(), segments[-1].exit
         if not exit:
             self._step_cost += (0.2 if self._step_cost else 1) * (
                 (worked - began) / quota - self._step_cost
@@ -184,7 +184,7 @@ class Replicas:
         gained = counts * sum(segment.time for segment in segments)
         offered = quota * len(self.frames)
         mixing = sum(changes), sum(change**2 for change in changes)
-        sums = self._sum(gained, counts * steps, self._steps, offered, self._unconverged, *mixing)
+        sums = self._sum(gained, counts * steps, legs.steps, offered, legs.unconverged, *mixing)
         self._waited += time.perf_counter() - worked
         self._elapsed += time.perf_counter() - began
         if winner < math.inf and teams.count > 1:
@@ -192,49 +192,8 @@ class Replicas:
         counted, steps, offered, unconverged = map(int, sums[1:5])
         return Round(sums[0], counted, steps, offered, exit, 0, unconverged, *sums[5:])
 
-    def survivors(self) -> list[Frame]:
-        return [each for k, each in enumerate(self.frames) if k not in self._left]
-
-    def _run(self, frames: list[Frame], steps: int, *, must_start: bool) -> Iterator[Segment]:
-        """Each in order, and it replaces their frames. The later ones may have run already."""
-        size = self._at_once()
-        for first in range(0, len(frames), size):
-            part = range(len(frames))[first : first + size]
-            if leg := self._side_by_side(frames[first : first + size], steps):
-                frames[first : first + size] = leg.frames
-                self._steps += sum(each.steps for each in leg.segments)
-                self._left.update(
-                    k for k, each in zip(part, leg.segments, strict=True) if each.exit
-                )
-                yield from leg.segments
-                continue
-            for k in part:
-                if must_start:
-                    self._start(frames[k])
-                segment, self.boost, inexact = run_boosted(
-                    self.walker, self.boost, steps, decide=True
-                )
-                self._steps, self._unconverged = (
-                    self._steps + segment.steps,
-                    self._unconverged + inexact,
-                )
-                frames[k] = frames[k] if segment.exit else self.walker.frame()
-                self._left.update([k] if segment.exit else [])
-                yield segment
-
-    def _side_by_side(self, frames: list[Frame], steps: int) -> Leg | None:
-        """The walker's own bias learns from them all, and gives them its strengths."""
-        walkers, boost, dynamics = self.walkers, self.boost, self.walker.dynamics
-        if not walkers or len(frames) == 1:
-            return None
-        bonds = walkers.batch.bonds_of(boost) if boost else None
-        if boost and not bonds:
-            return None
-        leg = walkers.run(self.state, frames, self.bath, steps, bonds)
-        if leg and boost and bonds and boost.bias.learned(dynamics):
-            dynamics.call("bonds_set_counts", bonds.passes + leg.passes)
-            self.boost = replace(boost, learned=boost.bias.learned(dynamics))
-        return leg
+    def _legs(self, frames: list[Frame]) -> Legs:
+        return Legs(self.walker, self.walkers, self.state, self.bath, self.boost, [*frames])
 
     def _at_once(self) -> int:
         return self.walkers.size(self.state) if self.walkers else 1
