@@ -113,7 +113,8 @@ def test_a_rattle_has_stalled_but_a_walk_round_a_small_cell_has_not():
 
 
 @pytest.mark.parametrize(
-    ("verdict", "method"), [("only_minimises", "md"), ("suits_replicas", "parrep")]
+    ("verdict", "method"),
+    [("only_minimises", "md"), pytest.param("suits_replicas", "parrep", marks=pytest.mark.long)],
 )
 def test_md_goes_on_in_the_way_that_is_fastest(tmp_path, verdict, method):
     verdicts = {
@@ -129,7 +130,7 @@ def test_md_goes_on_in_the_way_that_is_fastest(tmp_path, verdict, method):
         pyamd.load(run.path / ("first-md" if method == "parrep" else "first-quenched-md")).method
         == "md"
     )
-    assert run.summary["rate_low"] < 7.5e-3 * 1.2 and run.summary["rate_high"] > 7.5e-3
+    assert run.summary["rate_low"] < 7.5e-3 < run.summary["rate_high"]
 
 
 def test_low_barriers_change_the_choice_to_md(tmp_path):
