@@ -14,7 +14,8 @@ HOT = {"temperature": 800, "timestep": "5fs", "seed": 1}
 def test_biased_replicas_on_two_ranks_resume_on_one_and_on_three(tmp_path):
     done = cli("parrep", AG, *QUICK_FLAGS, "--bias", "bond", "--events", 2, "-o", tmp_path, ranks=2)
     assert done.returncode == 0, done.stderr
-    assert summary(tmp_path)["replicas"] == 2 and summary(tmp_path)["bias"]["strength"] == 0.35
+    assert summary(tmp_path)["replicas"] == 2 * int(pyamd.info()["replicas_at_once"])
+    assert summary(tmp_path)["bias"]["strength"] == 0.35
     first = pyamd.load(tmp_path).events
     assert pyamd.resume(tmp_path, events=3).summary["events"] == 3
     assert cli("resume", tmp_path, "--events", 4, ranks=3).returncode == 0

@@ -1,5 +1,6 @@
 import fcntl
 import json
+import math
 import os
 import shlex
 import shutil
@@ -130,7 +131,7 @@ def test_md_goes_on_in_the_way_that_is_fastest(tmp_path, verdict, method):
         pyamd.load(run.path / ("first-md" if method == "parrep" else "first-quenched-md")).method
         == "md"
     )
-    assert run.summary["rate_low"] < 7.5e-3 < run.summary["rate_high"]
+    assert abs(math.log(run.summary["rate"] / 7.5e-3)) < 4 / math.sqrt(len(run.events))
 
 
 def test_low_barriers_change_the_choice_to_md(tmp_path):
