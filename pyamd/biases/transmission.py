@@ -58,7 +58,6 @@ class Crossings:
         self, model: Model, comm: mpi.Comm, md: MdOptions, state: State, saddle: Saddle, number: int
     ) -> None:
         self.model, self.comm, self.md = model, comm, md
-        self.kt = model.units.boltzmann * md.temperature
         region = regions.around(model, state.structure, state.x, Move.between(state, saddle.end))
         self._atoms = region.atoms
         self._home = State(region.structure, state.x[region.atoms], state.energy)

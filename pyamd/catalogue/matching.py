@@ -34,6 +34,10 @@ class Mapping:
     def backward(self, move: Move) -> Move:
         return Move(self.origins(move.atoms), move.vectors @ self.rotation.T)
 
+    def vectors_backward(self, vectors: ndarray) -> ndarray:
+        """One for each atom of the other state, as the first has them."""
+        return vectors[self.partner] @ self.rotation.T
+
     def origins(self, atoms: ndarray) -> ndarray:
         order = np.argsort(self.partner)
         return order[np.searchsorted(self.partner, atoms, sorter=order)]

@@ -51,11 +51,8 @@ class HyperReplicas:
         """From the trajectory's frame, which has thermalised, up to the first escape."""
         trajectory, replicas, key = self.trajectory, self.replicas, self._key()
         history, now = trajectory.history, trajectory.saved
-        state, mapping, history.starts = (
-            now.basin,
-            trajectory.audit.place.mapping,
-            history.starts + 1,
-        )
+        state, mapping = now.basin, trajectory.audit.place.mapping
+        history.starts += 1
         kept = [now.frame, *(_placed(each, state, mapping) for each in self._kept.pop(key, ()))]
         # A vector costs as much with one new replica as with all.
         is_enough = self.size - len(kept) < BATCH.step_cost * self.size
@@ -64,20 +61,17 @@ class HyperReplicas:
             history.md_steps += turn.steps
             yield None
         while True:
-            turn, left = (
-                replicas.round(history.time, history.steps_left(limits)),
-                history.time_left(limits),
-            )
-            # What comes after the limit has not happened yet.
+            turn = replicas.round(history.time, history.steps_left(limits))
+            left = history.time_left(limits)  # what comes after the limit has not happened yet
             trajectory.spend(min(turn.time, left), turn.counted_steps, 0)
             history.md_steps += turn.steps - turn.counted_steps
             trajectory.review(replicas.boost)
             self.count(turn.counted_steps)
             if turn.exit and turn.time <= left:
-                inside = (_stored(each, state, mapping) for each in replicas.legs.survivors())
-                self._kept = dict([*self._kept.items()][-MOST_KINDS:]) | (
-                    {key: [*inside]} if key else {}
-                )
+                self._kept = dict([*self._kept.items()][-MOST_KINDS:])
+                if key:
+                    inside = replicas.legs.survivors()
+                    self._kept[key] = [_stored(each, state, mapping) for each in inside]
                 return turn.exit
             now.frame = [*replicas.legs.survivors(), now.frame][0]
             if not (goes_on() and self._key() == key):
@@ -92,7 +86,7 @@ class HyperReplicas:
 
 
 def _stored(frame: Frame, state: State, mapping: Mapping) -> Frame:
-    x, v = (each[mapping.partner] @ mapping.rotation.T for each in (frame.x - state.x, frame.v))
+    x, v = map(mapping.vectors_backward, (frame.x - state.x, frame.v))
     return replace(frame, x=x, v=v)
 
 

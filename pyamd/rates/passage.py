@@ -191,9 +191,8 @@ class Sampler:
         """The numbers of sweeps and of pairs that give the least variance for the cost."""
         if not self.pairs:
             return SAMPLING.first_sweeps, SAMPLING.first_pairs
-        windows = self._trajectories
         counts = np.array([self.sweeps, len(self.pairs)])
-        costs = counts * [windows * self.stretch, 2 * self.duration + self.stretch / 2]
+        costs = counts * [self._trajectories * self.stretch, 2 * self.duration + self.stretch / 2]
         variances = np.append(np.mean([e**2 for _, e in self._fluxes]), self._transmission()[1])
         shares = np.sqrt(np.minimum(variances, 1) * costs)
         more = np.maximum(0, SAMPLING.growth * costs.sum() * shares / shares.sum() - costs)

@@ -123,11 +123,11 @@ class Umbrella:
         surface, normal = self.batch.surface, self.planes.normals[0]
         surface.use(self.ascent.state.structure, saddle := self.ascent.route[-1])
         own = self._latest[0] - normal * self.planes.heights(self._latest[0])[0]
-        relaxed = (
-            surface.minimise(x, across=normal, tolerance=surface.tolerance(100))
+        at_saddle, reached = (
+            surface.minimise(x, across=normal, tolerance=surface.tolerance(100))[1]
             for x in (saddle, own)
         )
-        return -float(np.diff([energy for _, energy, _ in relaxed])[0])
+        return at_saddle - reached
 
     def flux(self, counts: ndarray) -> tuple[float, float]:
         """The TST rate through the plane, and its relative standard error."""

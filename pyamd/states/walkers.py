@@ -1,6 +1,6 @@
 """Runs replicas of one state side by side, and finds those that leave."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class _Replica:
     steps: int = 0
     time: float = 0.0
     exit: Exit | None = None
-    quiet: tuple[float, int] = field(default=(0.0, 0))  # up to a distance, until a step
+    quiet: tuple[float, int] = (0.0, 0)  # up to a distance, until a step
 
 
 class Walkers:

@@ -59,7 +59,7 @@ class Legs:
             return False
         self.frames[part] = leg.frames
         self.segments += leg.segments
-        if boost and bonds and boost.bias.learned(dynamics):
+        if boost and bonds:
             dynamics.call("bonds_set_counts", bonds.passes + leg.passes)
-            self.boost = replace(boost, learned=boost.bias.learned(dynamics))
+            self.boost = replace(boost, learned=boost.bias.learned(dynamics) or boost.learned)
         return True

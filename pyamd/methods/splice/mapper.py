@@ -51,10 +51,10 @@ class StateMapper:
             transition = Transition(before, end, *self.locate(end.state_of(self.structure)))
             return Hop(crossing.time, crossing.settled_at, transition, None), None
         transition = self._transition(
-            kind, _backward(mapping, self._way(before, end.x)), end.energy
+            kind, mapping.vectors_backward(self._way(before, end.x)), end.energy
         )
         if crossing.first_exit and crossing.first_exit.x is not end.x:
-            way = _backward(mapping, self._way(before, crossing.first_exit.x))
+            way = mapping.vectors_backward(self._way(before, crossing.first_exit.x))
             first = Move.of(way, self.structure.spacing)
         assert transition.mapping
         onward = _joined(transition.mapping, mapping)
@@ -67,9 +67,9 @@ class StateMapper:
         if mapping is None or end.frame is None:
             return end
         state, frame = kind.state, end.frame
-        way, v = (_backward(mapping, e) for e in (self._way(end.settled.x, frame.x), frame.v))
+        way, v = (mapping.vectors_backward(e) for e in (self._way(end.settled.x, frame.x), frame.v))
         if self.structure.rotates:
-            v = _backward(self._turned(mapping, kind, frame.x), frame.v)
+            v = self._turned(mapping, kind, frame.x).vectors_backward(frame.v)
         moved = replace(frame, x=state.x + way, v=v, step=0)
         return replace(end, settled=Minimum.of(state), frame=moved)
 
@@ -124,10 +124,6 @@ class StateMapper:
 
     def _way(self, start: ndarray, end: ndarray) -> ndarray:
         return self.structure.displacement(start, end)
-
-
-def _backward(mapping: Mapping, vectors: ndarray) -> ndarray:
-    return vectors[mapping.partner] @ mapping.rotation.T
 
 
 def _joined(first: Mapping, second: Mapping) -> Mapping:
